@@ -1,0 +1,1 @@
+"""Fitted curves: each gives the posterior of its value and derivatives at any points."""

@@ -1,0 +1,81 @@
+"""What the results object asks of a fitted curve. Everything is on the link scale."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from ..arrays import Array
+from ..records import Points
+
+
+class Jet(NamedTuple):
+    """The posterior of the curve and its first k - 1 derivatives along one covariate."""
+
+    mean: Array  # (m, k)
+    cov: Array  # (m, k, k)
+    empty: Array  # (m,) 1 where the window held no data
+    unstable: Array  # (m,) 1 where the local likelihood had no maximum
+    one_count: Array  # (m,) under a Gamma posterior, the rate that one event would give
+
+    @classmethod
+    def of(cls, mean: Array, cov: Array) -> Jet:
+        return cls(mean, cov, *np.zeros((3, len(mean))))
+
+
+class Parts(NamedTuple):
+    """The ingredients of (2.2)."""
+
+    start: Array
+    local: Array  # the flat-prior estimate
+    start_weight: Array  # rho(x)
+    local_n: Array  # s0(x)
+
+
+Record = TypeVar("Record", Jet, Parts)
+
+
+def joined(pieces: Iterable[Record], order: Sequence[Array] | None = None) -> Record:
+    """Stack records row-wise, each piece going to its rows in `order` if that is given."""
+    pieces = list(pieces)
+    back = slice(None) if order is None else np.argsort(np.concatenate(order))
+    return type(pieces[0])(*(np.concatenate(field)[back] for field in zip(*pieces)))
+
+
+class Curve(ABC):
+    """A fitted curve. A point's answer never depends on the other points asked for."""
+
+    gamma = False  # is the posterior of the mean a Gamma, rather than normal on the link scale?
+    degrees = np.inf  # of the t distribution that replaces the normal
+    highest_derivative = 2
+
+    @abstractmethod
+    def jet(self, points: Points, axis: int = 0, order: int = 0) -> Jet: ...
+
+    @abstractmethod
+    def paths(
+        self, points: Points, axis: int, order: int, size: int, rng: np.random.Generator
+    ) -> Array:
+        """(size, m) draws of the error in one derivative, each point's of variance 1."""
+
+    @abstractmethod
+    def parts(self, points: Points) -> Parts: ...
+
+    @property
+    @abstractmethod
+    def df(self) -> float:
+        """The effective degrees of freedom."""
+
+    def mean(self, points: Points) -> Array:
+        return self.jet(points).mean[:, 0]
+
+    def covariance(self, first: Points, second: Points) -> Array:
+        """Between the curve's values in two different groups, point by point."""
+        return np.zeros(len(first))
+
+
+def standardised(draws: Array, variance: Array) -> Array:
+    return draws / np.sqrt(np.maximum(variance, 1e-300))

@@ -1,0 +1,96 @@
+"""Evaluating a binned fit at millions of points, by interpolating it from a fine lattice."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+
+from ..arrays import Array, chunks
+from ..records import Points
+from ..windows.axes import Axes, beyond
+from .base import Jet, Parts, Record, joined
+from .composite import Wrapper
+
+NODES = {1: 4096, 2: 128, 3: 32}  # along each covariate, by their number
+
+
+def _lagrange(nodes: Array, place: Array) -> tuple[Array, Array]:
+    """The first of the (at most) four nodes round each place, and their cubic weights."""
+    count = min(len(nodes), 4)
+    first = np.clip(np.searchsorted(nodes, place) - 2, 0, len(nodes) - count)
+    near = [nodes[first + k] for k in range(count)]
+    weights = np.ones((count, len(place)))
+    for k, j in product(range(count), repeat=2):
+        if j != k:
+            weights[k] *= (place - near[j]) / (near[k] - near[j])
+    return first, weights
+
+
+@dataclass(frozen=True)
+class Lattice(Wrapper):
+    """The lattice is fixed by the fit, but only the nodes that are needed are ever computed."""
+
+    axes: Axes
+    groups: int
+    locate: Callable[[Points], Points]  # supplies what the start reads at bare points
+
+    @cached_property
+    def _nodes(self) -> list[tuple[Array, Array]]:
+        """For each covariate, its nodes as x and as places."""
+        count, result = NODES[len(self.axes)], []
+        for axis in self.axes:
+            even = np.linspace(0, 1, count + 1)
+            x = axis.from_unit(even)
+            result.append((x, even if axis.period else axis.unit(x)))
+        return result
+
+    def _interpolate(self, evaluate: Callable[[Points], Record], points: Points) -> Record:
+        outside = beyond(self.axes, points.x) > 0
+        if outside.all():
+            return evaluate(points)
+        if outside.any():
+            rows = [np.flatnonzero(outside), np.flatnonzero(~outside)]
+            pieces = [
+                evaluate(points.take(rows[0])),
+                self._interpolate(evaluate, points.take(rows[1])),
+            ]
+            return joined(pieces, rows)
+        shape = (self.groups, *(len(x) for x, _ in self._nodes))
+        firsts, weights = zip(
+            *(_lagrange(n[1], a.unit(x)) for n, a, x in zip(self._nodes, self.axes, points.x.T))
+        )
+        corner = np.ravel_multi_index((points.group, *firsts), shape)
+        steps = list(product(range(4), repeat=len(self.axes)))
+        offsets = np.ravel_multi_index((0, *np.transpose(steps)), shape)
+        needed = np.unique(np.flatnonzero(np.bincount(corner))[:, None] + offsets)
+        group, *index = np.unravel_index(needed, shape)
+        x = np.column_stack([nodes[0][k] for nodes, k in zip(self._nodes, index)])
+        table = evaluate(self.locate(Points.of(x, group)))
+        where = np.zeros(np.prod(shape), dtype=np.intp)
+        where[needed] = np.arange(len(needed))
+        pieces = []
+        for part in chunks(len(points), 4 * len(steps)):
+            weight = np.prod([w[k, part] for w, k in zip(weights, np.transpose(steps))], axis=0)
+            # Squared weights keep variances and shares in range; only means need the cubic.
+            gentle = weight**2 / (weight**2).sum(axis=0)
+            found = where[corner[part] + offsets[:, None]]
+            fields = [
+                np.einsum(
+                    "sm,sm...->m...",
+                    weight if name in ("mean", "start", "local") else gentle,
+                    values[found],
+                )
+                for name, values in zip(table._fields, table)
+            ]
+            pieces.append(type(table)(*fields))
+        return joined(pieces)
+
+    def jet(self, points: Points, axis: int = 0, order: int = 0) -> Jet:
+        return self._interpolate(lambda nodes: self.inner.jet(nodes, axis, order), points)
+
+    def parts(self, points: Points) -> Parts:
+        return self._interpolate(self.inner.parts, points)

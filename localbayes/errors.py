@@ -1,0 +1,90 @@
+"""The package's one error and one warning, and the checks shared by every option."""
+
+from __future__ import annotations
+
+import difflib
+import inspect
+import math
+import os
+import warnings
+from collections.abc import Iterable
+from numbers import Integral, Real
+from typing import Any
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+class LocalBayesError(ValueError):
+    """Input that cannot be fitted. The message names the cause and the remedy."""
+
+
+class LocalBayesWarning(UserWarning):
+    """An answer was given, but something about it needs the user's attention."""
+
+
+def warn(message: str) -> None:
+    """Warn, blaming the first line outside the package."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, LocalBayesWarning, stacklevel=level)
+
+
+def listing(items: Iterable[Any], most: int = 12) -> str:
+    """Quote the first few items for a message."""
+    shown = [repr(item) for item in items]
+    return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if len(shown) > most else "")
+
+
+def suggestion(name: Any, known: Iterable[Any]) -> str:
+    """' Did you mean ...?' for a near miss, ignoring case and padding, else nothing."""
+    folded = {str(item).strip(" \t\ufeff\xa0").casefold(): item for item in known}
+    close = difflib.get_close_matches(str(name).strip().casefold()[:200], folded, n=1)
+    return f" Did you mean {folded[close[0]]!r}?" if close else ""
+
+
+def check_choice(option: str, value: Any, choices: Iterable[str]) -> str:
+    """Return `value` if it is one of `choices`."""
+    choices = list(choices)
+    if not isinstance(value, str) or value not in choices:
+        raise LocalBayesError(
+            f"{option} must be one of {listing(choices)}; got {value!r}."
+            + suggestion(value, choices)
+        )
+    return value
+
+
+def is_number(value: Any) -> bool:
+    """A real number that is neither a boolean nor NaN."""
+    return isinstance(value, Real) and not isinstance(value, bool) and value == value
+
+
+def check_positive(option: str, value: Any) -> float:
+    """Return `value` as a float if it is a finite number above zero."""
+    if not is_number(value) or not 1e-300 < value < 1e300 or not math.isfinite(value):
+        raise LocalBayesError(f"{option} must be a positive number; got {value!r}.")
+    return float(value)
+
+
+def check_whole(option: str, value: Any, low: int, high: int) -> int:
+    """Return `value` as an int if it is a whole number from `low` to `high`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
+        raise LocalBayesError(
+            f"{option} must be a whole number from {low:,} to {high:,}; got {value!r}."
+        )
+    return int(value)
+
+
+def check_alpha(alpha: Any) -> float:
+    """Return the share of probability left outside an interval."""
+    if not is_number(alpha) or not 0 < alpha < 1:
+        raise LocalBayesError(
+            f"alpha must lie between 0 and 1, such as 0.05 for 95% intervals; got {alpha!r}."
+        )
+    return float(alpha)
+
+
+def check_flag(option: str, value: Any) -> bool:
+    if type(value).__name__ not in ("bool", "bool_"):
+        raise LocalBayesError(f"{option} must be True or False; got {value!r}.")
+    return bool(value)

@@ -1,0 +1,34 @@
+"""Proportions (7.4). The response is the share of successes, and its weight the trials."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import gammaln, rel_entr, xlog1py, xlogy
+
+from ..arrays import Array
+from .base import Family
+from .links import Logit
+
+_EDGE = 1e-15
+
+
+class Binomial(Family):
+    name = "binomial"
+    link = Logit()
+    bounds = (0.0, 1.0)
+    dispersion = 1.0
+
+    def initial(self, y: Array, weight: Array) -> Array:
+        return self.link((weight * y + 0.5) / (weight + 1))
+
+    def variance(self, mean: Array) -> Array:
+        return np.maximum(mean * (1 - mean), _EDGE)
+
+    def deviance(self, y: Array, mean: Array) -> Array:
+        mean = np.clip(mean, _EDGE, 1 - _EDGE)
+        return 2 * (rel_entr(y, mean) + rel_entr(1 - y, 1 - mean))
+
+    def loglik(self, y: Array, mean: Array, weight: Array, scale: float) -> Array:
+        mean = np.clip(mean, _EDGE, 1 - _EDGE)
+        ways = gammaln(weight + 1) - gammaln(weight * y + 1) - gammaln(weight * (1 - y) + 1)
+        return ways + weight * (xlogy(y, mean) + xlog1py(1 - y, -mean))

@@ -1,0 +1,36 @@
+"""Normal errors, and the squared residuals that their local variance is fitted to."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import Array
+from ..records import Rows
+from .base import Family, has_offset, without_offset
+from .links import Log
+
+
+class Gaussian(Family):
+    name = "gaussian"
+
+    def loglik(self, y: Array, mean: Array, weight: Array, scale: float) -> Array:
+        return -0.5 * (weight * (y - mean) ** 2 / scale + np.log(2 * np.pi * scale / weight))
+
+    def absorb(self, rows: Rows) -> Rows:
+        return without_offset(rows, y=rows.y - rows.offset) if has_offset(rows) else rows
+
+
+class MeanSquares(Family):
+    """Gamma with a log link, for mean squares near 1 whose weight is half their degrees of freedom."""
+
+    name = "mean squares"
+    link = Log()
+
+    def __init__(self, dispersion: float) -> None:
+        self.dispersion = dispersion
+
+    def initial(self, y: Array, weight: Array) -> Array:
+        return np.log((weight * y + 1) / (weight + 1))
+
+    def derivatives(self, y: Array, weight: Array, eta: Array) -> tuple[Array, Array]:
+        return weight * (y / self.link.inverse(eta) - 1), weight

@@ -1,0 +1,1 @@
+"""Dispatch: from checked arrays and a plan to a fitted curve."""

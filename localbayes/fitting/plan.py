@@ -1,0 +1,172 @@
+"""The estimator that a call asks for, with its defaults filled in and its conflicts refused."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import limits
+from ..arrays import Array
+from ..errors import LocalBayesError
+from ..families.base import Family
+from ..priors.prior import Prior
+
+
+@dataclass(frozen=True)
+class StartPlan:
+    kind: str  # 'auto', 'line', 'linear', 'fixed', 'nonlinear' or 'knots'
+    label: str
+    names: tuple[str, ...] = ()  # of its parameters; for 'line', of the covariates
+    curve: Callable[[Array, Array], Array] | None = None
+    guess: tuple[float, ...] = ()
+    covariate: int = 0  # for 'knots'
+    local: bool = True  # a function of the local covariates alone
+    named: bool = False  # written in the formula
+
+    @classmethod
+    def line(cls, covariates: tuple[str, ...], periods: tuple[float | None, ...]) -> StartPlan:
+        """The start of 4.1. A cyclic covariate has no line, so the start is constant along it."""
+        straight = len(covariates) - sum(map(bool, periods))
+        return cls("line", ["constant", "line", "plane"][min(straight, 2)], covariates)
+
+
+@dataclass(frozen=True)
+class Plan:
+    family: Family
+    prior: Prior | None  # None is 'auto'
+    start: StartPlan
+    correction: str
+    h: tuple[float, ...] | None
+    rule: str | None  # as the user named it
+    span: float | None
+    order: int | None  # None where it is chosen from the data
+    kernel: str
+    variance: str
+    seed: int
+
+    @property
+    def flat(self) -> bool:
+        return self.prior is not None and is_flat(self.prior)
+
+    @property
+    def averaged(self) -> bool:
+        """Are windows averaged over, rather than one being used?"""
+        given = self.h or self.rule or self.span
+        return self.prior is None and not given and self.correction == "additive"
+
+
+def is_flat(prior: Prior) -> bool:
+    return not isinstance(prior.strength, str) and not np.any(prior.strength)
+
+
+def _refuse(condition: object, message: str) -> None:
+    if condition:
+        raise LocalBayesError(message)
+
+
+def _check_family(plan: Plan) -> None:
+    family, prior, name = plan.family, plan.prior, repr(plan.family.name)
+    _refuse(
+        plan.variance == "local" and family.name != "gaussian",
+        f"variance='local' is for family='gaussian'; got family={name}. Leave variance out.",
+    )
+    _refuse(
+        plan.correction == "multiplicative" and family.link.name == "logit",
+        "A multiplicative correction could take a probability above 1. Use correction='additive', "
+        "which multiplies the odds.",
+    )
+    if prior is not None and (prior.sigma or prior.sigma_prior):
+        _refuse(
+            family.name != "gaussian",
+            f"sigma and sigma_prior are for family='gaussian'; got family={name}.",
+        )
+        _refuse(
+            plan.variance == "local",
+            "sigma and sigma_prior describe one constant sigma. Leave out variance='local'.",
+        )
+
+
+def _check_start(plan: Plan) -> None:
+    prior, start = plan.prior, plan.start
+    multiplies = plan.correction == "multiplicative" and plan.family.linear
+    _refuse(
+        multiplies and (plan.order or 0) > 1, "A multiplicative correction (5.2) has order 0 or 1."
+    )
+    structure = None if prior is None else prior.structure
+    _refuse(
+        not start.local and (plan.correction == "taylor" or structure == "start"),
+        "correction='taylor' and structure='start' need a start that is a function of the local "
+        "covariates alone. Make its other columns global terms.",
+    )
+    _refuse(
+        multiplies and structure == "start",
+        "structure='start' is on the scale of the curve, and a multiplicative correction is a "
+        "factor. Use another structure, or another correction.",
+    )
+    _refuse(
+        prior is not None and prior.start_prior and start.kind in ("auto", "knots", "fixed"),
+        "start_prior needs a start with named parameters, such as start(x).",
+    )
+
+
+def _check_prior(plan: Plan, prior: Prior, dimension: int) -> None:
+    if prior.cells is not None:
+        _refuse(
+            prior.cells**dimension > limits.CELLS,
+            f"cells={prior.cells} along {dimension} covariates makes more than {limits.CELLS:,} cells. Use fewer.",
+        )
+    _refuse(
+        prior.strength == "stein"
+        and prior.cells
+        and prior.cells**dimension < 3
+        and plan.order == 0,
+        "The Stein estimator (8.1) needs at least 3 cells.",
+    )
+    if isinstance(prior.strength, tuple):
+        _refuse(
+            plan.order is None or len(prior.strength) != plan.order + 1,
+            f"{len(prior.strength)} strengths, one per degree, need order={len(prior.strength) - 1}.",
+        )
+    _refuse(
+        callable(prior.structure) and plan.order is None,
+        "A structure given as a function needs order= in local(...).",
+    )
+    _refuse(
+        plan.family.link.name == "log"
+        and plan.correction == "taylor"
+        and dimension == 1
+        and plan.order == 1
+        and prior.structure != "level",
+        "The local log-linear model (7.2) has a Gamma prior on its level alone, so it takes only "
+        "structure='level'. Use correction='additive' for a prior on level and slope.",
+    )
+    if prior.structure == "correlated":
+        about = "structure='correlated' (5.4) "
+        _refuse(plan.order != 0, about + "is a prior for local levels. Use order=0.")
+        _refuse(dimension > 2, about + "is for one or two covariates.")
+        _refuse(plan.flat, about + "needs a strength above zero.")
+        _refuse(
+            plan.span or plan.rule, about + "works on equal cells. Give cells= or a number for h."
+        )
+        _refuse(
+            plan.h and prior.cells,
+            about + "has each cell as its window. Give either h or cells, not both.",
+        )
+        _refuse(
+            plan.variance == "local", about + "has one constant sigma. Leave out variance='local'."
+        )
+        _refuse(
+            plan.correction != "additive"
+            and not (plan.correction == "taylor" and plan.family.linear),
+            about + "takes correction='additive', or 'taylor' for normal errors.",
+        )
+
+
+def check_plan(plan: Plan, dimension: int) -> Plan:
+    _check_family(plan)
+    _check_start(plan)
+    if plan.prior is not None:
+        _check_prior(plan, plan.prior, dimension)
+    return plan

@@ -1,0 +1,86 @@
+"""The data of a fit, pooled at sites on demand, whether they are in memory or in partitions."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, take
+from ..families.base import Family, has_offset
+from ..records import Points, Rows, Sample
+from ..windows.axes import Axes
+from ..windows.bins import Grid, Pooling, grid_for, occupied
+
+
+class Pooled(NamedTuple):
+    sample: Sample
+    grid: Grid | None  # None where the sites are exact
+
+    @property
+    def copies(self) -> int:
+        """Sites per cell."""
+        return 1 if self.grid is None else max(2 * len(self.grid.sloped), 1)
+
+
+@dataclass
+class Pool:
+    family: Family
+    axes: Axes
+    groups: int
+    n: float  # rows, counting repeats
+    centre: float  # taken off a Gaussian response before it is squared
+    locate: Callable[[Points], Points]  # supplies what the start reads at bare points
+    binnable: bool  # the start reads nothing but the local covariates
+    rows: Rows | None
+    reduce: Callable[[Grid, float], Array] | None = None  # instead of `rows`: the sums in a grid
+    _made: dict[int | None, Pooled] = field(default_factory=dict)
+
+    def with_rows(self, rows: Rows, family: Family) -> Pool:
+        rows = family.absorb(rows)
+        return replace(self, family=family, rows=rows, centre=centre_of(rows, family), _made={})
+
+    def grid(self, fineness: int | None) -> Grid | None:
+        if self.rows is None:
+            return Grid.of(self.axes, 1, fineness or 1)
+        if fineness is None or not self.binnable:
+            return None
+        return grid_for(self.rows, self.axes, self.groups, fineness)
+
+    def pooling(self) -> tuple[Pooling, Points, Grid | None]:
+        """For a likelihood that revisits the rows."""
+        assert self.rows is not None
+        if (grid := self.grid(1)) is None:
+            pooling = Pooling.ties(
+                self.rows, also=None if self.binnable else self.rows.points.inputs
+            )
+            return pooling, pooling.cells.points(), None
+        pooling = Pooling.bins(self.rows, grid)
+        return pooling, self.locate(pooling.cells.points()), grid
+
+    def pooled(self, fineness: int | None = 1) -> Pooled:
+        """Binned if the rows are many, unless `fineness` is None."""
+        if fineness not in self._made:
+            self._made[fineness] = self._pool(fineness)
+        return self._made[fineness]
+
+    def _pool(self, fineness: int | None) -> Pooled:
+        rows, bounds = self.rows, self.family.bounds
+        grid = None if rows is not None and has_offset(rows) else self.grid(fineness)
+        if grid is not None:
+            sums = (
+                grid.sums(rows, self.centre) if rows is not None else self.reduce(grid, self.centre)
+            )  # type: ignore[misc]
+            sample = occupied(grid, sums).sample(self.centre, bounds)
+            return Pooled(replace(sample, points=self.locate(sample.points)), grid)
+        assert rows is not None
+        also = np.column_stack([rows.offset, *([] if self.binnable else [rows.points.inputs])])
+        pooling = Pooling.ties(rows, self.centre, also)
+        sample = pooling.cells.sample(self.centre, bounds)
+        return Pooled(replace(sample, offset=take(rows.offset, pooling.first)), None)
+
+
+def centre_of(rows: Rows, family: Family) -> float:
+    return float(rows.y.mean()) if family.linear else 0.0

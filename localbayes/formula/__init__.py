@@ -1,0 +1,1 @@
+"""Formula text to a frozen `ModelSpec`. Nothing here sees data or evaluates anything."""

@@ -1,0 +1,138 @@
+"""What a formula asks for, and the checks on the options of `local(...)`."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..errors import LocalBayesError, check_choice, check_positive, check_whole
+from ..windows.kernels import KERNELS
+
+RULES = ("auto", "cv", "gcv", "aicc", "bic", "cp", "plugin", "adaptive")
+CORRECTIONS = ("additive", "multiplicative", "taylor")
+LOCAL_OPTIONS = ("h", "span", "order", "kernel", "period")
+
+
+@dataclass(frozen=True)
+class Deferred:
+    """An option's value that is looked up in the caller's scope when the model is built."""
+
+    text: str
+
+    def __repr__(self) -> str:
+        return self.text
+
+
+def _call(name: str, arguments: tuple[str, ...], options: dict[str, Any]) -> str:
+    named = [f"{key}={value!r}" for key, value in options.items() if value is not None]
+    return f"{name}({', '.join([*arguments, *named])})"
+
+
+@dataclass(frozen=True)
+class ResponseSpec:
+    kind: str  # 'plain', 'cbind' or 'Surv'
+    parts: tuple[str, ...]
+
+    def __str__(self) -> str:
+        return self.parts[0] if self.kind == "plain" else _call(self.kind, self.parts, {})
+
+
+@dataclass(frozen=True)
+class LocalSpec:
+    covariates: tuple[str, ...]
+    h: Any = None
+    span: Any = None
+    order: Any = None
+    kernel: Any = None
+    period: Any = None
+    by: str | None = None
+
+    def __str__(self) -> str:
+        options = {name: getattr(self, name) for name in LOCAL_OPTIONS}
+        return _call("local", self.covariates, {**options, "by": self.by and Deferred(self.by)})
+
+
+@dataclass(frozen=True)
+class StartSpec:
+    kind: str  # 'linear', 'fixed', 'nonlinear', 'knots' or 'auto'
+    body: str = ""
+    guesses: tuple[tuple[str, Any], ...] = ()
+    correction: Any = None
+
+    @property
+    def label(self) -> str:
+        if self.kind in ("linear", "auto"):
+            return self.body or "auto"
+        return _call(self.kind, (self.body,), dict(self.guesses))
+
+    def __str__(self) -> str:
+        return _call("start", (self.label,), {"correction": self.correction})
+
+
+@dataclass(frozen=True)
+class ModelSpec:
+    """A parsed formula. ``str(spec)`` is a formula that parses back to an equal spec.
+
+    Attributes
+    ----------
+    response, local, start
+        The left side, the ``local(...)`` term, and the ``start(...)`` term or None.
+    terms : tuple of str
+        The global terms.
+    offsets : tuple of str
+        The insides of any ``offset(...)`` terms.
+    """
+
+    response: ResponseSpec
+    local: LocalSpec
+    start: StartSpec | None = None
+    terms: tuple[str, ...] = ()
+    offsets: tuple[str, ...] = ()
+    text: str = field(default="", compare=False, repr=False)
+
+    def __str__(self) -> str:
+        parts = [self.local, self.start, *self.terms, *(f"offset({o})" for o in self.offsets)]
+        return f"{self.response} ~ {' + '.join(str(part) for part in parts if part)}"
+
+
+def is_duration(value: Any) -> bool:
+    if isinstance(value, str):
+        return re.match(r"\s*[\d.]+\s*[A-Za-z]", value) is not None
+    return hasattr(value, "total_seconds") or isinstance(value, np.timedelta64)
+
+
+def _widths(name: str, value: Any, dimension: int) -> tuple[Any, ...]:
+    """One positive number or duration for each covariate; for `period`, None where not cyclic."""
+    several = isinstance(value, tuple | list) or np.ndim(value) == 1
+    if several and len(value) != dimension or (not several and name == "period" and dimension > 1):
+        raise LocalBayesError(
+            f"{name} needs one entry for each of the {dimension} local covariates"
+            + (", with None where one is not cyclic" if name == "period" else "")
+            + f"; got {value!r}."
+        )
+    return tuple(
+        v if is_duration(v) or (v is None and name == "period") else check_positive(name, v)
+        for v in (value if several else [value] * dimension)
+    )
+
+
+def check_option(name: str, value: Any, dimension: int) -> Any:
+    """Return an option's value in standard form, whether it was typed or looked up."""
+    if value is None or isinstance(value, Deferred):
+        return value
+    if name == "h" and isinstance(value, str) and not is_duration(value):
+        return check_choice("h, if not a number or a duration such as '30D',", value, RULES)
+    if name in ("h", "period"):
+        return _widths(name, value, dimension)
+    if name == "span":
+        return check_positive("span", value)
+    if name == "order":
+        if isinstance(value, str) and value == "auto":
+            return value
+        if dimension > 1:
+            return check_whole("With several covariates, order", value, 0, 2)
+        return check_whole("order, if not 'auto',", value, 0, 3)
+    return check_choice(name, value, KERNELS if name == "kernel" else CORRECTIONS)

@@ -1,0 +1,1 @@
+"""The user's table to checked float arrays. The only user of formulaic."""

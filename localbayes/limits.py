@@ -1,0 +1,13 @@
+"""Sizes past which a request is refused at once, instead of exhausting the machine."""
+
+FORMULA_LENGTH = 10_000
+FORMULA_NESTING = 30
+COVARIATES = 8
+TERMS = 500  # terms that the inside of start(...), or the global terms, may expand to
+COLUMNS = 500  # columns of the start, and of the global terms
+GROUPS = 200
+CELLS = 10_000
+CORRELATED_CELLS = 1_024  # their prior covariance is a dense matrix
+DRAWS = 100_000
+DRAWN_VALUES = 200_000_000  # size times rows in sample()
+SEED = 2**64 - 1

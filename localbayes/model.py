@@ -1,0 +1,180 @@
+"""The entry points: a formula and a table in, results out."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from . import progress as bar
+from .errors import LocalBayesError, warn
+from .families import find_family
+from .fitting.dispatch import run
+from .fitting.plan import Plan
+from .fitting.pool import Pool
+from .formula.parser import parse
+from .formula.spec import ModelSpec
+from .frames.design import Design
+from .frames.intake import Intake, from_memory, from_partitions
+from .frames.reader import Reader
+from .frames.response import check_form
+from .frames.tables import as_frame, is_dask
+from .frames.variables import Theory
+from .options import Options, find_prior
+from .priors.prior import Prior
+from .results.notes import findings_in_words
+from .results.results import Results
+
+
+def _caller() -> Mapping[str, Any]:
+    """The names visible where the package was called from."""
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_globals is globals():
+        frame = frame.f_back
+    return {} if frame is None else {**frame.f_globals, **frame.f_locals}
+
+
+class Model:
+    """A formula bound to its data, checked and ready to fit. Make one with `from_formula`.
+
+    Attributes
+    ----------
+    spec : ModelSpec
+        The parsed formula.
+    """
+
+    def __init__(
+        self, spec: ModelSpec, intake: Intake, pool: Pool, plan: Plan, progress: bool | str
+    ) -> None:
+        self.spec, self._intake, self._pool, self._plan, self._progress = (
+            spec,
+            intake,
+            pool,
+            plan,
+            progress,
+        )
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str | ModelSpec,
+        data: Any,
+        *,
+        family: Any = "gaussian",
+        prior: Prior | str | float = "auto",
+        weights: Any = None,
+        freq_weights: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        variance: str = "auto",
+        missing: str = "drop",
+        seed: int = 0,
+        progress: bool | str = "auto",
+    ) -> Model:
+        """Read and check the data. The arguments are those of `localbayes.fit`."""
+        spec = parse(str(formula) if isinstance(formula, ModelSpec) else formula)
+        family, found = find_family(family), find_prior(prior)
+        check_form(spec.response.kind, family.name)
+        if not isinstance(progress, bool | np.bool_) and progress != "auto":
+            raise LocalBayesError(f"progress must be True, False or 'auto'; got {progress!r}.")
+        frame, caller = data if is_dask(data) else as_frame(data), _caller()
+        if not len(frame.columns):
+            raise LocalBayesError("The data are empty: 0 usable rows, and no columns.")
+        design = Design.of(
+            spec, frame, caller, family.name == "binomial" and spec.response.kind == "plain"
+        )
+        extras = {
+            "weights": weights,
+            "freq_weights": freq_weights,
+            "offset": offset,
+            "exposure": exposure,
+        }
+        reader = Reader.of(design, family.name, extras, missing)
+        options = Options(spec, design, caller)
+        with bar.showing(progress):
+            read = from_partitions if is_dask(data) else from_memory
+            intake, pool = read(reader, frame, family, partial(options.widths, "period"))
+        plan = options.plan(family, found, variance, seed, pool.binnable)
+        if isinstance(design.start, Theory) and pool.rows is not None:
+            design.start.check(pool.rows.points.inputs, np.array(plan.start.guess))
+        return cls(spec, intake, pool, plan, progress)
+
+    def fit(self) -> Results:
+        """Fit the model. Anything that needs attention is both a warning and a note in the summary."""
+        terms = self._intake.design.terms
+        with bar.showing(self._progress):
+            outcome = run(self._plan, self._pool, () if terms is None else terms.names)
+        for note in findings_in_words(outcome, self._intake.design):
+            if note.warns:
+                warn(note.text)
+        return Results(self, self.spec, self._intake, outcome, self._progress)
+
+
+def fit(
+    formula: str | ModelSpec,
+    data: Any,
+    *,
+    family: Any = "gaussian",
+    prior: Prior | str | float = "auto",
+    weights: Any = None,
+    freq_weights: Any = None,
+    offset: Any = None,
+    exposure: Any = None,
+    variance: str = "auto",
+    missing: str = "drop",
+    seed: int = 0,
+    progress: bool | str = "auto",
+) -> Results:
+    """Fit a local Bayesian regression.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"y ~ local(x)"`` or ``"y ~ local(x, h=0.3, order=1) + start(poly(x, 2)) + z"``.
+        It runs Python code, so it must come from a source you trust.
+    data : DataFrame
+        From pandas, Polars or Dask; a PyArrow Table; or a dict of arrays. It is never modified.
+    family : str or statsmodels family
+        ``"gaussian"``, ``"poisson"``, ``"quasipoisson"``, ``"binomial"``, ``"student"`` or ``"cox"``.
+    prior : str, float or Prior
+        ``"auto"`` for the best estimate we can make, with bands that allow for smoothing bias;
+        ``"flat"`` for the classical local fit; or one of the paper's priors.
+    weights, freq_weights : str or array, optional
+        Precisions (the variance is sigma^2 / w), and the number of times each row was seen.
+    offset, exposure : str or array, optional
+        A known part of the linear predictor, and for counts a known multiplier of the mean.
+    variance : str
+        ``"constant"``, ``"local"`` (sigma changes with x), or ``"auto"``: local on clear evidence,
+        and constant under any prior but ``"auto"``.
+    missing : str
+        ``"drop"`` incomplete rows, or ``"raise"`` an error.
+    seed : int
+        For draws of the start, simultaneous bands and the test of the start.
+    progress : bool or "auto"
+        Show a bar during long work; ``"auto"`` does so on a terminal or in a notebook.
+
+    Examples
+    --------
+    >>> import localbayes as lbr
+    >>> ethanol = lbr.datasets.load("ethanol")
+    >>> res = lbr.fit("NOx ~ local(E, h=0.3, order=1) + start(poly(E, 2))", data=ethanol)
+    >>> res.params.round(2).tolist()
+    [1.96, -1.07, -9.26]
+    """
+    return Model.from_formula(
+        formula,
+        data,
+        family=family,
+        prior=prior,
+        weights=weights,
+        freq_weights=freq_weights,
+        offset=offset,
+        exposure=exposure,
+        variance=variance,
+        missing=missing,
+        seed=seed,
+        progress=progress,
+    ).fit()

@@ -1,0 +1,164 @@
+"""The panels of `plot_diagnostics()`."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
+
+from ..arrays import Array
+from ..fitting.outcome import Fit
+from ..frames.partitions import refuse
+from ..results.places import Places
+from ..results.posterior import quantile
+from ..results.residuals import RowFit
+from ..selection.rules import CRITERIA, evenly
+from .figure import new_panels
+from .look import DASHES, colour, coordinates, ink, label_axis, literal, scatter
+
+
+def _residuals(ax: Axes, x: Any, residual: Array, discounted: Array, name: str) -> None:
+    scatter(ax, x, residual)
+    ax.axhline(0, color=colour(0), linewidth=1)
+    ax.set_ylabel(name)
+    if discounted.any():
+        ax.scatter(
+            x[discounted],
+            residual[discounted],
+            marker="x",
+            color=colour(1),
+            label="discounted",
+            zorder=3,
+        )
+        ax.legend(fontsize="small")
+
+
+def _quantiles(ax: Axes, residual: Array, degrees: float) -> None:
+    size = len(residual)
+    ranks = np.unique(
+        np.r_[np.arange(min(size, 200)), evenly(size, 1000), size - 1 - np.arange(min(size, 200))]
+    )
+    expected = quantile(degrees, (ranks + 0.5) / size)
+    scatter(ax, expected, np.sort(residual)[ranks])
+    ax.axline((0, 0), slope=1, color=colour(0), linewidth=1)
+    ax.set(
+        xlabel="normal quantile" if np.isinf(degrees) else f"t({degrees:.1f}) quantile",
+        ylabel="ordered residual",
+    )
+
+
+def _spread(ax: Axes, places: Places, rows: RowFit) -> None:
+    """The root mean square of raw residuals in stretches of x, beside what the fit assumes."""
+    fit, covariate, points = places.fit, places.design.covariates[0], rows.table.query.points
+    multiple = (
+        np.ones(len(points)) if fit.estimate.variance is None else fit.estimate.variance(points)
+    )
+    squares = (
+        (rows.resid_pearson**2 * multiple)
+        if fit.tails is None
+        else rows.resid_deviance**2 * rows.robust_weights
+    )
+    stretches = np.array_split(
+        np.argsort(points.x[:, 0]), int(np.clip(np.sqrt(len(points)) / 1.2, 1, 40))
+    )
+    at = coordinates(covariate.kind, np.array([points.x[own, 0].mean() for own in stretches]))
+    ax.plot(
+        at,
+        [np.sqrt(squares[own].mean()) for own in stretches],
+        "o",
+        color=ink(),
+        alpha=0.6,
+        markersize=4,
+        label="from residuals",
+    )
+    scale = fit.estimate.scale if fit.tails is None else fit.tails[1]
+    ax.plot(
+        at,
+        [np.sqrt(scale * multiple[own].mean()) for own in stretches],
+        color=colour(0),
+        label="assumed",
+    )
+    label_axis(ax.xaxis, covariate.name, covariate.kind)
+    ax.set_ylim(bottom=0)
+    ax.set_ylabel("local sigma" if fit.plan.family.linear else "local root dispersion")
+    ax.legend(fontsize="small")
+
+
+def _criterion(ax: Axes, fit: Fit, name: str) -> None:
+    estimate = fit.estimate
+    if estimate.search is None:
+        lead = max(estimate.candidates, key=lambda candidate: candidate.weight)
+        own = [c for c in estimate.candidates if (c.start, c.group) == (lead.start, lead.group)]
+        for k, order in enumerate(sorted({c.order for c in own if c.order is not None})):
+            h, values = zip(
+                *((c.h[0], c.criterion) for c in own if c.order == order and c.h is not None)
+            )
+            ax.plot(
+                h,
+                values,
+                marker="o",
+                markersize=4,
+                color=colour(k),
+                linestyle=DASHES[k],
+                label=f"corrected, order {order}",
+            )
+        ax.axhline(
+            own[0].criterion,
+            color=ink(),
+            linestyle="--",
+            linewidth=1,
+            label=literal(f"{lead.start[:30]}, kept"),
+        )
+        ax.set_ylabel("criterion, above the best")
+    else:
+        rule = fit.plan.rule if fit.plan.rule in (*CRITERIA, "plugin") else "aicc"
+        used = max(estimate.candidates, key=lambda candidate: candidate.weight).h
+        assert used is not None
+        window = replace(estimate.window, h=used, span=None, stretch=None)
+        factors, profile = estimate.search.profile(str(rule), window)
+        ax.plot(
+            (factors * used[0])[np.isfinite(profile)],
+            profile[np.isfinite(profile)],
+            color=colour(0),
+        )
+        ax.axvline(used[0], color=ink(), linestyle="--", linewidth=1, label="h used")
+        ax.set_ylabel(f"{rule} of the flat-prior fit")
+    ax.set(xscale="log", xlabel=f"window h for {literal(name)}")
+    decades = np.ptp(np.log10(ax.get_xlim()))
+    ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if decades < 2.2 else (1,)))
+    ax.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+    ax.xaxis.set_minor_formatter(NullFormatter())
+    ax.legend(fontsize="small")
+
+
+def draw_diagnostics(places: Places, rows: RowFit | None) -> Figure:
+    if rows is None:
+        refuse("plot_diagnostics(), which needs the rows")
+    fit, design = places.fit, places.design
+    count = len(design.names) + 4
+    panels = new_panels(count, 3 if count != 8 else 4, (0.55, 0.62))
+    if fit.tails is None:
+        residual, name = (
+            rows.resid_deviance / np.sqrt(fit.estimate.scale),
+            "scaled deviance residual",
+        )
+    else:
+        residual, name = rows.resid_pearson / np.sqrt(fit.tails[1]), "scaled residual"
+    name = "scaled residual" if fit.plan.family.linear else name
+    discounted = rows.robust_weights < 0.25
+    for ax, covariate, x in zip(panels, design.covariates, rows.table.query.points.x.T):
+        _residuals(ax, coordinates(covariate.kind, x), residual, discounted, name)
+        label_axis(ax.xaxis, covariate.name, covariate.kind)
+    against_fit, quantiles, spread, criterion = panels[-4:]
+    _residuals(against_fit, rows.fittedvalues, residual, discounted, name)
+    against_fit.set_xlabel("fitted value")
+    _quantiles(quantiles, residual, np.inf if fit.tails is None else fit.tails[0])
+    _spread(spread, places, rows)
+    _criterion(criterion, fit, design.names[0])
+    figure = panels[0].figure
+    assert isinstance(figure, Figure)
+    return figure

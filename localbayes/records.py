@@ -1,0 +1,151 @@
+"""The data as the numerical code sees it: plain float arrays in frozen records."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+
+from .arrays import Array, constant, is_constant, take
+
+
+class Source(Protocol):
+    """The table rows behind some points, able to say what a named start reads elsewhere."""
+
+    def take(self, rows: Array | slice) -> Source: ...
+
+    def inputs_at(self, x: Array) -> Array: ...
+
+
+@dataclass(frozen=True)
+class Points:
+    """Places at which a curve is fitted or evaluated."""
+
+    x: Array  # (m, d) local covariates
+    group: Array  # (m,) codes of the by= levels, all zero without any
+    inputs: Array  # (m, r) what a named start reads: its basis columns, or its variables
+    source: Source | None = None
+
+    @classmethod
+    def of(cls, x: Array, group: Array | None = None) -> Points:
+        """Points for curves that read nothing but x."""
+        return cls(x, constant(0, len(x)) if group is None else group, np.empty((len(x), 0)))
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def take(self, rows: Array | slice) -> Points:
+        source = None if self.source is None else self.source.take(rows)
+        return Points(self.x[rows], take(self.group, rows), self.inputs[rows], source)
+
+    def moved(self, x: Array) -> Points:
+        """The same rows, with their local covariates changed to x."""
+        inputs = self.inputs if self.source is None else self.source.inputs_at(x)
+        return replace(self, x=x, inputs=inputs)
+
+    def pooled(self) -> Points:
+        """The same points, all in one group."""
+        return replace(self, group=constant(0, len(self)))
+
+
+def _subset(record: Any, rows: Array | slice) -> Any:
+    values = {field.name: getattr(record, field.name) for field in fields(record)}
+    arrays = {name: take(v, rows) for name, v in values.items() if isinstance(v, np.ndarray)}
+    return replace(record, points=record.points.take(rows), **arrays)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The usable rows of a table, one entry each."""
+
+    points: Points
+    y: Array  # the response per unit weight: a value, rate or proportion; for Cox, the event
+    weight: Array  # precision weight times exposure or trials, for one copy of the row
+    count: Array  # frequency weights
+    offset: Array  # on the link scale
+    terms: Array  # (n, k) columns of the global terms
+    time: Array | None = None  # Cox only
+
+    def take(self, rows: Array | slice) -> Rows:
+        return _subset(self, rows)
+
+    @property
+    def mass(self) -> Array:
+        """The weight of all copies of each row."""
+        return self.weight if is_constant(self.count, 1) else self.weight * self.count
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Rows pooled at sites: tied rows exactly, or many rows by bins.
+
+    With e the deviation of a row's response from its site's, and w the row's weight,
+    `scatter` holds the sum of w e^2 and `squares` those of w^2, w^2 e and w^2 e^2. They make
+    residual sums of squares and sandwich covariances what they would be on the rows.
+    """
+
+    points: Points
+    y: Array
+    weight: Array
+    count: Array
+    offset: Array
+    scatter: Array
+    squares: Array  # (m, 3)
+
+    def take(self, rows: Array | slice) -> Sample:
+        return _subset(self, rows)
+
+    def squared_scores(self, mean: Array) -> Array:
+        """The sum over each site's rows of (w (y - mean))^2."""
+        gap = self.y - mean
+        total = self.squares[:, 0] * gap**2 + 2 * self.squares[:, 1] * gap + self.squares[:, 2]
+        return np.maximum(total, 0)
+
+
+@dataclass(frozen=True)
+class Working:
+    """A likelihood's quadratic approximation about `eta`: weighted least squares for `z`.
+
+    It is exact for Gaussian errors. The Hessian is diag(weight) - coupling' coupling, where
+    `coupling` carries the Cox risk sets and is absent otherwise.
+    """
+
+    points: Points
+    eta: Array
+    z: Array
+    weight: Array
+    count: Array
+    scatter: Array
+    dispersion: float | None  # None where it has to be estimated
+    anchor: float | None = None  # a plausible level, where the link scale has a natural unit
+    coupling: Array | None = None
+    spent: int = 0  # degrees of freedom that global terms have used
+
+    @cached_property
+    def n(self) -> float:
+        return float(self.count.sum()) - self.spent
+
+    def rss(self, fitted: Array) -> float:
+        """Minus twice the log likelihood, up to a constant and the dispersion."""
+        total = self.weight @ (self.z - fitted) ** 2 + self.scatter.sum()
+        if self.coupling is not None:
+            total -= np.sum((self.coupling @ (fitted - self.eta)) ** 2)
+        return float(total)
+
+    @cached_property
+    def level(self) -> float:
+        return float(np.average(self.z, weights=self.weight))
+
+    @cached_property
+    def floor(self) -> float:
+        """The least sum of squares that is more than rounding error, for noiseless data."""
+        spread = self.weight @ (self.z - self.level) ** 2 + self.scatter.sum()
+        return float(1e-13 * spread + self.weight.sum() * (1e-14 * self.level) ** 2) or 1e-30
+
+    def scale(self, rss: float, df: float) -> float:
+        """The dispersion: known, or estimated from a fit's residual sum of squares."""
+        if self.dispersion is not None:
+            return self.dispersion
+        return max(rss, self.floor) / max(self.n - df, 0.5)

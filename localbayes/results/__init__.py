@@ -1,0 +1,1 @@
+"""What the user gets back: predictions, bands, the test of the start, and the summary."""

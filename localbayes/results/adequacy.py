@@ -1,0 +1,114 @@
+"""The test of the start, put into the user's units and into words."""
+
+from __future__ import annotations
+
+import textwrap
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from ..fitting.outcome import Fit
+from ..fitting.plan import StartPlan
+from ..fitting.starts import fit_start, group_sample
+from ..frames.design import Design
+from ..selection.adequacy import REPLICATES, Region, scan_start
+
+LEVEL = 0.05
+
+
+@dataclass(frozen=True)
+class StartTest:
+    """Does the parametric start fit? Printing it gives the verdict in words.
+
+    Attributes
+    ----------
+    statistic : float
+        The largest discrepancy between data and start in any window, in standard errors.
+    pvalue : float
+        From a bootstrap that allows for the search over windows. It is at least 1/2000.
+    regions : DataFrame
+        Where the data overrule the start, if `pvalue` is at most 0.05: `<covariate>_from`,
+        `<covariate>_to`, and whether the `data` lie 'above' or 'below' it.
+    """
+
+    statistic: float
+    pvalue: float
+    regions: pd.DataFrame = field(compare=False)
+    _words: str
+
+    def __str__(self) -> str:
+        return textwrap.fill(self._words, 78)
+
+    __repr__ = __str__
+
+
+def _where(region: Region, design: Design, fit: Fit) -> str:
+    spans = [
+        f"{c.name} from {c.kind.show(low, axis.stride / 10)} to {c.kind.show(high, axis.stride / 10)}"
+        for c, axis, low, high in zip(design.covariates, fit.pool.axes, region.low, region.high)
+        if len(design.names) == 1 or high - low < 0.999 * (axis.high - axis.low)
+    ]
+    group = "" if design.by is None else f" in group {design.levels[region.group]}"
+    return f"{'above' if region.above else 'below'} it for {' with '.join(spans) or 'all values'}{group}"
+
+
+def _frame(regions: list[Region], design: Design) -> pd.DataFrame:
+    columns = (
+        {} if design.by is None else {design.by.name: [design.levels[r.group] for r in regions]}
+    )
+    for j, covariate in enumerate(design.covariates):
+        columns[f"{covariate.name}_from"] = covariate.kind.restore(
+            np.array([r.low[j] for r in regions])
+        )
+        columns[f"{covariate.name}_to"] = covariate.kind.restore(
+            np.array([r.high[j] for r in regions])
+        )
+    return pd.DataFrame({**columns, "data": ["above" if r.above else "below" for r in regions]})
+
+
+def run_test(fit: Fit, design: Design) -> StartTest:
+    """Where the start was automatic, the line is tested: is any smoothing needed at all?"""
+    plan, pool, wanted = fit.plan, fit.pool, fit.plan.start
+    sample = pool.pooled().sample
+    subject = f"The start, {wanted.label},"
+    if wanted.kind in ("auto", "line"):
+        wanted = StartPlan.line(tuple(design.names), design.periods)
+        subject = f"A {'straight ' * (wanted.label == 'line')}{wanted.label}"
+    own = fit.estimate.starts if wanted is plan.start else {}
+    eta, gradients, tested = np.zeros(len(sample.y)), [], np.zeros(len(sample.y), dtype=bool)
+    for group in range(pool.groups):
+        rows, part = sample.points.group == group, group_sample(sample, group)
+        start = own.get(group if pool.groups > 1 else None)
+        if start is None and (own or len(part.y) < 3 <= len(sample.y) - 3):
+            continue  # too thin to have a start of its own
+        if start is None or (plan.prior is not None and plan.prior.start_prior):
+            start = fit_start(replace(plan, prior=None), wanted, pool.axes, part, None, None)
+        eta[rows], tested[rows] = start.values(part.points)[:, 0], True
+        gradient = start.gradient(part.points)
+        if plan.family.name == "cox":  # the baseline hazard has a level of its own
+            gradient = np.c_[gradient, np.ones(len(gradient))]
+        gradients.append((rows, gradient))
+    used = np.flatnonzero(tested)
+    gradient = np.zeros((len(used), 0))
+    for rows, part_gradient in gradients:
+        block = np.zeros((len(used), part_gradient.shape[1]))
+        block[rows[used]] = part_gradient
+        gradient = np.c_[gradient, block]
+    scale = fit.estimate.scale if plan.family.name == "quasipoisson" else 1.0
+    flexible = fit.automatic.mean(sample.points.take(used))
+    verdict = scan_start(
+        sample.take(used), plan.family.plain, eta[used], gradient, flexible, pool.axes, scale, plan.seed
+    )
+    least = verdict.pvalue < 1.5 / (REPLICATES + 1)
+    figure = "p < 0.001" if least else f"p = {verdict.pvalue:.2g}"
+    subject += " in each group" * (pool.groups > 1 and not subject.endswith(","))
+    if verdict.pvalue > LEVEL:
+        words = f"{subject} is adequate: the data show no clear departure from it ({figure})."
+    else:
+        places = [_where(region, design, fit) for region in verdict.regions]
+        shown = "; ".join(places[:5]) + (
+            f"; and depart from it in {len(places) - 5} more places" if len(places) > 5 else ""
+        )
+        words = f"{subject} is rejected ({figure}). The data overrule it: they lie {shown}."
+    return StartTest(verdict.statistic, verdict.pvalue, _frame(verdict.regions, design), words)

@@ -1,0 +1,124 @@
+"""The object that `get_prediction` returns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array
+from ..errors import check_alpha, check_flag
+from ..fitting.outcome import Fit
+from ..frames.reader import Query
+from .posterior import Marginal, Posterior, quantile
+
+
+def spread_out(query: Query, values: Array) -> Array:
+    """One entry for each row that was asked for, with NaN where a row was incomplete."""
+    if len(values) == len(query.index):
+        return values
+    result = np.full((len(query.index), *values.shape[1:]), np.nan)
+    result[query.complete] = values
+    return result
+
+
+def noise_variance(fit: Fit, query: Query) -> Array:
+    """The variance of a new observation round the curve; for Student errors, their squared scale."""
+    estimate = fit.estimate
+    scale = estimate.scale if fit.tails is None else fit.tails[1]
+    multiple = 1 if estimate.variance is None else estimate.variance(query.points)
+    return scale * multiple / np.maximum(query.weight, 1e-300)
+
+
+def has_observations(posterior: Posterior) -> bool:
+    """Is there an interval for a new observation? Not for an outcome of 0 or 1, nor for a hazard."""
+    family, target = posterior.fit.plan.family, posterior.target
+    return not target.order and (family.linear or (not target.link and "poisson" in family.name))
+
+
+def observation_limits(
+    posterior: Posterior, marginal: Marginal, alpha: float
+) -> tuple[Array, Array]:
+    fit = posterior.fit
+    noise, mean, degrees = (
+        noise_variance(fit, posterior.query),
+        marginal.mean,
+        fit.estimate.curve.degrees,
+    )
+    if fit.plan.family.linear:
+        normal = quantile(degrees, 1 - alpha / 2)
+        tail = normal if fit.tails is None else quantile(fit.tails[0], 1 - alpha / 2)
+        half = np.sqrt(tail**2 * noise + (normal * marginal.sd) ** 2)
+        return mean - half, mean + half
+    from scipy.stats import nbinom  # slow to import
+
+    # The negative binomial with the predictive mean and variance; underdispersion is not modelled.
+    mean = np.clip(mean, 1e-12, 1e12)
+    excess = np.clip(noise - 1 + marginal.sd**2 / mean, 1e-6, 1e6)
+    low, high = (
+        nbinom.ppf(share, mean / excess, 1 / (1 + excess)) for share in (alpha / 2, 1 - alpha / 2)
+    )
+    beyond = np.maximum(marginal.mean / mean, 1)
+    return low * beyond, high * beyond
+
+
+class Prediction:
+    """The posterior of the curve at some rows.
+
+    Attributes
+    ----------
+    predicted_mean, se_mean : ndarray
+        The estimate and its posterior standard deviation, with NaN for an incomplete row.
+    row_labels : Index
+    """
+
+    def __init__(
+        self,
+        query: Query,
+        marginal: Marginal | None,
+        level: Callable[[float], float],
+        posterior: Posterior | None = None,
+    ) -> None:
+        nothing = np.zeros(0)
+        self._marginal = marginal or Marginal(nothing, nothing, lambda share: nothing)
+        self._query, self._level, self._posterior = query, level, posterior
+        self.predicted_mean = spread_out(query, self._marginal.mean)
+        self.se_mean = spread_out(query, self._marginal.sd)
+        self.row_labels = query.index
+
+    def conf_int(self, alpha: float = 0.05, *, simultaneous: bool = False) -> Array:
+        """Lower and upper limits, (rows, 2): pointwise, or holding the whole curve at once."""
+        alpha, marginal = check_alpha(alpha), self._marginal
+        alpha = self._level(alpha) if check_flag("simultaneous", simultaneous) else alpha
+        alpha = max(alpha, 1e-15)
+        # A skewed posterior's mean can lie outside a narrow central interval.
+        low, high = (
+            np.minimum(marginal.at(alpha / 2), marginal.mean),
+            np.maximum(marginal.at(1 - alpha / 2), marginal.mean),
+        )
+        return spread_out(self._query, np.c_[low, high])
+
+    def summary_frame(self, alpha: float = 0.05, *, simultaneous: bool = False) -> pd.DataFrame:
+        """`mean`, `mean_se`, `mean_ci_lower` and `mean_ci_upper` for each row.
+
+        Where a new observation has an interval, also `obs_ci_lower` and `obs_ci_upper`, which
+        are always pointwise.
+        """
+        low, high = self.conf_int(alpha, simultaneous=simultaneous).T
+        columns = {
+            "mean": self.predicted_mean,
+            "mean_se": self.se_mean,
+            "mean_ci_lower": low,
+            "mean_ci_upper": high,
+        }
+        if self._posterior is not None and has_observations(self._posterior):
+            limits = (
+                observation_limits(self._posterior, self._marginal, alpha)
+                if len(self._marginal.mean)
+                else (low[:0],) * 2
+            )
+            columns["obs_ci_lower"], columns["obs_ci_upper"] = (
+                spread_out(self._query, limit) for limit in limits
+            )
+        return pd.DataFrame(columns, index=self.row_labels)

@@ -1,0 +1,128 @@
+"""Row-by-row results: fitted values, residuals, and the terms of the likelihood."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy.special import gammaln
+
+from ..arrays import Array
+from ..families.cox import CoxModel
+from ..fitting.outcome import Fit
+from ..frames.partitions import read_partition
+from ..frames.reader import Reader, Table
+from .posterior import Posterior, Target
+from .prediction import noise_variance
+
+
+@dataclass(frozen=True)
+class RowFit:
+    fit: Fit
+    table: Table
+
+    @cached_property
+    def eta(self) -> Array:
+        return Posterior(self.fit, self.table.query, Target()).eta()
+
+    @cached_property
+    def cox(self) -> CoxModel | None:
+        rows = self.table.rows
+        return None if rows.time is None else CoxModel(self.fit.plan.family, rows)
+
+    @property
+    def fittedvalues(self) -> Array:
+        return self.fit.plan.family.link.inverse(self.eta)
+
+    @cached_property
+    def expected(self) -> Array:
+        """The response's mean. For Cox, the events expected in each row's time at risk."""
+        return (
+            self.fittedvalues * (1 if self.cox is None else self.cox.hazard(self.eta).exposure)
+            + (self.cox is not None) * 1e-100
+        )
+
+    @cached_property
+    def weight(self) -> Array:
+        """Precision weights or trials, over the local variance where there is one."""
+        table, variance = self.table, self.fit.estimate.variance
+        weight = (
+            table.rows.weight if self.fit.plan.family.name == "binomial" else table.query.weight
+        )
+        return weight if variance is None else weight / variance(table.query.points)
+
+    @property
+    def resid(self) -> Array:
+        return self.table.response - self.expected
+
+    @property
+    def resid_pearson(self) -> Array:
+        return self.resid * np.sqrt(self.weight / self.fit.plan.family.variance(self.expected))
+
+    @cached_property
+    def _squares(self) -> Array:
+        """Each row's deviance."""
+        unit = self.fit.plan.family.deviance(self.table.response, self.expected)
+        squares = self.weight * np.maximum(unit, 0)
+        if self.fit.tails is None:
+            return squares
+        degrees, scale = self.fit.tails
+        return scale * (degrees + 1) * np.log1p(squares / (degrees * scale))
+
+    @property
+    def resid_deviance(self) -> Array:
+        return np.sign(self.resid) * np.sqrt(self._squares)
+
+    @property
+    def robust_weights(self) -> Array:
+        if self.fit.tails is None:
+            return np.ones(len(self.eta))
+        return 1 / (
+            1 + self.resid**2 / (self.fit.tails[0] * noise_variance(self.fit, self.table.query))
+        )
+
+    def deviance(self) -> float:
+        return float(self.table.rows.count @ self._squares)
+
+    def loglik(self, scale: float) -> float:
+        if self.cox is not None:
+            return self.cox.loglik(self.eta)
+        if self.fit.tails is None:
+            terms = self.fit.plan.family.loglik(
+                self.table.response, self.expected, self.weight, scale
+            )
+        else:
+            degrees, scale = self.fit.tails
+            constant = gammaln((degrees + 1) / 2) - gammaln(degrees / 2)
+            terms = constant - 0.5 * (
+                np.log(np.pi * degrees * scale / self.weight) + self._squares / scale
+            )
+        return float(self.table.rows.count @ terms)
+
+    def survival(self, eta: Array, times: Array) -> Array:
+        """(rows, times) exp(-baseline cumulative hazard * hazard ratio)."""
+        assert self.cox is not None
+        cumulative = np.r_[0, np.cumsum(self.cox.hazard(self.eta).steps)]
+        baseline = cumulative[np.searchsorted(self.cox.times, times, side="right")]
+        return np.exp(-np.outer(self.fit.plan.family.link.inverse(eta), baseline))
+
+
+def portable(fit: Fit) -> Fit:
+    """The fit without its table, so that it can be sent to the workers."""
+    return replace(fit, pool=replace(fit.pool, rows=None, reduce=None, _made={}))
+
+
+def partition_column(fit: Fit, reader: Reader, name: str, frame: pd.DataFrame) -> pd.Series:
+    table = read_partition(reader, frame)[0]
+    if table is None:
+        return pd.Series([], index=frame.index[:0], dtype=float, name=name)
+    return pd.Series(getattr(RowFit(fit, table), name), index=table.query.index, name=name)
+
+
+def partition_total(
+    fit: Fit, reader: Reader, name: str, arguments: tuple[float, ...], frame: pd.DataFrame
+) -> float:
+    table = read_partition(reader, frame)[0]
+    return 0.0 if table is None else getattr(RowFit(fit, table), name)(*arguments)

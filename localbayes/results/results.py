@@ -1,0 +1,392 @@
+"""The results object."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from .. import limits
+from ..arrays import Array
+from ..errors import LocalBayesError, check_alpha, check_whole, listing
+from ..fitting.outcome import Fit
+from ..formula.spec import ModelSpec
+from ..frames.columns import read_column
+from ..frames.intake import Intake
+from ..frames.reader import Query
+from ..frames.tables import is_dask
+from ..progress import showing
+from .adequacy import StartTest, run_test
+from .contrast import Contrast
+from .fitted import Fitted
+from .places import Places
+from .posterior import Posterior, Target, pointwise_level
+from .prediction import Prediction, spread_out
+from .residuals import portable
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+    from statsmodels.iolib.summary import Summary
+
+
+def _predict(
+    places: Places, target: Target, keywords: dict[str, Any], warns: bool, new: Any
+) -> pd.Series:
+    query, fit = places.query(new, **keywords), places.fit
+    posterior, values = Posterior(fit, query, target), np.zeros(0)
+    if len(query.points):
+        quick = fit.plan.averaged and not target.order
+        values = posterior.eta() if quick else posterior.linearised()[0]
+        if quick and not target.link:
+            values = fit.plan.family.link.inverse(values)
+        if warns and new is not None:
+            places.warn_of(query, None if quick else posterior.jet)
+    return pd.Series(spread_out(query, values), index=query.index, name="mean")
+
+
+class Results(Fitted):
+    """A fitted model, with statsmodels' names wherever statsmodels has one.
+
+    In every method `new` is a table of the columns that the formula reads; a row with a missing
+    value gets NaN. `offset`, `exposure` and `weights` are read from `new` if the fit named their
+    columns and `new` has them; a keyword overrides that; with neither, rates are per unit.
+
+    Attributes
+    ----------
+    model : Model
+    spec : ModelSpec
+    """
+
+    def __init__(
+        self, model: Any, spec: ModelSpec, intake: Intake, fit: Fit, progress: bool | str
+    ) -> None:
+        super().__init__(intake, fit, progress)
+        self.model, self.spec, self._places = model, spec, Places(intake, fit)
+
+    def __repr__(self) -> str:
+        return (
+            f"<localbayes.Results: {self.spec}, {self._fit.plan.family.name}, {self.nobs:,} rows>"
+        )
+
+    def predict(
+        self,
+        new: Any = None,
+        *,
+        deriv: Any = 0,
+        which: str = "mean",
+        offset: Any = None,
+        exposure: Any = None,
+    ) -> pd.Series:
+        """The curve at each row of `new`, or of the fit's data. Lazy for a Dask table.
+
+        Parameters
+        ----------
+        deriv : int, str or (str, int)
+            The order of a derivative (8.7); with several covariates, a name or (name, order).
+        which : str
+            ``"mean"`` for the response scale (for Cox, the hazard ratio), or ``"link"``.
+
+        Examples
+        --------
+        >>> import localbayes as lbr
+        >>> res = lbr.fit("disasters ~ local(year)", lbr.datasets.load("coal"), family="poisson")
+        >>> res.predict({"year": [1870, 1920]}).round().tolist()
+        [3.0, 1.0]
+        """
+        places, keywords = self._places, {"offset": offset, "exposure": exposure}
+        target, partitions = places.target(deriv, which), self._intake.partitions
+        new = partitions.frame if new is None and partitions is not None else new
+        if not is_dask(new):
+            with showing(self._progress):
+                return _predict(places, target, keywords, True, new)
+        if any(np.ndim(value) for value in keywords.values()):
+            raise LocalBayesError(
+                "For a Dask table, offset and exposure are a column's name or one number."
+            )
+        places.query(new._meta, **keywords)  # so that a wrong column is reported now
+        places = Places(replace(self._intake, table=None, partitions=None), portable(self._fit))
+        return new.map_partitions(
+            partial(_predict, places, target, keywords, False), meta=("mean", float)
+        )
+
+    def _level(self, target: Target, alpha: float) -> float:
+        whole = Posterior(self._fit, self._places.for_groups(self._places.whole()), target)
+        with showing(self._progress):
+            return pointwise_level(
+                partial(whole.errors, rng=np.random.default_rng(self._fit.plan.seed)), alpha
+            )
+
+    def _prediction(self, query: Query, target: Target, warns: bool) -> Prediction:
+        posterior, marginal = Posterior(self._fit, query, target), None
+        if len(query.points):
+            with showing(self._progress):
+                marginal = posterior.marginal()
+            if warns:
+                self._places.warn_of(query, posterior.jet)
+        return Prediction(query, marginal, partial(self._level, target), posterior)
+
+    def get_prediction(
+        self,
+        new: Any = None,
+        *,
+        deriv: Any = 0,
+        which: str = "mean",
+        offset: Any = None,
+        exposure: Any = None,
+        weights: Any = None,
+    ) -> Prediction:
+        """As `predict`, with `se_mean`, `conf_int()` and `summary_frame()`."""
+        target = self._places.target(deriv, which)
+        query = self._places.query(new, offset=offset, exposure=exposure, weights=weights)
+        return self._prediction(query, target, new is not None)
+
+    def _with_covariates(
+        self, query: Query, frame: pd.DataFrame, with_group: bool = True
+    ) -> pd.DataFrame:
+        found = pd.DataFrame(
+            self._places.covariates(query, with_group), index=np.flatnonzero(query.complete)
+        )
+        found = found.reindex(range(len(frame))).set_axis(frame.index)
+        return pd.concat(
+            [found.rename(columns={name: f"{name}_" for name in frame}), frame], axis=1
+        )
+
+    def bands(
+        self,
+        new: Any = None,
+        *,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+        deriv: Any = 0,
+        which: str = "mean",
+        offset: Any = None,
+        exposure: Any = None,
+        weights: Any = None,
+    ) -> pd.DataFrame:
+        """The covariates and `summary_frame()`, ready for any plotting library.
+
+        Without `new` it is an even grid for each group, with other columns at their means or
+        reference levels. A `simultaneous` band holds the whole curve with probability 1 - alpha.
+        """
+        target = self._places.target(deriv, which)
+        query = self._places.query(
+            new, grid=True, offset=offset, exposure=exposure, weights=weights
+        )
+        frame = self._prediction(query, target, new is not None).summary_frame(
+            alpha, simultaneous=simultaneous
+        )
+        return self._with_covariates(query, frame)
+
+    def contrast(
+        self,
+        a: Any,
+        b: Any,
+        new: Any = None,
+        *,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+        which: str = "mean",
+    ) -> pd.DataFrame:
+        """Group `a`'s curve less group `b`'s, in the form of `bands()`. `new` needs no group column."""
+        places, design = self._places, self._intake.design
+        if design.by is None:
+            raise LocalBayesError("contrast() compares groups. Fit with local(x, by=g).")
+        for level in (a, b):
+            if np.ndim(level) or level not in design.levels:
+                raise LocalBayesError(
+                    f"{design.by.name} has no level {level!r}. The known levels are {listing(design.levels)}."
+                )
+        if a == b:
+            raise LocalBayesError(f"contrast() needs two different groups; got {a!r} twice.")
+        contrast = Contrast(
+            places, (design.levels.index(a), design.levels.index(b)), places.target(0, which).link
+        )
+        query = (
+            places.for_groups(places.mesh(), [0])
+            if new is None
+            else self._intake.reader.query(new, {}, grouped=False)
+        )
+        with showing(self._progress):
+            marginal = contrast.marginal(query) if len(query.points) else None
+            if new is not None:
+                places.warn_of(query, None)
+            prediction = Prediction(query, marginal, partial(pointwise_level, contrast.errors))
+            return self._with_covariates(
+                query, prediction.summary_frame(alpha, simultaneous=simultaneous), False
+            )
+
+    def decompose(
+        self, new: Any = None, *, offset: Any = None, exposure: Any = None
+    ) -> pd.DataFrame:
+        """The ingredients of (2.2) at each row, on the response scale.
+
+        Columns: `start`; `local`, the flat-prior estimate, NaN where the window is empty;
+        `start_weight`, rho(x); `local_n`, s0(x); and `mean`.
+        """
+        query, fit = self._places.query(new, offset=offset, exposure=exposure), self._fit
+        table, inverse = np.zeros((0, 5)), fit.plan.family.link.inverse
+        if len(query.points):
+            with showing(self._progress):
+                posterior, parts = (
+                    Posterior(fit, query, Target()),
+                    fit.estimate.curve.parts(query.points),
+                )
+                shift, mean = posterior.shift(), inverse(posterior.eta())
+            table = np.c_[
+                inverse(parts.start + shift),
+                inverse(parts.local + shift),
+                parts.start_weight,
+                parts.local_n,
+                mean,
+            ]
+        columns = ["start", "local", "start_weight", "local_n", "mean"]
+        return pd.DataFrame(spread_out(query, table), index=query.index, columns=columns)
+
+    def sample(
+        self,
+        new: Any = None,
+        *,
+        size: int = 100,
+        seed: int | None = None,
+        deriv: Any = 0,
+        which: str = "mean",
+        offset: Any = None,
+        exposure: Any = None,
+    ) -> Array:
+        """Curves drawn from the posterior, of shape (size, rows). The seed defaults to the fit's."""
+        target, size = self._places.target(deriv, which), check_whole("size", size, 1, limits.DRAWS)
+        rng = np.random.default_rng(
+            self._fit.plan.seed if seed is None else check_whole("seed", seed, 0, limits.SEED)
+        )
+        query = self._places.query(new, offset=offset, exposure=exposure)
+        if size * len(query.index) > limits.DRAWN_VALUES:
+            raise LocalBayesError(
+                f"{size:,} curves at {len(query.index):,} rows exceed the limit of {limits.DRAWN_VALUES:,} values. Ask for fewer of either."
+            )
+        posterior, draws = Posterior(self._fit, query, target), np.zeros((size, 0))
+        if len(query.points):
+            with showing(self._progress):
+                draws = posterior.draws(size, rng)
+            if new is not None:
+                self._places.warn_of(query, posterior.jet)
+        return spread_out(query, draws.T).T
+
+    def survival_function(
+        self, new: Any = None, times: Any = None, *, offset: Any = None
+    ) -> pd.DataFrame:
+        """For Cox, the probability of surviving past each time: a row for each row, a column for each time.
+
+        `times` defaults to the event times.
+        """
+        rows = self._rows
+        if rows is None or rows.cox is None:
+            raise LocalBayesError("survival_function() is for family='cox'.")
+        labels = rows.cox.times if times is None else [times] if np.ndim(times) == 0 else times
+        at = read_column(pd.Series(labels), "times", need_number=True)[0]
+        if not (at >= 0).all():
+            raise LocalBayesError(
+                "times must be numbers or durations of at least zero, none of them missing."
+            )
+        eta = self.predict(new, which="link", offset=offset)
+        if len(eta) * len(at) > limits.DRAWN_VALUES:
+            raise LocalBayesError(
+                f"{len(eta):,} rows by {len(at):,} times is too large a table. Give fewer rows or times."
+            )
+        return pd.DataFrame(
+            rows.survival(eta.to_numpy(), at),
+            index=eta.index,
+            columns=pd.Index(labels, name="time"),
+        )
+
+    @cached_property
+    def _test(self) -> StartTest:
+        with showing(self._progress):
+            return run_test(self._fit, self._intake.design)
+
+    def test_start(self) -> StartTest:
+        """Is the parametric start adequate? Without a named start, is a straight line?
+
+        Examples
+        --------
+        >>> import localbayes as lbr
+        >>> res = lbr.fit("NOx ~ local(E) + start(poly(E, 2))", lbr.datasets.load("ethanol"))
+        >>> res.test_start().pvalue < 0.01
+        True
+        """
+        return self._test
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """A statsmodels `Summary`: print it, or use `as_html()` and `as_latex()`."""
+        from .summary import summarise  # statsmodels is slow to import
+
+        return summarise(
+            self, self._intake, self._fit, self._rows, self._degrees, check_alpha(alpha)
+        )
+
+    def plot(
+        self,
+        ax: Any = None,
+        *,
+        alpha: float | Sequence[float] = 0.05,
+        simultaneous: bool = False,
+        prediction: bool = False,
+        deriv: Any = 0,
+        which: str = "mean",
+        draws: int = 0,
+        data: bool = True,
+        start: bool = True,
+        start_weight: bool = False,
+        rug: bool = False,
+        legend: bool = True,
+        color: Any = None,
+    ) -> Axes:
+        """Draw the fit, and return the first Axes. It never calls `show()`.
+
+        One covariate gives the data, band, curve and dashed start; two give contours with their
+        standard error beside them; more give a panel for each, with the others at their medians.
+
+        Parameters
+        ----------
+        ax : Axes or sequence of Axes, optional
+            Where to draw. A single Axes is divided if several panels are needed.
+        alpha : float or sequence of float
+            One band for each, such as ``(0.5, 0.05)`` for 50% inside 95%.
+        simultaneous, prediction : bool
+            Make the bands simultaneous; add the interval for a new observation.
+        deriv, which
+            As in `predict`.
+        draws : int
+            The number of posterior curves to add.
+        data, start, start_weight, rug, legend : bool
+            Show the rows; the start; a strip of the weight that the start keeps; a rug; a legend.
+        color : color, optional
+            Of a single curve. The default is the style's first.
+        """
+        from ..plots.figure import draw
+        from ..plots.look import Look
+
+        target = self._places.target(deriv, which)
+        look = Look.of(
+            alpha, simultaneous, prediction, draws, data, start, start_weight, rug, legend, color
+        )
+        with showing(self._progress):
+            return draw(
+                ax,
+                self._places,
+                self._rows,
+                target,
+                look,
+                partial(self._prediction, target=target, warns=False),
+            )
+
+    def plot_diagnostics(self) -> Figure:
+        """Residuals against x and against the fit, a Q-Q plot, local sigma, and the criterion against h."""
+        from ..plots.diagnostics import draw_diagnostics
+
+        with showing(self._progress):
+            return draw_diagnostics(self._places, self._rows)

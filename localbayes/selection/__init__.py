@@ -1,0 +1,1 @@
+"""What is chosen from the data: windows, the weights of candidates, the variance, the verdict."""

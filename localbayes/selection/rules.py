@@ -1,0 +1,197 @@
+"""Choosing the window and order as a non-Bayesian would (8.3), for the flat-prior smoother."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+from scipy.special import chdtri, softmax
+
+from ..arrays import Array, chunks
+from ..progress import track
+from ..records import Points, Working
+from ..windows.axes import Axes, units
+from ..windows.sums import smooth
+from ..windows.window import Neighbours, Window
+
+_ANCHORS = 1024
+
+
+def evenly(size: int, most: int) -> Array:
+    """At most `most` positions among sorted sites, spread without falling into step with them."""
+    if size <= most:
+        return np.arange(size)
+    step = np.arange(most)
+    return np.unique(((step + step * 0.6180339887 % 1) * size / most).astype(int))
+
+
+class Trial(NamedTuple):
+    """One window's fit, summed over the data."""
+
+    rss: float
+    df: float
+    press: float  # the leave-one-out sum of squares
+    n: float
+    dispersion: float | None
+    scale: float  # the automatic fit's
+
+    @property
+    def misfit(self) -> float:
+        if self.dispersion is not None:
+            return self.rss / self.dispersion
+        return self.n * float(np.log(self.rss / self.n))
+
+
+def _over(top: float, bottom: float) -> float:
+    return top / bottom if bottom > 1e-6 else np.inf
+
+
+def _aicc(t: Trial) -> float:
+    """Hurvich, Simonoff and Tsai's; an estimated dispersion counts as a parameter."""
+    size = t.df + (t.dispersion is None)
+    return t.misfit + _over(2 * t.n * size, t.n - size - 1)
+
+
+CRITERIA: dict[str, Callable[[Trial], float]] = {
+    "cv": lambda t: t.press / t.n,
+    "gcv": lambda t: _over(t.n * t.rss, max(t.n - t.df, 0) ** 2),
+    "aicc": _aicc,
+    "bic": lambda t: t.misfit + t.df * np.log(t.n) if t.df < t.n - 2 else np.inf,
+    "cp": lambda t: t.rss / t.scale + 2 * t.df - t.n,
+}
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """The growing window's factor, post-smoothed by a Gaussian kernel on the log scale."""
+
+    axes: Axes
+    places: Array
+    logs: Array
+    width: float
+
+    def __call__(self, x: Array) -> Array:
+        result = []
+        for part in chunks(len(x), self.places.size):
+            gaps = np.abs(units(self.axes, x[part])[:, None] - self.places)
+            gaps = np.where([bool(a.period) for a in self.axes], np.minimum(gaps, 1 - gaps), gaps)
+            result.append(softmax(-0.5 * (gaps**2).sum(axis=2) / self.width**2, axis=1) @ self.logs)
+        return np.exp(np.concatenate(result))
+
+
+class Choice(NamedTuple):
+    window: Window
+    bound: str | None  # 'narrowest' or 'widest' if the search ended there
+
+
+@dataclass(frozen=True)
+class Search:
+    """A working response, less any additive start, and the automatic fit to it."""
+
+    working: Working
+    pilot: Array
+    scale: float
+    axes: Axes
+
+    @cached_property
+    def _anchors(self) -> tuple[Array, Points]:
+        rows = evenly(len(self.pilot), _ANCHORS)
+        return rows, Points.of(self.working.points.x[rows], self.working.points.group[rows])
+
+    def value(self, rule: str, window: Window) -> float:
+        """The criterion at one window; smaller is better."""
+        working, (rows, points) = self.working, self._anchors
+        weight, count = working.weight[rows], working.count[rows]
+        if rule == "plugin":
+            # The exact risk, were the automatic fit the truth.
+            fit = smooth(replace(working, z=self.pilot), window, points)
+            return float(
+                weight @ ((fit.fitted - self.pilot[rows]) ** 2 + self.scale * fit.variance)
+            )
+        fit = smooth(working, window, points)
+        squares = weight * (working.z[rows] - fit.fitted) ** 2 + working.scatter[rows]
+        left = 1 - weight * fit.own / np.maximum(count, 1)
+        press = np.sum(squares / left**2) if left.min() > 1e-7 else np.inf
+        whole = working.count.sum() / count.sum()
+        rss, df = max(whole * squares.sum(), working.floor), whole * weight @ fit.own
+        return CRITERIA[rule](
+            Trial(rss, df, whole * press, working.n, working.dispersion, self.scale)
+        )
+
+    def factors(self, window: Window, spare: int = 2) -> Array:
+        """Multiples of `window.h` to try: from a few distinct points to well over the range."""
+        sites = self.working.points
+        share = min((window.size + spare) / np.bincount(sites.group).max(), 1)
+        nearest = Neighbours(sites, np.ones(len(sites)), replace(window, span=share))
+        widest = 4 * np.linalg.norm([axis.length for axis in self.axes] / window.h)
+        narrowest = np.clip(
+            np.quantile(nearest.stretch(self._anchors[1]), 0.75), widest / 4000, widest / 3
+        )
+        return np.geomspace(narrowest, widest, 28 if len(self.axes) == 1 else 12)
+
+    def profile(self, rule: str, window: Window) -> tuple[Array, Array]:
+        factors = self.factors(window)
+        trials = track([replace(window, h=window.h * f) for f in factors], "Windows")
+        return factors, np.array([self.value(rule, trial) for trial in trials])
+
+    def _minimise(self, rule: str, window: Window) -> Choice:
+        factors, values = self.profile(rule, window)
+        # Among equal values the widest window wins, as it does when none is finite.
+        slack = 1e-9 * abs(values.min()) if np.isfinite(values.min()) else 0
+        best = int(np.flatnonzero(values <= values.min() + slack)[-1])
+        bound = {0: "narrowest", len(factors) - 1: "widest"}.get(best)
+        h, least = window.h * factors[best], values[best]
+        if bound is None:
+            found = minimize_scalar(
+                lambda log: min(self.value(rule, replace(window, h=window.h * np.exp(log))), 1e300),
+                bounds=np.log(factors[[best - 1, best + 1]]),
+                method="bounded",
+                options={"xatol": 1e-3},
+            )
+            if found.fun < least:
+                h, least = window.h * np.exp(found.x), found.fun
+        for j in range(len(h) if len(h) > 1 else 0):  # then each covariate's own width
+            for trial in h * np.array([0.5, 0.7, 1.5, 2.5, 6])[:, None] ** (np.arange(len(h)) == j):
+                value = self.value(rule, replace(window, h=trial))
+                if value < least - slack:
+                    h, least = trial, value
+        return Choice(replace(window, h=h), bound)
+
+    def _grow(self, window: Window) -> Choice:
+        """8.3: widen each window while Q0 / sigma^2 stays under its upper 20% point."""
+        points = self._anchors[1].take(evenly(len(self._anchors[0]), 256))
+        factors = self.factors(window, spare=8)
+        reached, growing = np.zeros(len(points), dtype=int), np.ones(len(points), dtype=bool)
+        for step, factor in enumerate(factors[1:], start=1):
+            fit = smooth(
+                self.working, replace(window, h=window.h * factor, kernel="uniform"), points
+            )
+            growing &= (fit.dof < 0.5) | (
+                fit.rss / self.scale <= chdtri(np.maximum(fit.dof, 0.5), 0.2)
+            )
+            reached[growing] = step
+        logs = np.log(factors[reached])
+        h = window.h * np.exp(logs.mean())
+        width = np.clip(np.mean(h / [axis.stride for axis in self.axes]) / 2, 0.03, 0.15)
+        stretch = Stretch(self.axes, units(self.axes, points.x), logs - logs.mean(), float(width))
+        bound = "widest" if growing.all() else None if reached.any() else "narrowest"
+        return Choice(replace(window, h=h, stretch=stretch), bound)
+
+    def choose(self, rule: str | None, window: Window, orders: list[int]) -> Choice:
+        """The best window by `rule`, or the given one without a rule, at the best of `orders`."""
+        choices = []
+        for trial in map(window.of_order, orders):
+            if rule is None:
+                choices.append(Choice(trial, None))
+            else:
+                choices.append(
+                    self._grow(trial) if rule == "adaptive" else self._minimise(rule, trial)
+                )
+        if len(choices) == 1:
+            return choices[0]
+        judge = rule if rule in (*CRITERIA, "plugin") else "aicc"
+        return min(choices, key=lambda choice: self.value(str(judge), choice.window))

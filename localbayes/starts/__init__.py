@@ -1,0 +1,1 @@
+"""Start curves: their bases, fits, covariances and derivatives."""

@@ -1,0 +1,96 @@
+"""Starts with a Gaussian prior on their coefficients (the Remark closing 2.3).
+
+The prior precision is diagonal, a positive combination of given patterns. The combination is
+found by the marginal likelihood updates of Wood and Fasiolo (2017, Biometrics 73), after
+Fellner and Schall.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, scaled_inverse, softmin
+from ..records import Working
+
+# A fixed number of updates, with no stopping rule, keeps the fit continuous in the data.
+UPDATES = 16
+WEAK_PRECISION = 0.02  # on the link scale; keeps free coefficients finite under separation
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """One automatic start: which combinations of a basis it uses, and how they are shrunk."""
+
+    name: str
+    transform: Array  # (basis columns, k)
+    patterns: Array  # (j, k); a coefficient with only zeros here is free
+
+
+class Normal(NamedTuple):
+    """The normal equations of a working response, from which `level` has been taken."""
+
+    gram: Array
+    moment: Array
+    total: float  # the residual sum of squares at zero coefficients
+    level: float
+
+
+class Solution(NamedTuple):
+    coef: Array  # on the basis
+    inverse: Array  # their covariance per unit dispersion
+    df: float
+
+
+def _common_strength(
+    gram: Array, moment: Array, pattern: Array, total: float, working: Working
+) -> float:
+    """The posterior mean, on the log scale, of one multiplier for the whole pattern."""
+    free, held = pattern == 0, pattern > 0
+    cross = gram[np.ix_(held, free)]
+    inverse = scaled_inverse(gram[np.ix_(free, free)])
+    scale = pattern[held] ** -0.5
+    inner = (gram[np.ix_(held, held)] - cross @ inverse @ cross.T) * np.outer(scale, scale)
+    values, vectors = np.linalg.eigh(inner)
+    signal = (vectors.T @ ((moment[held] - cross @ inverse @ moment[free]) * scale)) ** 2
+    total -= moment[free] @ inverse @ moment[free]
+    top = max(values[-1], 1e-6 * (gram.diagonal()[held] * scale**2).max(), 1e-200)
+    values = np.maximum(values, 0)
+    strength = top * np.logspace(-13, 1.5, 59)[:, None]
+    rss = total - (signal / (values + strength)).sum(axis=1)
+    if working.dispersion is None:
+        misfit = max(working.n - free.sum(), 1) * np.log(np.maximum(rss, working.floor))
+    else:
+        misfit = rss / working.dispersion
+    weight = softmin(misfit + np.log1p(values / strength).sum(axis=1), 2)
+    return float(np.exp(weight @ np.log(strength[:, 0])))
+
+
+def solve(recipe: Recipe, normal: Normal, working: Working, updates: int = UPDATES) -> Solution:
+    """Fit one recipe, estimating how strongly each of its patterns shrinks."""
+    transform, patterns = recipe.transform, recipe.patterns
+    gram, moment = transform.T @ normal.gram @ transform, transform.T @ normal.moment
+    held = patterns.any(axis=0)
+    weak = 1e-12 * working.weight.sum() + (0 if working.anchor is None else WEAK_PRECISION)
+    gram += np.diag(np.where(held, 1e-13 * gram.diagonal(), weak))
+    common = 0.0
+    if held.any():
+        common = _common_strength(gram, moment, patterns.sum(axis=0), normal.total, working)
+    strength = np.full(len(patterns), common)
+    for remaining in range(updates if held.any() else 0, -1, -1):
+        precision = strength @ patterns
+        inverse = scaled_inverse(gram + np.diag(precision))
+        coef = inverse @ moment
+        learnt = np.einsum("ij,ij->i", inverse, gram)  # each coefficient's degrees of freedom
+        if remaining:
+            rss = normal.total - coef @ moment - precision @ coef**2
+            expected = patterns[:, held] @ (np.maximum(learnt[held], 0) / precision[held])
+            found = patterns @ coef**2 / working.scale(rss, learnt.sum())
+            # The small constant holds still a pattern about which the data say nothing.
+            change = (strength * expected + 1e-6) / (strength * found + 1e-6)
+            strength = np.clip(strength * change, common * 1e-7, common * 1e9)
+    # One step of refinement: the explicit inverse loses digits where the penalty is weak.
+    coef += inverse @ (moment - gram @ coef - precision * coef)
+    return Solution(transform @ coef, transform @ inverse @ transform.T, float(learnt.sum()))

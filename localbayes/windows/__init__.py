@@ -1,0 +1,1 @@
+"""Kernels, neighbourhoods, bins and local sums."""

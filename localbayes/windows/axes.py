@@ -1,0 +1,139 @@
+"""What the fit needs to know of each covariate's distribution."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Array, ramp
+
+TABLE = 1024
+FADE = 0.1  # share of the range over which local detail dies away outside the data
+
+
+def table_ranks(size: int) -> Array:
+    """Ranks that describe a sorted column: evenly spaced, and closing in on each end."""
+    tail = 2.0 ** np.arange(int(np.log2(max(size / TABLE, 1))) + 1)
+    even = np.linspace(0, size - 1, min(size, TABLE + 1))
+    return np.unique(np.clip(np.r_[even, tail, size - 1 - tail].round(), 0, size - 1)).astype(int)
+
+
+@dataclass(frozen=True)
+class Axis:
+    """Quantiles of a covariate's distinct values, so that ties and frequencies move nothing."""
+
+    values: Array
+    shares: Array
+    distinct: int
+    period: float | None = None
+
+    @classmethod
+    def of(cls, x: Array, period: float | None = None) -> Axis:
+        ordered = np.sort(x)
+        fresh = ordered[1:] != ordered[:-1]
+        if not fresh.all():
+            ordered = ordered[np.r_[True, fresh]]
+        ranks = table_ranks(len(ordered))
+        return cls(ordered[ranks], ranks / max(len(ordered) - 1, 1), len(ordered), period)
+
+    @property
+    def low(self) -> float:
+        return float(self.values[0])
+
+    @property
+    def high(self) -> float:
+        return float(self.values[-1])
+
+    @property
+    def length(self) -> float:
+        return self.period or self.high - self.low
+
+    def quantile(self, share: Array | float) -> Array:
+        return np.asarray(np.interp(share, self.shares, self.values))
+
+    def linear(self, x: Array) -> Array:
+        """x as a share of the range, or of the cycle."""
+        return (x - self.low) / self.length
+
+    def unit(self, x: Array) -> Array:
+        """A smooth map onto [0, 1] in which knots and windows are spaced evenly.
+
+        It is linear unless the values are very unevenly spread. Then it leans towards their
+        smoothed ranks, so that a long tail or a stray value does not starve the bulk.
+        """
+        if self.period:
+            return self.linear(x) % 1
+        x = np.clip(x, self.low, self.high)
+        if not self.warp:
+            return self.linear(x)
+        return np.clip((1 - self.warp) * self.linear(x) + self.warp * self._rank(x), 0, 1)
+
+    def from_unit(self, unit: Array) -> Array:
+        """The inverse of `unit`, by interpolation."""
+        if not self.warp:
+            return self.low + unit * self.length
+        centres, widths = self._steps
+        tails = centres[:, None] + widths[:, None] * np.tan(np.linspace(-1.57, 1.57, 257))
+        x = np.r_[self.values, np.linspace(self.low, self.high, 257), tails.ravel()]
+        x = np.unique(np.clip(x, self.low, self.high))
+        return np.interp(unit, self.unit(x), x)
+
+    def beyond(self, x: Array) -> Array:
+        """The signed distance outside the data's range, as a share of that range."""
+        if self.period:
+            return np.zeros(len(x))
+        return (x - np.clip(x, self.low, self.high)) / self.length
+
+    def void(self, x: Array) -> Array:
+        """The distance to the nearest data, as a share of the range; zero beyond its ends."""
+        marks = np.sort(self.linear(self.values))
+        place = np.clip(self.linear(x), 0, 1)
+        if self.period:
+            marks, place = np.r_[marks % 1, 1.0], self.linear(x) % 1
+            marks.sort()
+        right = np.clip(np.searchsorted(marks, place), 1, len(marks) - 1)
+        return np.minimum(place - marks[right - 1], marks[right] - place)
+
+    @cached_property
+    def stride(self) -> float:
+        """The change in x per change in `unit`, at the median; the range, if `unit` is linear."""
+        if not self.warp:
+            return self.length
+        x = self.quantile(np.array([0.4, 0.6]))
+        return float(np.ptp(x) / np.ptp(self.unit(x)))
+
+    @cached_property
+    def warp(self) -> float:
+        if self.period or self.distinct < 5:
+            return 0.0
+        gap = np.abs(self._rank(self.values) - self.linear(self.values)).max()
+        return 0.85 * ramp(gap, 0.25, 0.6)
+
+    @cached_property
+    def _steps(self) -> tuple[Array, Array]:
+        marks = self.quantile(np.arange(1, 20) / 20)
+        gaps = np.diff(marks[::2])
+        # The shorter side sets the width, so that a void between clusters stays one step.
+        width = 2 * np.minimum(np.r_[gaps[0], gaps], np.r_[gaps, gaps[-1]])
+        return marks[::2], np.maximum(width, 1e-300)
+
+    def _rank(self, x: Array) -> Array:
+        """A distribution function of x that is smooth enough to bend a spline by."""
+        centres, widths = self._steps
+        total = np.arctan((np.r_[self.low, self.high, x][:, None] - centres) / widths).sum(axis=1)
+        return (total[2:] - total[0]) / (total[1] - total[0])
+
+
+Axes = tuple[Axis, ...]
+
+
+def units(axes: Axes, x: Array) -> Array:
+    """`Axis.unit` of every column."""
+    return np.column_stack([axis.unit(column) for axis, column in zip(axes, x.T)])
+
+
+def beyond(axes: Axes, x: Array) -> Array:
+    """The distance of each point from the box that holds the data, in ranges."""
+    return np.sqrt(np.sum([axis.beyond(column) ** 2 for axis, column in zip(axes, x.T)], axis=0))
