@@ -15,7 +15,6 @@ from ..windows.axes import Axes, beyond
 from .base import Jet, Parts, Record, joined
 from .composite import Wrapper
 
-NODES = {1: 4096, 2: 128, 3: 32}  # along each covariate, by their number
 
 
 def _lagrange(nodes: Array, place: Array) -> tuple[Array, Array]:
@@ -36,14 +35,15 @@ class Lattice(Wrapper):
 
     axes: Axes
     groups: int
+    steps: int  # along each covariate
     locate: Callable[[Points], Points]  # supplies what the start reads at bare points
 
     @cached_property
     def _nodes(self) -> list[tuple[Array, Array]]:
         """For each covariate, its nodes as x and as places."""
-        count, result = NODES[len(self.axes)], []
+        result = []
         for axis in self.axes:
-            even = np.linspace(0, 1, count + 1)
+            even = np.linspace(0, 1, self.steps + 1)
             x = axis.from_unit(even)
             result.append((x, even if axis.period else axis.unit(x)))
         return result

@@ -60,7 +60,7 @@ def log_linear(
     exposure = weight * np.exp(sample.offset)
     seen, tilt = weight @ sample.y, (weight * u) @ sample.y
     shape = shape / dispersion[:, None]
-    rate, updated = shape / np.exp(centre[..., 0]), shape + seen[:, None]
+    rate, updated = shape / np.exp(np.clip(centre[..., 0], -100, 100)), shape + seen[:, None]
 
     def exposed(slope: Array) -> Array:
         return exposure * np.exp(np.clip(slope[:, None] * u, -200, 200))

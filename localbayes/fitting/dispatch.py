@@ -22,6 +22,7 @@ from ..selection.likelihood import RowLikelihood, SiteLikelihood, Smoothed, sett
 from ..selection.rules import Search, evenly
 from ..starts.automatic import Basis
 from ..starts.named import Start
+from ..windows.axes import Axes
 from ..windows.bins import Grid
 from ..windows.sums import smooth
 from ..windows.window import Window
@@ -244,7 +245,8 @@ class _Fitter:
         plan, pool = self.plan, self.pool
         if plan.averaged:
             return pool.pooled()
-        pooled = pool.pooled(_FINE if len(self.axes) == 1 else 1)
+        wide = _shares(self.axes, plan).min() > 0.3 and bool(plan.h or plan.span)
+        pooled = pool.pooled(_FINE if len(self.axes) == 1 else 0.6 if wide else 1)
         if pooled.grid is not None and not _resolves(pooled.grid, plan):
             if pool.rows is None:
                 raise LocalBayesError(
@@ -278,7 +280,8 @@ class _Fitter:
             and self.pool.n > 20_000
             and (len(self.axes) == 1 or not plan.averaged)
         ):
-            estimate.curve = Lattice(estimate.curve, self.axes, self.groups, self.pool.locate)
+            nodes = 4096 if len(self.axes) == 1 else int(1.5 * max(estimate.grid.shape[1:]))
+            estimate.curve = Lattice(estimate.curve, self.axes, self.groups, max(nodes, 16), self.pool.locate)
         self._check_counts(estimate, reference)
         likelihood, terms, tails = pilot.likelihood, None, None
         if isinstance(likelihood, RowLikelihood):
@@ -356,13 +359,16 @@ class _GroupVariance:
         return result
 
 
+def _shares(axes: Axes, plan: Plan) -> Array:
+    """The share of each covariate's range that a given window covers; 1 if none is given."""
+    if plan.h:
+        return np.array(plan.h) / [axis.stride for axis in axes]
+    return np.full(len(axes), (plan.span or 1) ** (1 / len(axes)))
+
+
 def _resolves(grid: Grid, plan: Plan) -> bool:
-    dimension = len(grid.axes)
-    for j in grid.sloped:
-        share = plan.h[j] / grid.axes[j].stride if plan.h else (plan.span or 1) ** (1 / dimension)
-        if share * len(grid.edges[j]) < {1: 24, 2: 6, 3: 4}[dimension]:
-            return False
-    return True
+    shares, fewest = _shares(grid.axes, plan), {1: 24, 2: 6, 3: 3.5}[len(grid.axes)]
+    return all(shares[j] * len(grid.edges[j]) >= fewest for j in grid.sloped)
 
 
 def _oversmoothing(estimate: Estimate, reference: Curve, working: Working) -> list[Finding]:

@@ -61,6 +61,13 @@ class Estimate:
     search: Search | None = None
     reach: float | None = None  # the range of a correlated prior, as a share of the data's
 
+    @property
+    def leading(self) -> tuple[Array, int]:
+        """The width and order of the window with most weight, or else with the best criterion."""
+        windowed = [c for c in self.candidates if c.h is not None]
+        lead = max(windowed, key=lambda c: (c.weight, -round(c.criterion, 6)))
+        return np.asarray(lead.h), int(lead.order or 0)
+
 
 @dataclass
 class Fit:

@@ -36,13 +36,13 @@ class Pool:
     binnable: bool  # the start reads nothing but the local covariates
     rows: Rows | None
     reduce: Callable[[Grid, float], Array] | None = None  # instead of `rows`: the sums in a grid
-    _made: dict[int | None, Pooled] = field(default_factory=dict)
+    _made: dict[float | None, Pooled] = field(default_factory=dict)
 
     def with_rows(self, rows: Rows, family: Family) -> Pool:
         rows = family.absorb(rows)
         return replace(self, family=family, rows=rows, centre=centre_of(rows, family), _made={})
 
-    def grid(self, fineness: int | None) -> Grid | None:
+    def grid(self, fineness: float | None) -> Grid | None:
         if self.rows is None:
             return Grid.of(self.axes, 1, fineness or 1)
         if fineness is None or not self.binnable:
@@ -60,13 +60,13 @@ class Pool:
         pooling = Pooling.bins(self.rows, grid)
         return pooling, self.locate(pooling.cells.points()), grid
 
-    def pooled(self, fineness: int | None = 1) -> Pooled:
+    def pooled(self, fineness: float | None = 1) -> Pooled:
         """Binned if the rows are many, unless `fineness` is None."""
         if fineness not in self._made:
             self._made[fineness] = self._pool(fineness)
         return self._made[fineness]
 
-    def _pool(self, fineness: int | None) -> Pooled:
+    def _pool(self, fineness: float | None) -> Pooled:
         rows, bounds = self.rows, self.family.bounds
         grid = None if rows is not None and has_offset(rows) else self.grid(fineness)
         if grid is not None:

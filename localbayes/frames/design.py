@@ -185,9 +185,10 @@ class Design:
             def miss(trial: Array) -> Array:
                 return covariate.floats({**columns, covariate.aliases[0]: trial}) - target
 
-            old = np.interp(target, x, driver)
+            own, guided = columns[covariate.aliases[0]], np.interp(target, x, driver)
+            old = np.where(np.abs(miss(own)) < np.abs(miss(guided)), own, guided)
             new, old_miss = old + 1e-7 * (np.abs(old) + 1e-6 * np.ptp(driver)), miss(old)
-            for _ in range(40):
+            for _ in range(100):
                 with np.errstate(all="ignore"):
                     new_miss = miss(new)
                     lost = ~np.isfinite(new_miss)

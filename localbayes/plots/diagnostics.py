@@ -13,12 +13,13 @@ from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 from ..arrays import Array
 from ..fitting.outcome import Fit
 from ..frames.partitions import refuse
+from ..results.notes import autocorrelations
 from ..results.places import Places
 from ..results.posterior import quantile
 from ..results.residuals import RowFit
-from ..selection.rules import CRITERIA, evenly
+from ..selection.rules import CRITERIA, Search, evenly
 from .figure import new_panels
-from .look import DASHES, colour, coordinates, ink, label_axis, literal, scatter
+from .look import colour, coordinates, ink, label_axis, literal, scatter
 
 
 def _residuals(ax: Axes, x: Any, residual: Array, discounted: Array, name: str) -> None:
@@ -57,11 +58,9 @@ def _spread(ax: Axes, places: Places, rows: RowFit) -> None:
     multiple = (
         np.ones(len(points)) if fit.estimate.variance is None else fit.estimate.variance(points)
     )
-    squares = (
-        (rows.resid_pearson**2 * multiple)
-        if fit.tails is None
-        else rows.resid_deviance**2 * rows.robust_weights
-    )
+    squares = rows.resid_pearson**2 * multiple
+    if fit.tails is not None:  # the mean of these is the t's squared scale
+        squares *= rows.robust_weights * (1 + 1 / fit.tails[0])
     stretches = np.array_split(
         np.argsort(points.x[:, 0]), int(np.clip(np.sqrt(len(points)) / 1.2, 1, 40))
     )
@@ -88,45 +87,27 @@ def _spread(ax: Axes, places: Places, rows: RowFit) -> None:
     ax.legend(fontsize="small")
 
 
+def _lags(ax: Axes, rows: RowFit, name: str) -> None:
+    points = rows.table.query.points
+    found, size = autocorrelations(points.x[:, 0], points.group, rows.resid_deviance, 15)
+    ax.axhspan(-2 / np.sqrt(size), 2 / np.sqrt(size), color=colour(0), alpha=0.2, linewidth=0)
+    ax.vlines(np.arange(len(found)) + 1, 0, found, color=ink())
+    ax.axhline(0, color=colour(0), linewidth=1)
+    ax.set(xlabel=f"lag along {literal(name)}", ylabel="residual autocorrelation")
+
+
 def _criterion(ax: Axes, fit: Fit, name: str) -> None:
     estimate = fit.estimate
-    if estimate.search is None:
-        lead = max(estimate.candidates, key=lambda candidate: candidate.weight)
-        own = [c for c in estimate.candidates if (c.start, c.group) == (lead.start, lead.group)]
-        for k, order in enumerate(sorted({c.order for c in own if c.order is not None})):
-            h, values = zip(
-                *((c.h[0], c.criterion) for c in own if c.order == order and c.h is not None)
-            )
-            ax.plot(
-                h,
-                values,
-                marker="o",
-                markersize=4,
-                color=colour(k),
-                linestyle=DASHES[k],
-                label=f"corrected, order {order}",
-            )
-        ax.axhline(
-            own[0].criterion,
-            color=ink(),
-            linestyle="--",
-            linewidth=1,
-            label=literal(f"{lead.start[:30]}, kept"),
-        )
-        ax.set_ylabel("criterion, above the best")
-    else:
-        rule = fit.plan.rule if fit.plan.rule in (*CRITERIA, "plugin") else "aicc"
-        used = max(estimate.candidates, key=lambda candidate: candidate.weight).h
-        assert used is not None
-        window = replace(estimate.window, h=used, span=None, stretch=None)
-        factors, profile = estimate.search.profile(str(rule), window)
-        ax.plot(
-            (factors * used[0])[np.isfinite(profile)],
-            profile[np.isfinite(profile)],
-            color=colour(0),
-        )
-        ax.axvline(used[0], color=ink(), linestyle="--", linewidth=1, label="h used")
-        ax.set_ylabel(f"{rule} of the flat-prior fit")
+    search = estimate.search or Search(fit.working, fit.pilot, estimate.scale, fit.pool.axes)
+    rule = fit.plan.rule if fit.plan.rule in (*CRITERIA, "plugin") else "aicc"
+    used, order = estimate.leading
+    window = replace(estimate.window, h=used, order=order, span=None, stretch=None)
+    factors, profile = search.profile(str(rule), window)
+    shown = np.isfinite(profile)
+    ax.plot((factors * used[0])[shown], profile[shown], color=colour(0))
+    label = "leading h" if fit.plan.averaged else "h used"
+    ax.axvline(used[0], color=ink(), linestyle="--", linewidth=1, label=label)
+    ax.set_ylabel(f"{rule}, flat prior, order {order}")
     ax.set(xscale="log", xlabel=f"window h for {literal(name)}")
     decades = np.ptp(np.log10(ax.get_xlim()))
     ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if decades < 2.2 else (1,)))
@@ -139,8 +120,8 @@ def draw_diagnostics(places: Places, rows: RowFit | None) -> Figure:
     if rows is None:
         refuse("plot_diagnostics(), which needs the rows")
     fit, design = places.fit, places.design
-    count = len(design.names) + 4
-    panels = new_panels(count, 3 if count != 8 else 4, (0.55, 0.62))
+    count = len(design.names) + 5
+    panels = new_panels(count, 4 if count in (7, 8, 11, 12) else 3, (0.55, 0.62))
     if fit.tails is None:
         residual, name = (
             rows.resid_deviance / np.sqrt(fit.estimate.scale),
@@ -153,11 +134,12 @@ def draw_diagnostics(places: Places, rows: RowFit | None) -> Figure:
     for ax, covariate, x in zip(panels, design.covariates, rows.table.query.points.x.T):
         _residuals(ax, coordinates(covariate.kind, x), residual, discounted, name)
         label_axis(ax.xaxis, covariate.name, covariate.kind)
-    against_fit, quantiles, spread, criterion = panels[-4:]
+    against_fit, quantiles, spread, lags, criterion = panels[-5:]
     _residuals(against_fit, rows.fittedvalues, residual, discounted, name)
     against_fit.set_xlabel("fitted value")
     _quantiles(quantiles, residual, np.inf if fit.tails is None else fit.tails[0])
     _spread(spread, places, rows)
+    _lags(lags, rows, design.names[0])
     _criterion(criterion, fit, design.names[0])
     figure = panels[0].figure
     assert isinstance(figure, Figure)

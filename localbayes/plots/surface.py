@@ -18,10 +18,10 @@ _SIDE = 70
 
 
 def _far(scene: Scene, mesh: Array, x: Array) -> Array:
-    """Points more than a tenth of the range from any row; further, if a covariate has few values."""
+    """Points more than 15% of the range from any row; further, if a covariate has few values."""
     axes = scene.places.fit.pool.axes
     reach = np.array(
-        [max(0.1 * a.length, 0.8 * np.diff(a.values).max() * (a.distinct <= 12)) for a in axes]
+        [max(0.15 * a.length, 1.2 * np.diff(a.values).max() * (a.distinct <= 12)) for a in axes]
     )
     reach *= max(1, (60 / len(x)) ** 0.5)
     return cKDTree(x[evenly(len(x), 20_000)] / reach).query(mesh / reach)[0] > 1

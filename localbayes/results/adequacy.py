@@ -12,7 +12,9 @@ from ..fitting.outcome import Fit
 from ..fitting.plan import StartPlan
 from ..fitting.starts import fit_start, group_sample
 from ..frames.design import Design
+from ..records import Sample
 from ..selection.adequacy import REPLICATES, Region, scan_start
+from ..starts.named import Start
 
 LEVEL = 0.05
 
@@ -67,6 +69,19 @@ def _frame(regions: list[Region], design: Design) -> pd.DataFrame:
     return pd.DataFrame({**columns, "data": ["above" if r.above else "below" for r in regions]})
 
 
+def _starts(fit: Fit, sample: Sample, wanted: StartPlan) -> dict[int | None, Start]:
+    """The starts to test, at their maximum likelihood: each group's, or one for all rows."""
+    plan, axes = replace(fit.plan, prior=None), fit.pool.axes
+    informed = fit.plan.prior is not None and fit.plan.prior.start_prior is not None
+    if wanted is plan.start and not informed:
+        return fit.estimate.starts
+    sites = np.bincount(sample.points.group)
+    groups: list[int | None] = np.flatnonzero(sites > len(axes) + 1).tolist() if len(sites) > 1 else []
+    if wanted is plan.start:
+        groups = list(fit.estimate.starts)
+    return {g: fit_start(plan, wanted, axes, group_sample(sample, g), None, None) for g in groups or [None]}
+
+
 def run_test(fit: Fit, design: Design) -> StartTest:
     """Where the start was automatic, the line is tested: is any smoothing needed at all?"""
     plan, pool, wanted = fit.plan, fit.pool, fit.plan.start
@@ -75,35 +90,28 @@ def run_test(fit: Fit, design: Design) -> StartTest:
     if wanted.kind in ("auto", "line"):
         wanted = StartPlan.line(tuple(design.names), design.periods)
         subject = f"A {'straight ' * (wanted.label == 'line')}{wanted.label}"
-    own = fit.estimate.starts if wanted is plan.start else {}
-    eta, gradients, tested = np.zeros(len(sample.y)), [], np.zeros(len(sample.y), dtype=bool)
-    for group in range(pool.groups):
-        rows, part = sample.points.group == group, group_sample(sample, group)
-        start = own.get(group if pool.groups > 1 else None)
-        if start is None and (own or len(part.y) < 3 <= len(sample.y) - 3):
-            continue  # too thin to have a start of its own
-        if start is None or (plan.prior is not None and plan.prior.start_prior):
-            start = fit_start(replace(plan, prior=None), wanted, pool.axes, part, None, None)
-        eta[rows], tested[rows] = start.values(part.points)[:, 0], True
-        gradient = start.gradient(part.points)
-        if plan.family.name == "cox":  # the baseline hazard has a level of its own
-            gradient = np.c_[gradient, np.ones(len(gradient))]
-        gradients.append((rows, gradient))
-    used = np.flatnonzero(tested)
-    gradient = np.zeros((len(used), 0))
-    for rows, part_gradient in gradients:
-        block = np.zeros((len(used), part_gradient.shape[1]))
-        block[rows[used]] = part_gradient
-        gradient = np.c_[gradient, block]
+    starts = _starts(fit, sample, wanted)
+    sample = sample if None in starts else sample.take(np.flatnonzero(np.isin(sample.points.group, list(starts))))
+    eta, blocks = np.zeros(len(sample.y)), []
+    for group, start in starts.items():
+        rows = np.flatnonzero(sample.points.group == group) if group is not None else np.arange(len(eta))
+        points = sample.points.take(rows).pooled()
+        eta[rows] = start.values(points)[:, 0]
+        # A Cox model's baseline hazard has a level of its own.
+        gradient = np.c_[start.gradient(points), np.ones((len(rows), int(plan.family.name == "cox")))]
+        blocks.append(np.zeros((len(eta), gradient.shape[1])))
+        blocks[-1][rows] = gradient
     scale = fit.estimate.scale if plan.family.name == "quasipoisson" else 1.0
-    flexible = fit.automatic.mean(sample.points.take(used))
+    flexible = fit.automatic.mean(sample.points)
     verdict = scan_start(
-        sample.take(used), plan.family.plain, eta[used], gradient, flexible, pool.axes, scale, plan.seed
+        sample, plan.family.plain, eta, np.hstack(blocks), flexible, pool.axes, scale, plan.seed
     )
     least = verdict.pvalue < 1.5 / (REPLICATES + 1)
     figure = "p < 0.001" if least else f"p = {verdict.pvalue:.2g}"
-    subject += " in each group" * (pool.groups > 1 and not subject.endswith(","))
-    if verdict.pvalue > LEVEL:
+    subject += " in each group" * (None not in starts and not subject.endswith(","))
+    if LEVEL < verdict.pvalue <= 2 * LEVEL:
+        words = f"{subject} is doubtful, but not rejected at the 5% level ({figure})."
+    elif verdict.pvalue > LEVEL:
         words = f"{subject} is adequate: the data show no clear departure from it ({figure})."
     else:
         places = [_where(region, design, fit) for region in verdict.regions]

@@ -158,24 +158,17 @@ class Fitted:
         )
 
     @property
-    def _leading(self) -> tuple[Any, int]:
-        estimate = self._fit.estimate
-        windowed = [c for c in estimate.candidates if c.h is not None]
-        lead = max(windowed, key=lambda c: (c.weight, -c.criterion))
-        return lead.h, int(lead.order or 0)
-
-    @property
     def h(self) -> float | tuple[float, ...]:
         """The window's full width, for each covariate if several, in days for dates.
 
         Under averaging it is the leading window's; where it varies along x, a typical width.
         """
-        return _width(self._leading[0])
+        return _width(self._fit.estimate.leading[0])
 
     @property
     def order(self) -> int:
         """The local polynomial's order; under averaging, the leading window's."""
-        return self._leading[1]
+        return self._fit.estimate.leading[1]
 
     @property
     def candidates(self) -> pd.DataFrame:

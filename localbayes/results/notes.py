@@ -108,19 +108,22 @@ def averaging_note(fit: Fit, design: Design) -> str:
     )
 
 
-def autocorrelation_note(x: Array, group: Array, residual: Array, df: float) -> str | None:
-    """Neighbouring residuals should be slightly negatively correlated, from the smoothing."""
+def autocorrelations(x: Array, group: Array, residual: Array, lags: int) -> tuple[Array, int]:
+    """Of the residuals in the order of x, ties pooled; and the length of that series."""
     order = np.lexsort((x, group))
     x, group = x[order], group[order]
     first = np.flatnonzero(np.r_[True, (np.diff(x) != 0) | (np.diff(group) != 0)])
-    pooled = np.add.reduceat(residual[order], first) / np.sqrt(np.diff(np.r_[first, len(x)]))
-    size = len(pooled)
-    if size < 30 or not pooled.any():
-        return None
-    found = pooled[1:] @ pooled[:-1] / (pooled @ pooled)
+    series = np.add.reduceat(residual[order], first) / np.sqrt(np.diff(np.r_[first, len(x)]))
+    products = [series[k:] @ series[:-k] for k in range(1, min(lags + 1, len(series)))]
+    return np.array(products) / (series @ series or 1), len(series)
+
+
+def autocorrelation_note(x: Array, group: Array, residual: Array, df: float) -> str | None:
+    """Neighbouring residuals should be slightly negatively correlated, from the smoothing."""
+    (found,), size = autocorrelations(x, group, residual, 1)
     # A curve that chases correlated errors hides them, but then spends many degrees of freedom.
     excess = found + min(1.25 * df / size, 0.5)
-    if excess < max(0.25, 3.5 / np.sqrt(size)):
+    if size < 30 or excess < max(0.25, 3.5 / np.sqrt(size)):
         return None
     return (
         f"The residuals are strongly autocorrelated along x (lag 1: {found:.2f}, where "

@@ -12,6 +12,7 @@ from scipy.special import gammaincinv, ndtr, ndtri, stdtrit
 
 from ..arrays import Array, apply, square_root
 from ..curves.base import Jet
+from ..errors import LocalBayesError
 from ..families.links import Link
 from ..fitting.outcome import Fit
 from ..frames.reader import Query
@@ -86,7 +87,16 @@ class Posterior:
 
     def eta(self) -> Array:
         """The linear predictor alone, which costs less than its variance."""
-        return self.fit.estimate.curve.mean(self.query.points) + self.shift()
+        return self._checked(self.fit.estimate.curve.mean(self.query.points)) + self.shift()
+
+    def _checked(self, values: Array) -> Array:
+        bad = ~np.isfinite(values.reshape(len(values), -1)).all(axis=1)
+        if bad.any():
+            raise LocalBayesError(
+                f"The start, or its derivative, has no possible value at x = "
+                f"{', '.join(f'{v:g}' for v in self.query.points.x[bad][0])}. Predict where it is defined."
+            )
+        return values
 
     @cached_property
     def _curve(self) -> Jet:
@@ -94,7 +104,7 @@ class Posterior:
 
     @cached_property
     def jet(self) -> Jet:
-        fit, mean, cov = self.fit, self._curve.mean.copy(), self._curve.cov
+        fit, mean, cov = self.fit, self._checked(self._curve.mean).copy(), self._curve.cov
         mean[:, 0] += self.query.offset - fit.level
         if fit.terms is not None:
             columns, departure = self._term_jets()

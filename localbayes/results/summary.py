@@ -90,6 +90,8 @@ def _spread(results: Results, fit: Fit) -> Cells:
     if variance is None:
         return [["Sigma:", number(np.sqrt(results.scale))]]
     sigma = np.sqrt(results.scale * variance(fit.working.points.take(evenly(len(fit.pilot), 400))))
+    if sigma.max() < 1.05 * sigma.min() and fit.plan.variance != "local":
+        return [["Sigma:", number(np.sqrt(results.scale))]]
     return [["Sigma (local):", f"{sigma.min():.3g} to {sigma.max():.3g}"]]
 
 

@@ -34,6 +34,8 @@ class Pilot:
     def __post_init__(self) -> None:
         self.design = Design(self.basis, self.likelihood.points)
         self._recipes = self.basis.recipes()
+        # The simplest is there for the criterion to prefer if, on few rows, the first interpolates.
+        self._quick = [self._recipes[0], min(self._recipes, key=lambda r: r.transform.shape[1])]
         self.trend = np.zeros((self.design.size + 1, 0))
         self._fit()
 
@@ -42,14 +44,14 @@ class Pilot:
         likelihood = self.likelihood
         if isinstance(likelihood, RowLikelihood) and likelihood.names and done in (0, 3):
             problems = likelihood.term_problems()
-            fits = [fit_starts(self.design, self._recipes[:1], p, _PILOT_UPDATES) for p in problems]
-            likelihood.trend = np.column_stack([fit.fitted for fit in fits])
-            self.trend = np.column_stack([np.r_[f.level, f.solutions[0].coef] for f in fits])
+            fits = [fit_starts(self.design, self._quick, p, _PILOT_UPDATES) for p in problems]
+            likelihood.trend = np.column_stack([fit.fitted @ fit.weight for fit in fits])
+            self.trend = np.column_stack([np.r_[f.level, f.mixed().coef] for f in fits])
 
     def _fit(self) -> None:
         likelihood = self.likelihood
         if not likelihood.quadratic:
-            first = partial(spline_smoother, self.design, self._recipes[:1], _PILOT_UPDATES)
+            first = partial(spline_smoother, self.design, self._quick, _PILOT_UPDATES)
             settle(likelihood, first, 40, 1e-2, self._detrend)
             every = partial(spline_smoother, self.design, self._recipes, 8)
             self.unsettled = settle(likelihood, every, 25, 0.1)
@@ -78,22 +80,24 @@ class Pilot:
             Linear(self.basis), mixed.coef, cov, mixed.inverse, mixed.df, level=self.starts.level
         )
 
+    def _leverage(self) -> Array:
+        working, mixed = self.working, self.starts.mixed()
+        if working.n > 500 * mixed.df:  # too small for its variation to matter
+            return mixed.df * working.count / working.n
+        return working.weight * np.concatenate([row_forms(b, mixed.inverse) for _, b in self.design])
+
     def localise_variance(self, always: bool, copies: int) -> None:
         """Let sigma change with x, `always` or on evidence, and fit again with those weights."""
         plain, strength, precision = self.working, 1.0, np.ones(len(self.working.z))
         if plain.rss(self.fitted) < 1e3 * plain.floor:
             return
         for done in range(2):
-            inverse = self.starts.mixed().inverse
-            leverage = self.working.weight * np.concatenate(
-                [row_forms(b, inverse) for _, b in self.design]
-            )
             unweighted = replace(
                 self.working,
                 weight=self.working.weight / precision,
                 scatter=self.working.scatter / precision,
             )
-            squares = mean_squares(unweighted, self.fitted, leverage, copies)
+            squares = mean_squares(unweighted, self.fitted, self._leverage(), copies)
             if not done and not always:
                 strength = evidence(squares, self.basis.axes)
                 if not strength:

@@ -18,7 +18,7 @@ from ..windows.axes import Axes
 from ..windows.patches import Patches
 from ..windows.polynomials import monomials
 from ..windows.window import Window
-from .starts import TEMPERATURE, Design, Starts, criterion
+from .starts import TEMPERATURE, Design, Starts, criterion, simplicity
 
 NEGLIGIBLE = 0.002  # taken off every weight, so that candidates leave the average without a jump
 _MOST_FEATURES = 2500
@@ -130,7 +130,7 @@ def _local_step(patches: Patches, entries: Entries, working: Working, prior: flo
         sites = working.points.take(part)
         made = [patches.features(sites.take(c)) for c in chunks(len(sites), len(patches.nodes))]
         pieces.append(vstack(made, format="csr") if len(made) > 1 else made[0])
-        overlap += pieces[-1].multiply(weight[part, None]).T.tocsr() @ block
+        overlap += pieces[-1].multiply(weight[part, None]).T @ block
     features = vstack(pieces, format="csr") if len(pieces) > 1 else pieces[0]
     coef = features.T @ (weight[:, None] * (working.z[:, None] - entries.fitted))
     # What the window can fit and the start has not: tr L - tr LH.
@@ -140,7 +140,9 @@ def _local_step(patches: Patches, entries: Entries, working: Working, prior: flo
     flat = [working.rss(column) for column in (entries.fitted + correction).T]
     scale = np.array([working.scale(*pair) for pair in zip(flat, entries.df + free)])
     statistic = (coef**2).sum(axis=0)
-    share = 1 - scale * free / np.maximum(statistic, scale * free)
+    # With very many cells, an excess within chance would gain nothing and cost much time later.
+    chance = scale * (free + 2 * np.sqrt(np.maximum(free - 25, 0)) * (entries.cov is None))
+    share = 1 - chance / np.maximum(statistic, chance)
     fitted = entries.fitted + share * correction
     rss = np.array([working.rss(column) for column in fitted.T])
     return _Step(patches, overlap, coef * share, share, rss, entries.df + share * free, fitted)
@@ -157,10 +159,8 @@ def _weights(values: Array, shares: Array, named: bool) -> Array:
     return weight / weight.sum()
 
 
-def _mixture(
-    entries: Entries, steps: list[_Step], weight: Array, scale: float
-) -> tuple[Array, Array]:
-    """The mean and covariance of the candidates' mixture, over the basis and the steps' patches.
+def _mixture(entries: Entries, steps: list[_Step], chosen: Array, weight: Array, scale: float) -> tuple[Array, Array]:
+    """The mean under the `chosen` weights, and the spread round it under `weight`.
 
     Given its start, a candidate's patches have the posterior variance (1 - rho) sigma^2 of
     (2.3); the start's own covariance passes through the correction, as in step (e).
@@ -180,7 +180,7 @@ def _mixture(
         cov[:size, own] = cov[own, :size].T
         cov[own, own] = step.overlap @ np.tensordot(share * step.share, spread, 1) @ step.overlap.T
         cov[own, own] += scale * share.sum() * np.eye(step.patches.size)
-    coef = np.tensordot(weight, coefs, 2)
+    coef = np.tensordot(chosen, coefs, 2)
     apart = (coefs - coef)[weight > 0]
     return coef, cov + (apart.T * weight[weight > 0]) @ apart
 
@@ -213,11 +213,14 @@ def average(entries: Entries, windows: list[Patches], working: Working) -> Avera
     weight = _weights(values, shares[1:], named)
     scale = sum(w * working.scale(r, k) for w, r, k in zip(weight.flat, rss.flat, df.flat))
     fitted = entries.fitted @ weight[0] + sum(s.fitted @ w for s, w in zip(steps, weight[1:]))
-    active = np.flatnonzero(weight[1:].any(axis=1))
+    # The preference for simple curves lowers the error, but is no reason for a narrow band.
+    wary = _weights(values - simplicity(df), shares[1:], named)
+    active = np.flatnonzero((weight + wary)[1:].any(axis=1))
     used = [steps[j] for j in active]
-    coef, cov = _mixture(entries, used, weight[np.r_[0, active + 1]], scale)
+    coef, cov = _mixture(entries, used, weight[np.r_[0, active + 1]], wary[np.r_[0, active + 1]], scale)
     by_window = weight[1:].max(axis=1)
-    lead = windows[np.argmax(by_window) if by_window.any() else 0]
+    best = by_window if by_window.any() else -(values - values.min())[1:].min(axis=1).round(6)
+    lead = windows[np.argmax(best)]
     period = np.array([axis.period or 0.0 for axis in lead.axes])
     unit = np.maximum(weighted_sd(working.points.x, working.count), 1e-9 * lead.h)
     effective = float(np.sum(weight * df))

@@ -14,17 +14,21 @@ from ..records import Points, Working
 from ..starts.penalised import UPDATES, Normal, Recipe, Solution, solve
 from .likelihood import Smoothed
 
-TEMPERATURE = 4.0  # twice the Bayesian value: averaging more widely lowers the error
+TEMPERATURE = 5.0  # the Bayesian value is 2; averaging more widely lowers the error
+
+
+def simplicity(df: Array) -> Array:
+    """A prior for simple curves, on the scale of the criterion."""
+    return 8 * np.log(np.maximum(df, 1))
 
 
 def criterion(working: Working, rss: Array, df: Array) -> Array:
-    """AICc, or AIC at a known dispersion, with 6 log(df) as a prior for simple curves."""
-    simplicity = 6 * np.log(np.maximum(df, 1))
+    """AICc, or AIC at a known dispersion, plus `simplicity`."""
     if working.dispersion is not None:
-        return rss / working.dispersion + 2 * df + simplicity
+        return rss / working.dispersion + 2 * df + simplicity(df)
     n = working.n
     charge = 2 * n * (df + 1) / np.maximum(n - df - 2, 0.05)
-    return n * np.log(np.maximum(rss, working.floor) / n) + charge + simplicity
+    return n * np.log(np.maximum(rss, working.floor) / n) + charge + simplicity(df)
 
 
 class Design:

@@ -104,7 +104,7 @@ class SurfaceBasis:
                 products[row] *= values[index[row] - 1]
             simple.append(extended(axis, partial(powers, axis), column)[:, :2].T)
         pairs = [a[0] * b[0] for a, b in combinations(simple, 2)]
-        return np.vstack([products, *simple, *pairs]).T
+        return np.ascontiguousarray(np.vstack([products, *simple, *pairs]).T)
 
     def recipes(self) -> Iterator[Recipe]:
         index, dimension = self.index, len(self.axes)
@@ -166,7 +166,7 @@ class Basis:
         if len(axes) > 1:
             return cls(axes, SurfaceBasis.of(axes, n), groups)
         # More rows can resolve more detail, unless x has few values.
-        intervals = min(30 * np.clip(n / 1000, 1, 1000) ** 0.2, max(3.0 * axes[0].distinct, 12))
+        intervals = min(30 * np.clip(n / 1000, 1, 1000) ** 0.2, max(1.5 * axes[0].distinct, 8))
         return cls(
             axes, CurveBasis(axes[0], round(intervals) if axes[0].period else intervals), groups
         )

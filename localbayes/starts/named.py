@@ -85,9 +85,9 @@ class Start:
 
     def values(self, points: Points, params: Array | None = None) -> Array:
         """(m, draws) on the link scale; one column, at the estimate, by default."""
-        return self.level + self.form.values(
-            points, self.params[None] if params is None else params
-        )
+        values = self.form.values(points, self.params[None] if params is None else params)
+        # Where a drawn theory curve is no possible mean, the estimated one stands in for it.
+        return self.level + np.where(np.isfinite(values), values, values[:, :1])
 
     def gradient(self, points: Points) -> Array:
         return self.form.gradient(points, self.params)

@@ -17,6 +17,8 @@ from ..records import Working
 
 # A fixed number of updates, with no stopping rule, keeps the fit continuous in the data.
 UPDATES = 16
+# How hard each strength is pulled to the common one, from below and from above, in degrees of freedom.
+_PULL_UP, _PULL_DOWN = 0.15, 0.01
 WEAK_PRECISION = 0.02  # on the link scale; keeps free coefficients finite under separation
 
 
@@ -88,8 +90,9 @@ def solve(recipe: Recipe, normal: Normal, working: Working, updates: int = UPDAT
             rss = normal.total - coef @ moment - precision @ coef**2
             expected = patterns[:, held] @ (np.maximum(learnt[held], 0) / precision[held])
             found = patterns @ coef**2 / working.scale(rss, learnt.sum())
-            # The small constant holds still a pattern about which the data say nothing.
-            change = (strength * expected + 1e-6) / (strength * found + 1e-6)
+            # A logistic prior on each log strength steadies those that the data say little of.
+            above = strength / (strength + common)
+            change = (strength * expected + _PULL_UP * (1 - above)) / (strength * found + _PULL_DOWN * above)
             strength = np.clip(strength * change, common * 1e-7, common * 1e9)
     # One step of refinement: the explicit inverse loses digits where the penalty is weak.
     coef += inverse @ (moment - gram @ coef - precision * coef)

@@ -65,7 +65,7 @@ class Grid:
     groups: int
 
     @classmethod
-    def of(cls, axes: Axes, groups: int = 1, fineness: int = 1) -> Grid:
+    def of(cls, axes: Axes, groups: int = 1, fineness: float = 1) -> Grid:
         bins = BINS[len(axes)] * fineness / max(groups / 4, 1) ** (1 / len(axes))
         return cls(axes, tuple(_edges(axis, int(bins)) for axis in axes), groups)
 
@@ -264,7 +264,7 @@ class Pooling:
         return result
 
 
-def grid_for(rows: Rows, axes: Axes, groups: int, fineness: int = 1) -> Grid | None:
+def grid_for(rows: Rows, axes: Axes, groups: int, fineness: float = 1) -> Grid | None:
     """The bins for these rows, or None where they would leave no fewer sites than rows."""
     dimension = len(axes)
     if dimension not in BINS:
