@@ -20,6 +20,7 @@ from ..records import Sample
 from ..windows.axes import Axes, units
 from ..windows.kernels import KERNELS
 from ..windows.patches import place_nodes
+from .nulls import Counts, Errors
 
 REPLICATES = 1999
 _FEWEST_ROWS = 12  # in a window, on average: fewer would make the test rely on symmetric errors
@@ -87,36 +88,6 @@ def _windows(sample: Sample, axes: Axes) -> _Scan:
     return _Scan(csr_array(vstack(kernels)), *map(np.concatenate, others))
 
 
-def _null_scores(
-    sample: Sample,
-    family: Family,
-    mean: Array,
-    variance: Array,
-    scale: float,
-    size: int,
-    rng: np.random.Generator,
-) -> Array:
-    """Scores (sites, size) drawn with the start true.
-
-    Normal errors keep each site's own squared residuals, whatever their variance: single rows
-    get random signs, and pooled rows a normal multiplier. Counts come from their distribution.
-    """
-    shape = (len(mean), size)
-    if family.linear:
-        normal = rng.standard_normal(shape)
-        return np.sqrt(variance)[:, None] * np.where(
-            sample.count[:, None] <= 1, np.sign(normal), normal
-        )
-    expected = (sample.weight * mean)[:, None]
-    if family.link.name == "log":
-        return scale * rng.poisson(np.minimum(expected / scale, 1e15), shape) - np.minimum(
-            expected, 1e15 * scale
-        )
-    trials = np.maximum(sample.weight.round(), 1)[:, None]
-    drawn = rng.binomial(trials.astype(np.int64), mean[:, None], shape) - trials * mean[:, None]
-    return drawn * np.sqrt(sample.weight[:, None] / trials)
-
-
 def _stretches(scan: _Scan, ratio: Array, flagged: Array, place: Array, group: Array, gap: Array) -> list[Region]:
     """Along one covariate: runs in which `gap` keeps its sign, as far as flagged windows reach."""
     order = np.lexsort((place, group))
@@ -159,22 +130,17 @@ def scan_start(
 ) -> Verdict:
     """`eta` and `gradient` (sites, p) are the fitted start's; `scale` is the counts' dispersion.
 
-    `flexible`, the automatic fit, plays no part in the test: it only marks off the regions.
+    `flexible`, the automatic fit, gives the errors to resample, and marks off the regions.
     """
     gap, eta = flexible - eta, eta + sample.offset
-    mean = family.link.inverse(eta)
     score, weight = family.derivatives(sample.y, sample.weight, eta)
     bread = generalised_inverse((gradient.T * weight) @ gradient)
-    variance = scale * weight
-    if family.linear:
-        leverage = weight * row_forms(gradient, bread) / np.maximum(sample.count, 1)
-        variance = sample.squared_scores(mean) / np.maximum(1 - leverage, 0.1)
-        level = np.average(sample.y, weights=sample.weight)
-        rounding = 1e-18 * np.mean((sample.y - level) ** 2) + (1e-13 * level) ** 2
-        variance = variance + sample.squares[:, 0] * rounding
+    null = Errors(sample, eta, flexible + sample.offset, axes) if family.linear else Counts(sample, family, eta, scale)
+    variance = null.variance
     scan = _windows(sample, axes)
     absorbed = scan.kernel @ (gradient * weight[:, None]) @ bread
-    raw = scan.kernel.multiply(scan.kernel) @ variance
+    squared = scan.kernel.multiply(scan.kernel)
+    raw = squared @ variance
     cross = np.einsum("jp,jp->j", absorbed, scan.kernel @ (gradient * variance[:, None]))
     spread = raw - 2 * cross + row_forms(absorbed, (gradient.T * variance) @ gradient)
     # A window that the start's own parameters fit exactly has nothing to say.
@@ -192,10 +158,11 @@ def scan_start(
     observed, rng = ratios(score[:, None]), np.random.default_rng(seed)
     table = [statistics(observed)]
     for part in chunks(REPLICATES, max(len(score), len(raw)) // 4):
-        size = part.stop - part.start
-        table.append(
-            statistics(ratios(_null_scores(sample, family, mean, variance, scale, size, rng)))
-        )
+        scores, estimated = null.draw(part.stop - part.start, rng)
+        ratio = ratios(scores)
+        if estimated is not None:  # each replicate is scaled by its own estimate of the variance
+            ratio *= np.sqrt(raw[:, None] / np.maximum(squared @ estimated, 1e-300))
+        table.append(statistics(ratio))
     values = np.hstack(table)
     ordered = np.sort(values, axis=1)
     beaten = np.array([np.searchsorted(a, b * (1 - 1e-9)) for a, b in zip(ordered, values)])

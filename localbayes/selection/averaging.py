@@ -94,6 +94,8 @@ def ladder(
     distinct = min(axis.distinct for axis in axes)
     orders = sorted({min(k, distinct - 1) for k in default}) if order is None else [order]
     rows = min(working.n, len(working.z)) / groups
+    if working.anchor is not None:  # rare events carry less than their rows suggest
+        rows = min(rows, 0.6 * working.weight.sum() / groups)
     ratio = (1.45 if named else 2.0) ** (1 / np.sqrt(dimension))
     windows = []
     for degree in orders:
@@ -140,8 +142,8 @@ def _local_step(patches: Patches, entries: Entries, working: Working, prior: flo
     flat = [working.rss(column) for column in (entries.fitted + correction).T]
     scale = np.array([working.scale(*pair) for pair in zip(flat, entries.df + free)])
     statistic = (coef**2).sum(axis=0)
-    # With very many cells, an excess within chance would gain nothing and cost much time later.
-    chance = scale * (free + 2 * np.sqrt(np.maximum(free - 25, 0)) * (entries.cov is None))
+    # With very many cells, an excess within chance would only make the curve ragged and slow.
+    chance = scale * (free + 3 * np.sqrt(np.maximum(free - 15, 0)) * (entries.cov is None))
     share = 1 - chance / np.maximum(statistic, chance)
     fitted = entries.fitted + share * correction
     rss = np.array([working.rss(column) for column in fitted.T])
@@ -205,6 +207,8 @@ def average(entries: Entries, windows: list[Patches], working: Working) -> Avera
     # A local prior a tenth as precise as the worst start's misfit at a single row.
     least = min(working.scale(*pair) for pair in zip(rss, entries.df))
     prior = 0.1 * working.weight.sum() * least / max(rss.max(), least * working.n)
+    if working.anchor is not None:  # one rare event must not throw a cell far along the link scale
+        prior = max(prior, 0.25 * least)
     steps = [_local_step(w, entries, working, prior) for w in track(windows, "Windows")]
     rss = np.vstack([rss, *(step.rss for step in steps)])
     df = np.vstack([entries.df, *(step.df for step in steps)])

@@ -1,0 +1,72 @@
+"""Against R's locfit, loess, lm, glm and coxph, as recorded by reference/record.R."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from cases import close, table
+from scipy.optimize import curve_fit
+
+import localbayes as lbr
+
+VALUES = json.loads((Path(__file__).parent / "reference" / "values.json").read_text())
+
+
+@pytest.mark.parametrize("case", VALUES["curves"], ids=lambda case: case["formula"])
+def test_curves(case):
+    res = lbr.fit(case["formula"], lbr.datasets.load(case["data"]), family=case["family"], prior=case["prior"])
+    close(res.predict(case["at"], deriv=case["deriv"]), case["mean"], 1e-5)
+
+
+@pytest.mark.parametrize("case", VALUES["starts"], ids=lambda case: case["formula"])
+def test_starts(case):
+    res = lbr.fit(case["formula"], lbr.datasets.load(case["data"]), family=case["family"])
+    np.testing.assert_allclose(res.params, np.ravel(case["params"]), rtol=1e-5)
+    np.testing.assert_allclose(res.bse, np.ravel(case["bse"]), rtol=1e-5)
+
+
+def test_weighted_start_with_ties_matches_statsmodels():
+    data = table().assign(x=lambda d: d["x"].round(1), w=lambda d: 0.2 + d["u"])
+    res = lbr.fit("y ~ local(x, h=0.5) + start(x)", data, weights="w")
+    model = sm.WLS(data["y"], sm.add_constant(data["x"]), data["w"]).fit(cov_type="HC0")
+    close(res.cov_params(), model.cov_params(), 1e-9)
+    close(res.conf_int(0.1), model.conf_int(0.1), 1e-9)
+
+
+def test_nonlinear_start_matches_least_squares_and_its_sandwich():
+    data = table().assign(y=lambda d: 3 * d["x"] / (0.2 + d["x"]) + 0.1 * d["z"] - 0.1 * d["x"])
+    x, y = data["x"].to_numpy(), data["y"].to_numpy()
+    a, b = curve_fit(lambda x, a, b: a * x / (b + x), x, y, (1, 0.1), xtol=1e-14, ftol=1e-14)[0]
+    jacobian = np.c_[x / (b + x), -a * x / (b + x) ** 2]
+    half = np.linalg.pinv(jacobian) * (y - a * x / (b + x))
+    res = lbr.fit("y ~ local(x) + start(nonlinear(a*x/(b+x), a=1, b=0.1))", data)
+    close(res.params[["a", "b"]], [a, b], 1e-7)
+    close(res.cov_params(), half @ half.T, 1e-6)
+
+
+def test_nonlinear_start_that_cannot_converge():
+    with pytest.raises(lbr.LocalBayesError, match="did not converge from a=1, b=1"):
+        lbr.fit("y ~ local(x) + start(nonlinear(a*b*x, a=1, b=1))", table())
+
+
+def test_knots_start_keeps_a_knot_where_the_curve_needs_one():
+    x, noise = np.linspace(0, 1, 300), 0.01 * np.random.default_rng(0).standard_normal(300)
+    sizes = []
+    for truth in (x**3, 20 * np.maximum(x - 10 / 21, 0) ** 3):
+        res = lbr.fit("y ~ local(x) + start(knots(x))", {"x": x, "y": truth + noise})
+        close(res.decompose()["start"], truth, 0.01)
+        sizes.append(len(res.params))
+    assert sizes[0] == 4 and 5 <= sizes[1] <= 6
+
+
+def test_survival_function_matches_breslow():
+    data = table(150).assign(time=lambda d: d["time"] + 1e-4 * d["u"])
+    res = lbr.fit("Surv(time, event) ~ local(x) + z", data, family="cox")
+    risk, new = res.fittedvalues.to_numpy(), data.head(3)
+    deaths = data["time"][data["event"]]
+    baseline = [sum(1 / risk[data["time"] >= s].sum() for s in deaths if s <= t) for t in (0, 0.5, 2)]
+    close(res.survival_function(new, [0, 0.5, 2]), np.exp(-np.outer(risk[:3], baseline)), 1e-9)
+    assert abs(res.resid.sum()) < 1e-8
+    assert abs(res.predict(data.assign(z=0), which="link").mean()) < 1e-9
