@@ -36,7 +36,11 @@ def simulate(function, *grids):
 def draw(label, n, seed):
     """x, a curve of standard deviation 1 there, and a generator for the rest."""
     data = Scenario("extra", label, CURVES[label], n).draw(seed)
-    return data["x1"].to_numpy(), data["truth"].to_numpy(), np.random.default_rng([n, seed, len(label)])
+    return (
+        data["x1"].to_numpy(),
+        data["truth"].to_numpy(),
+        np.random.default_rng([n, seed, len(label)]),
+    )
 
 
 def covers(band, truth, kind="mean"):
@@ -49,14 +53,20 @@ def geometric(ratios):
 
 def _against_mgcv(scenarios, peers, targets):
     for group, (error, low, high) in targets.items():
-        table = summarise(compare([s for s in scenarios if s.group == group], TESTBED / peers, REPLICATES))
+        table = summarise(
+            compare([s for s in scenarios if s.group == group], TESTBED / peers, REPLICATES)
+        )
         ours, curves = table.loc["localbayes"], error and group in ("gaussian", "poisson")
         report(f"{group}: error over mgcv's", ours["mse"], high=error)
         report(f"{group}: the best peer's", table.drop("localbayes")["mse"].min())
         report(f"{group}: worst scenario", ours["worst_mse"], high=error and 1.3)
         report(f"{group}: coverage", ours["coverage"], low, high)
         report(f"{group}: worst coverage", ours["worst_coverage"], low=0.86 if curves else None)
-        report(f"{group}: interval score over mgcv's", ours["interval_score"], high=0.95 if curves else None)
+        report(
+            f"{group}: interval score over mgcv's",
+            ours["interval_score"],
+            high=0.95 if curves else None,
+        )
 
 
 TARGETS = {
@@ -81,7 +91,10 @@ def _given_window(label, seed):
     data = next(s for s in GAUSSIAN if s.name == f"gaussian/{label}/n800").draw(seed)
     band = lbr.fit("y ~ local(x1, h=0.3, order=1) + start(poly(x1,2))", data).bands(data)
     flat = lbr.fit("y ~ local(x1, h=0.3, order=1)", data, prior="flat").predict()
-    errors = {name: np.mean((fit - data["truth"]) ** 2) for name, fit in (("ours", band["mean"]), ("flat", flat))}
+    errors = {
+        name: np.mean((fit - data["truth"]) ** 2)
+        for name, fit in (("ours", band["mean"]), ("flat", flat))
+    }
     return {"coverage": covers(band, data["truth"]).mean(), **errors}
 
 
@@ -99,13 +112,24 @@ def _whole_curve(k, seed):
     prediction = lbr.fit("y ~ local(x1)", data).get_prediction(data)
     point, whole = (prediction.summary_frame(simultaneous=flag) for flag in (False, True))
     widths = [(band["mean_ci_upper"] - band["mean_ci_lower"]).mean() for band in (point, whole)]
-    fresh = data["truth"] + GAUSSIAN[k].noise * np.random.default_rng([k, seed]).standard_normal(len(data))
-    return {"holds": covers(whole, data["truth"]).all(), "width": widths[1] / widths[0], "new": covers(point, fresh, "obs").mean()}
+    fresh = data["truth"] + GAUSSIAN[k].noise * np.random.default_rng([k, seed]).standard_normal(
+        len(data)
+    )
+    return {
+        "holds": covers(whole, data["truth"]).all(),
+        "width": widths[1] / widths[0],
+        "new": covers(point, fresh, "obs").mean(),
+    }
 
 
 def _changing_sd(label, shape, seed):
     x, truth, rng = draw(label, 300, seed)
-    sd = 0.15 * {"rising": 1 + 4 * x, "falling": 5 ** (1 - x), "humped": 1 + 4 * np.sin(np.pi * x) ** 2}[shape]
+    sd = (
+        0.15
+        * {"rising": 1 + 4 * x, "falling": 5 ** (1 - x), "humped": 1 + 4 * np.sin(np.pi * x) ** 2}[
+            shape
+        ]
+    )
     data = pd.DataFrame({"x": x, "y": truth + sd * rng.standard_normal(len(x))})
     inside = covers(lbr.fit("y ~ local(x)", data).bands(data), truth)
     return {quarter: inside[(4 * x).astype(int) == quarter].mean() for quarter in range(4)}
@@ -117,7 +141,11 @@ def bands():
     report("simultaneous band holds the whole curve", table["holds"], low=0.9)
     report("its width over the pointwise band's", table["width"], high=1.8)
     report("prediction intervals cover", table["new"], 0.94, 0.96)
-    quarters = simulate(_changing_sd, SHAPES, ["rising", "falling", "humped"], range(20)).groupby(level=1).mean()
+    quarters = (
+        simulate(_changing_sd, SHAPES, ["rising", "falling", "humped"], range(20))
+        .groupby(level=1)
+        .mean()
+    )
     report("changing sd: coverage in the worst quarter", quarters.min().min(), low=0.9)
     report("changing sd: coverage in the best quarter", quarters.max().max(), high=0.99)
 
@@ -127,15 +155,29 @@ def _rejects(case, seed):
     x = rng.uniform(size=200)
     noise, family = 0.3 * rng.standard_normal(200), "gaussian"
     if case in ("poisson", "binomial"):
-        y, family = rng.poisson(np.exp(x)) if case == "poisson" else rng.binomial(1, 1 / (1 + np.exp(1 - 2 * x))), case
+        y, family = (
+            rng.poisson(np.exp(x))
+            if case == "poisson"
+            else rng.binomial(1, 1 / (1 + np.exp(1 - 2 * x))),
+            case,
+        )
     else:
-        y = 1 + 2 * x + {
-            "normal": noise,
-            "unequal variances": noise * (0.3 + 1.2 * x),
-            "skewed errors": 0.3 * rng.exponential(size=200),
-            "bump": noise + 0.35 * bump(x, rng.uniform(0.2, 0.8), 0.05),
-        }[case]
-    return {"rejects": lbr.fit("y ~ local(x) + start(x)", {"x": x, "y": y}, family=family).test_start().pvalue <= 0.05}
+        y = (
+            1
+            + 2 * x
+            + {
+                "normal": noise,
+                "unequal variances": noise * (0.3 + 1.2 * x),
+                "skewed errors": 0.3 * rng.exponential(size=200),
+                "bump": noise + 0.35 * bump(x, rng.uniform(0.2, 0.8), 0.05),
+            }[case]
+        )
+    return {
+        "rejects": lbr.fit("y ~ local(x) + start(x)", {"x": x, "y": y}, family=family)
+        .test_start()
+        .pvalue
+        <= 0.05
+    }
 
 
 def start():
@@ -166,7 +208,11 @@ def _overdispersed(label, seed):
     x, signal, rng = draw(label, 300, seed)
     truth = np.exp(1.5 + 0.6 * signal)
     data = pd.DataFrame({"x": x, "y": rng.negative_binomial(truth / 2, 1 / 3)})
-    return {"coverage": covers(lbr.fit("y ~ local(x)", data, family="quasipoisson").bands(data), truth).mean()}
+    return {
+        "coverage": covers(
+            lbr.fit("y ~ local(x)", data, family="quasipoisson").bands(data), truth
+        ).mean()
+    }
 
 
 def _outliers(label, seed):
@@ -175,15 +221,26 @@ def _outliers(label, seed):
     dirty = clean + (np.arange(300) < 15) * rng.choice([-1, 1], 300) * rng.uniform(4, 10, 300)
     normal = lbr.fit("y ~ local(x)", {"x": x, "y": clean}).predict()
     robust = lbr.fit("y ~ local(x)", {"x": x, "y": dirty}, family="student").bands({"x": x})
-    errors = {name: np.mean((fit - truth) ** 2) for name, fit in (("normal", normal), ("robust", robust["mean"]))}
+    errors = {
+        name: np.mean((fit - truth) ** 2)
+        for name, fit in (("normal", normal), ("robust", robust["mean"]))
+    }
     return {"coverage": covers(robust, truth).mean(), **errors}
 
 
 def families():
     """counts with three times the Poisson variance, and 5% gross outliers"""
-    report("quasipoisson: coverage", simulate(_overdispersed, CURVES, range(20))["coverage"].mean(), low=0.92)
+    report(
+        "quasipoisson: coverage",
+        simulate(_overdispersed, CURVES, range(20))["coverage"].mean(),
+        low=0.92,
+    )
     table = simulate(_outliers, CURVES, range(20)).groupby(level=0).mean()
-    report("student: error over the Gaussian fit's on clean data", geometric(table["robust"] / table["normal"]), high=1.5)
+    report(
+        "student: error over the Gaussian fit's on clean data",
+        geometric(table["robust"] / table["normal"]),
+        high=1.5,
+    )
     report("student: coverage", table["coverage"].mean())
 
 
@@ -198,12 +255,16 @@ def _lifetimes(label, seed):
 def _cox(label, seed):
     data = _lifetimes(label, seed)
     band = lbr.fit("Surv(time, event) ~ local(x)", data, family="cox").bands(data, which="link")
-    return {"error": np.mean((band["mean"] - data["truth"]) ** 2), "coverage": covers(band, data["truth"]).mean()}
+    return {
+        "error": np.mean((band["mean"] - data["truth"]) ** 2),
+        "coverage": covers(band, data["truth"]).mean(),
+    }
 
 
 COX_IN_R = """
 out <- do.call(rbind, lapply(split(d, list(d$label, d$seed)), function(p) {
-  eta <- predict(gam(time ~ s(x, k = 20), family = cox.ph(), weights = event, data = p, method = "REML"))
+  model <- time ~ s(x, k = 20)
+  eta <- predict(gam(model, family = cox.ph(), weights = event, data = p, method = "REML"))
   data.frame(label = p$label[1], error = mean((eta - mean(eta) - p$truth)^2))
 }))
 """
@@ -215,7 +276,11 @@ def survival():
     report("coverage", ours["coverage"].mean(), 0.92, 0.98)
     if has_mgcv():
         theirs = run_r(COX_IN_R, pd.concat(_lifetimes(*job) for job in product(CURVES, range(15))))
-        report("error over that of mgcv's cox.ph", geometric(ours["error"] / theirs.groupby("label")["error"].mean()), high=1)
+        report(
+            "error over that of mgcv's cox.ph",
+            geometric(ours["error"] / theirs.groupby("label")["error"].mean()),
+            high=1,
+        )
 
 
 REAL = [  # table, our response, covariates, family, mgcv's terms
@@ -225,7 +290,9 @@ REAL = [  # table, our response, covariates, family, mgcv's terms
     ("airquality", "ozone", "temp", "gaussian", "s(temp, k=20)"),
     ("airquality", "ozone", "wind", "gaussian", "s(wind, k=20)"),
     ("airquality", "ozone", "solar", "gaussian", "s(solar, k=20)"),
-    ("airquality", "ozone", "solar, wind, temp", "gaussian", "s(solar, k=8) + s(wind, k=8) + s(temp, k=8) + ti(solar, wind, k=4) + ti(solar, temp, k=4) + ti(wind, temp, k=4)"),
+    ("airquality", "ozone", "solar, wind, temp", "gaussian",
+     "s(solar, k=8) + s(wind, k=8) + s(temp, k=8)"
+     " + ti(solar, wind, k=4) + ti(solar, temp, k=4) + ti(wind, temp, k=4)"),
     ("coal", "disasters", "year", "poisson", "s(year, k=30)"),
     ("menarche", "cbind(reached, total - reached)", "age", "binomial", "s(age, k=10)"),
     ("mortality", "cbind(deaths, n - deaths)", "age", "binomial", "s(age, k=20)"),
@@ -255,7 +322,11 @@ def _loss(k, rows, mean):
         exact = np.clip(wins / (wins + losses), 1e-12, 1 - 1e-12)
         return 2 * np.sum(wins * np.log(exact / mean) + losses * np.log((1 - exact) / (1 - mean)))
     y = data.eval(response).to_numpy()
-    return np.sum((y - mean) ** 2) if family == "gaussian" else 2 * np.sum(y * np.log(np.maximum(y, 1e-12) / mean) - y + mean)
+    return (
+        np.sum((y - mean) ** 2)
+        if family == "gaussian"
+        else 2 * np.sum(y * np.log(np.maximum(y, 1e-12) / mean) - y + mean)
+    )
 
 
 def _held_out(k, repeat, fold):
@@ -270,9 +341,14 @@ def real():
     """five-fold prediction error over mgcv's on the bundled tables, ten times repeated"""
     if not has_mgcv():
         return print("  needs R with mgcv")
-    ours, ratios = simulate(_held_out, range(len(REAL)), range(10), range(5)).groupby(level=0).sum(), []
+    ours, ratios = (
+        simulate(_held_out, range(len(REAL)), range(10), range(5)).groupby(level=0).sum(),
+        [],
+    )
     for k, (table, response, covariates, family, smooths) in enumerate(REAL):
-        theirs = run_r(FOLDS_IN_R.format(response=response, terms=smooths, family=family), _folded(k))
+        theirs = run_r(
+            FOLDS_IN_R.format(response=response, terms=smooths, family=family), _folded(k)
+        )
         ratios.append(ours["loss"][k] / _loss(k, theirs["row"], theirs["mean"]))
         report(f"{table}: {covariates}", ratios[-1])
     return report("geometric mean", geometric(ratios), high=1)

@@ -15,7 +15,9 @@ sys.path.insert(0, str(TESTBED))
 
 def has_mgcv():
     check = ["Rscript", "-e", "library(mgcv)"]
-    return bool(shutil.which("Rscript")) and not subprocess.run(check, capture_output=True).returncode
+    return (
+        bool(shutil.which("Rscript")) and not subprocess.run(check, capture_output=True).returncode
+    )
 
 
 def run_r(code, table):

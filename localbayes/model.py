@@ -103,7 +103,7 @@ class Model:
         return cls(spec, intake, pool, plan, progress)
 
     def fit(self) -> Results:
-        """Fit the model. Anything that needs attention is both a warning and a note in the summary."""
+        """Fit the model. What needs attention is both a warning and a note in the summary."""
         terms = self._intake.design.terms
         with bar.showing(self._progress):
             outcome = run(self._plan, self._pool, () if terms is None else terms.names)
@@ -138,7 +138,7 @@ def fit(
     data : DataFrame
         From pandas, Polars or Dask; a PyArrow Table; or a dict of arrays. It is never modified.
     family : str or statsmodels family
-        ``"gaussian"``, ``"poisson"``, ``"quasipoisson"``, ``"binomial"``, ``"student"`` or ``"cox"``.
+        "gaussian", "poisson", "quasipoisson", "binomial", "student" or "cox".
     prior : str, float or Prior
         ``"auto"`` for the best estimate we can make, with bands that allow for smoothing bias;
         ``"flat"`` for the classical local fit; or one of the paper's priors.

@@ -42,7 +42,8 @@ class Options:
         try:
             return eval(value.text, self._names)
         except Exception as error:
-            message = f"{name}={value.text} could not be evaluated: {error}. A choice goes in quotes, as in kernel='tricube'."
+            message = f"{name}={value.text} could not be evaluated: {error}."
+            message += " A choice goes in quotes, as in kernel='tricube'."
             raise self.design.scope.error(message, value.text) from error
 
     def get(self, name: str) -> Any:

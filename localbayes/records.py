@@ -127,6 +127,10 @@ class Working:
     def n(self) -> float:
         return float(self.count.sum()) - self.spent
 
+    def less(self, curve: Array) -> Working:
+        """The same problem for what is left after taking off a curve."""
+        return replace(self, z=self.z - curve, eta=self.eta - curve)
+
     def rss(self, fitted: Array) -> float:
         """Minus twice the log likelihood, up to a constant and the dispersion."""
         total = self.weight @ (self.z - fitted) ** 2 + self.scatter.sum()

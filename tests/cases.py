@@ -49,7 +49,9 @@ def band(res, new=NEW, **options):
 def close(actual, expected, tolerance=1e-6):
     """Equal to within a share of the expected values' size."""
     expected = np.asarray(expected, dtype=float)
-    np.testing.assert_allclose(np.asarray(actual, dtype=float), expected, rtol=0, atol=tolerance * np.abs(expected).max())
+    np.testing.assert_allclose(
+        np.asarray(actual, dtype=float), expected, rtol=0, atol=tolerance * np.abs(expected).max()
+    )
 
 
 def words(res):

@@ -29,7 +29,9 @@ def local(x, y, at, w, order):
     beta = np.linalg.solve(S, sum(wi * u * yi for wi, u, yi in zip(w, terms, y)))
     Q0 = sum(wi * (yi - u @ beta) ** 2 for wi, u, yi in zip(w, terms, y))
     dof = w.sum() - np.trace(np.linalg.solve(S, T))
-    return SimpleNamespace(at=at, w=w, S=S, T=T, s0=w.sum(), t0=T[0, 0], beta=beta, m=beta[0], Q0=Q0, dof=dof)
+    return SimpleNamespace(
+        at=at, w=w, S=S, T=T, s0=w.sum(), t0=T[0, 0], beta=beta, m=beta[0], Q0=Q0, dof=dof
+    )
 
 
 def sliding(x, y, places, h, order, kernel):

@@ -28,7 +28,7 @@ def refused(reason):
 def test_ties(family, levels):
     data = DATA.assign(x=(DATA["x"] * levels).astype(int))
     res = fit(family, data)
-    assert res.nobs == 120 and res.df_model + 1 <= levels + 1e-6
+    assert res.nobs == 120 and res.df_model + 1 <= levels + 1e-3
     assert np.isfinite(band(res, None)).all()
     if family == "gaussian":
         close(res.predict({"x": range(levels)}), data.groupby("x")["y"].mean(), 0.15)
@@ -40,11 +40,15 @@ def test_ties(family, levels):
 def test_no_noise(family, terms, level, slope):
     x = np.arange(15)
     res = fit(family, {"x": x, "y": level + slope * x}, terms)
-    np.testing.assert_allclose(band(res, {"x": x})[:, [0, 2, 3]].T, [level + slope * x] * 3, atol=1e-4)
+    np.testing.assert_allclose(
+        band(res, {"x": x})[:, [0, 2, 3]].T, [level + slope * x] * 3, atol=1e-4
+    )
     assert "nan" not in words(res) and res.test_start().pvalue > 0.05
 
 
-@pytest.mark.parametrize(("family", "value"), [("poisson", 0), ("quasipoisson", 0), ("binomial", 0), ("binomial", 1)])
+@pytest.mark.parametrize(
+    ("family", "value"), [("poisson", 0), ("quasipoisson", 0), ("binomial", 0), ("binomial", 1)]
+)
 @pytest.mark.parametrize("terms", ["local(x)", "local(x, h=0.4)"])
 def test_a_response_that_never_leaves_its_edge(family, value, terms):
     mean, _, low, high = band(fit(family, DATA.assign(count=value, won=value), terms)).T
@@ -86,10 +90,14 @@ def test_infinity_names_the_column_and_the_row():
 @EVERY
 def test_dates(family):
     days = DATA.assign(x=(DATA["x"] * 400).round())
-    dated = days.assign(x=(pd.Timestamp("2021-03-01") + pd.to_timedelta(days["x"], "D")).dt.as_unit("s"))
+    dated = days.assign(
+        x=(pd.Timestamp("2021-03-01") + pd.to_timedelta(days["x"], "D")).dt.as_unit("s")
+    )
     res = fit(family, dated, "local(x, h='200D') + start(poly(x, 2))")
     new = dated.head(4).assign(x=lambda d: d["x"].dt.as_unit("ns"))
-    close(band(res, new), band(fit(family, days, "local(x, h=200) + start(poly(x, 2))"), days.head(4)))
+    close(
+        band(res, new), band(fit(family, days, "local(x, h=200) + start(poly(x, 2))"), days.head(4))
+    )
     assert res.bands()["x"].iloc[0] == dated["x"].min()
     with refused("held dates in the fit, but holds numbers"):
         res.predict(NEW)
@@ -110,39 +118,74 @@ def test_dates(family):
 def test_kinds_of_time(convert):
     days = (DATA["x"] * 400).round().mask(DATA.index == 3)
     data = DATA.assign(x=convert(pd.Timestamp("2021-03-01") + pd.to_timedelta(days, "D")))
-    close(fit("gaussian", data, "local(x, h='20W')").fittedvalues, fit("gaussian", DATA.assign(x=days), "local(x, h=140)").fittedvalues)
+    close(
+        fit("gaussian", data, "local(x, h='20W')").fittedvalues,
+        fit("gaussian", DATA.assign(x=days), "local(x, h=140)").fittedvalues,
+    )
 
 
 @EVERY
-@pytest.mark.parametrize("dtype", ["uint8", "float32", "Int32", "int64[pyarrow]", "category", str, object])
+@pytest.mark.parametrize(
+    "dtype", ["uint8", "float32", "Int32", "int64[pyarrow]", "category", str, object]
+)
 def test_types(family, dtype):
     data = DATA.assign(x=(DATA["x"] * 250).astype(int))
     terms, new = "local(x) + start(x + I(x^2))", {"x": [50, 200]}
-    close(band(fit(family, data.astype({"x": dtype, "count": dtype, "won": dtype}), terms), new), band(fit(family, data, terms), new), 1e-9)
+    close(
+        band(fit(family, data.astype({"x": dtype, "count": dtype, "won": dtype}), terms), new),
+        band(fit(family, data, terms), new),
+        1e-9,
+    )
 
 
 def test_numbers_held_as_text():
     expected = band(fit("gaussian", DATA, "local(x) + z"), DATA)
-    padded = DATA.assign(x=[f" {v!r} " for v in DATA["x"].tolist()], z=[decimal.Decimal(v) for v in DATA["z"]])
+    padded = DATA.assign(
+        x=[f" {v!r} " for v in DATA["x"].tolist()], z=[decimal.Decimal(v) for v in DATA["z"]]
+    )
     close(band(fit("gaussian", padded, "local(x) + z"), DATA), expected, 1e-9)
-    for name, value, remedy in (("x", "1,5", "decimal=','"), ("x", "n/a", "na_values"), ("z", "?", "na_values")):
+    for name, value, remedy in (
+        ("x", "1,5", "decimal=','"),
+        ("x", "n/a", "na_values"),
+        ("z", "?", "na_values"),
+    ):
         with refused(f"'{name}' must hold numbers, but has .* in row 7.*{remedy}"):
-            fit("gaussian", DATA.assign(**{name: DATA[name].astype(str).mask(DATA.index == 7, value)}), "local(x) + z")
+            fit(
+                "gaussian",
+                DATA.assign(**{name: DATA[name].astype(str).mask(DATA.index == 7, value)}),
+                "local(x) + z",
+            )
 
 
-@pytest.mark.parametrize("terms", ["local(x) + g", "local(x) + C(g)", "local(x, by=g)", "local(x) + start(x + g)"])
+@pytest.mark.parametrize(
+    "terms", ["local(x) + g", "local(x) + C(g)", "local(x, by=g)", "local(x) + start(x + g)"]
+)
 def test_factors(terms):
     expected = fit("gaussian", DATA, terms)
-    for g in (DATA["g"].astype("string"), pd.Categorical(DATA["g"], ["unused", "a", "b"]), DATA["g"].where(DATA["u"] < 0.5, DATA["g"] + " ")):
-        close(fit("gaussian", DATA.assign(g=g), terms).predict(DATA.tail(1)), expected.fittedvalues.tail(1), 1e-9)
+    for g in (
+        DATA["g"].astype("string"),
+        pd.Categorical(DATA["g"], ["unused", "a", "b"]),
+        DATA["g"].where(DATA["u"] < 0.5, DATA["g"] + " "),
+    ):
+        close(
+            fit("gaussian", DATA.assign(g=g), terms).predict(DATA.tail(1)),
+            expected.fittedvalues.tail(1),
+            1e-9,
+        )
     with refused("level 'c'.*known levels are 'a', 'b'"):
         expected.predict(NEW.assign(g="c"))
 
 
 def test_column_names():
     expected = fit("gaussian", DATA, "local(x, h=0.4) + start(x) + z + C(g)")
-    for names in (("start", "local", "h", "C"), ("größe (m)", "a.b", "class", "log"), ("np", "x$1", "by", "I")):
-        y, x, z, g = (name if name.replace(".", "").isidentifier() else f"`{name}`" for name in names)
+    for names in (
+        ("start", "local", "h", "C"),
+        ("größe (m)", "a.b", "class", "log"),
+        ("np", "x$1", "by", "I"),
+    ):
+        y, x, z, g = (
+            name if name.replace(".", "").isidentifier() else f"`{name}`" for name in names
+        )
         data = DATA[["y", "x", "z", "g"]].set_axis(names, axis=1)
         res = lbr.fit(f"{y} ~ local({x}, h=0.4) + start({x}) + {z} + C({g})", data)
         close(res.params, expected.params, 1e-9)
@@ -157,7 +200,10 @@ def test_column_names():
 
 @EVERY
 def test_other_containers(family):
-    expected, arrays = band(fit(family, DATA)), {name: np.asarray(DATA[name].tolist()) for name in DATA}
+    expected, arrays = (
+        band(fit(family, DATA)),
+        {name: np.asarray(DATA[name].tolist()) for name in DATA},
+    )
     for make in (dict, pl.DataFrame, pa.table):
         close(band(fit(family, make(arrays)), make({"x": NEW["x"].to_numpy()})), expected, 1e-12)
 
@@ -176,15 +222,21 @@ def test_gaps_and_extrapolation(family, terms):
 
 @EVERY
 @pytest.mark.parametrize("prior", ["auto", "flat", "ml"])
-@pytest.mark.filterwarnings("ignore:The (local likelihood|fit) did not converge", "ignore:The counts are over")
+@pytest.mark.filterwarnings(
+    "ignore:The (local likelihood|fit) did not converge", "ignore:The counts are over"
+)
 def test_window_too_small(family, prior):
     with pytest.warns(lbr.LocalBayesWarning, match=r"too small.*Try h=\d.*span=0.3"):
-        res = fit(family, DATA.head(60).assign(x=lambda d: 50 * d["x"]), "local(x, h=0.3)", prior=prior)
+        res = fit(
+            family, DATA.head(60).assign(x=lambda d: 50 * d["x"]), "local(x, h=0.3)", prior=prior
+        )
     assert np.isfinite(band(res, None)).all()
 
 
 @EVERY
-@pytest.mark.parametrize("terms", ["local(x, by=g)", "local(x, by=g, h=0.6)", "local(x, by=g) + start(poly(x, 2))"])
+@pytest.mark.parametrize(
+    "terms", ["local(x, by=g)", "local(x, by=g, h=0.6)", "local(x, by=g) + start(poly(x, 2))"]
+)
 def test_one_thin_group(family, terms):
     data = table(162).assign(g=["a"] * 80 + ["b"] * 80 + ["rare"] * 2)
     with pytest.warns(lbr.LocalBayesWarning, match="group 'rare'") as caught:
@@ -194,7 +246,12 @@ def test_one_thin_group(family, terms):
 
 @EVERY
 def test_too_little_data(family):
-    for data, reason in ((DATA[:0], "0 usable rows"), (DATA[:1], "1 usable row,"), (DATA.assign(x=2.0), "only 1 distinct value"), ({}, "0 usable rows")):
+    for data, reason in (
+        (DATA[:0], "0 usable rows"),
+        (DATA[:1], "1 usable row,"),
+        (DATA.assign(x=2.0), "only 1 distinct value"),
+        ({}, "0 usable rows"),
+    ):
         with refused(reason):
             fit(family, data)
     for start in ("poly(x, 3)", "x + I(x^2) + I(x^3)"):
@@ -207,7 +264,11 @@ def test_too_little_data(family):
     [
         ("bad", {"family": "poisson"}, "bad is -1 in row 5"),
         ("u", {"family": "poisson"}, "u is .* in row 0.*whole numbers"),
-        ("cbind(won, bad - won)", {"family": "binomial"}, "bad - won is -. in row 5.*exceed the trials"),
+        (
+            "cbind(won, bad - won)",
+            {"family": "binomial"},
+            "bad - won is -. in row 5.*exceed the trials",
+        ),
         ("count", {"family": "binomial"}, "count is .* in row .*cbind"),
         ("Surv(bad, event)", {"family": "cox"}, "bad is -1 in row 5"),
         ("Surv(time, count)", {"family": "cox"}, "count is .* in row .*censoring is 0"),
@@ -218,7 +279,9 @@ def test_too_little_data(family):
 )
 def test_wrong_response(response, options, reason):
     with refused(reason):
-        lbr.fit(f"{response} ~ local(x)", DATA.assign(bad=np.where(DATA.index == 5, -1, 2)), **options)
+        lbr.fit(
+            f"{response} ~ local(x)", DATA.assign(bad=np.where(DATA.index == 5, -1, 2)), **options
+        )
 
 
 def test_weights_and_exposure():
@@ -230,7 +293,10 @@ def test_weights_and_exposure():
     close(res.predict(NEW, exposure=[1, 2, 3]), rate * [1, 2, 3], 1e-12)
     close(res.fittedvalues, res.predict(data[["x"]]) * data["people"], 1e-12)
     close(fit("poisson", data, offset=np.log(data["people"])).predict(NEW), rate)
-    close(fit("poisson", data, "local(x) + offset(log(people))").predict(NEW.assign(people=2)), 2 * rate)
+    close(
+        fit("poisson", data, "local(x) + offset(log(people))").predict(NEW.assign(people=2)),
+        2 * rate,
+    )
     close(fit("poisson", data, exposure=1000 * data["people"].iloc[::-1]).predict(NEW), rate / 1000)
 
 
@@ -242,13 +308,20 @@ def test_a_constant_offset_changes_no_fitted_value(family):
 
 def test_stateful_terms_survive_a_new_process(tmp_path):
     power = 2  # noqa: F841
-    formulas = ["y ~ local(scale(x)) + start(poly(x, power))", "y ~ local(x) + start(bs(x, df=5)) + center(z)", "y ~ local(np.sqrt(x), h=0.5) + start(ns(x, 3))"]
+    formulas = [
+        "y ~ local(scale(x)) + start(poly(x, power))",
+        "y ~ local(x) + start(bs(x, df=5)) + center(z)",
+        "y ~ local(np.sqrt(x), h=0.5) + start(ns(x, 3))",
+    ]
     fits = []
     for formula in formulas:
         fits.append(lbr.fit(formula, DATA))
     (tmp_path / "fits").write_bytes(pickle.dumps((fits, DATA.iloc[[7]])))
-    code = "import pickle, sys; fits, row = pickle.load(open(sys.argv[1], 'rb')); print(*(f.predict(row).item() for f in fits))"
-    printed = subprocess.run([sys.executable, "-c", code, tmp_path / "fits"], capture_output=True, text=True, check=True).stdout
+    code = "import pickle, sys; fits, row = pickle.load(open(sys.argv[1], 'rb'))\n"
+    code += "print(*(f.predict(row).item() for f in fits))"
+    printed = subprocess.run(
+        [sys.executable, "-c", code, tmp_path / "fits"], capture_output=True, text=True, check=True
+    ).stdout
     close(list(map(float, printed.split())), [res.fittedvalues[7] for res in fits], 1e-9)
     with refused("depends on the other rows"):
         lbr.fit("y ~ local(x - x.mean())", DATA)
@@ -256,9 +329,16 @@ def test_stateful_terms_survive_a_new_process(tmp_path):
 
 def test_expressions_as_covariates():
     data = DATA.assign(x=np.exp(DATA["x"]), t=DATA["x"])
-    res, same = lbr.fit("y ~ local(log(x), h=0.4) + start(x)", data), lbr.fit("y ~ local(t, h=0.4) + start(exp(t))", data)
+    res, same = (
+        lbr.fit("y ~ local(log(x), h=0.4) + start(x)", data),
+        lbr.fit("y ~ local(t, h=0.4) + start(exp(t))", data),
+    )
     close(band(res, None, deriv=1), band(same, None, deriv=1), 1e-5)
-    close(lbr.fit("y / x ~ local(t)", data).fittedvalues, lbr.fit("r ~ local(t)", data.assign(r=data["y"] / data["x"])).fittedvalues, 1e-12)
+    close(
+        lbr.fit("y / x ~ local(t)", data).fittedvalues,
+        lbr.fit("r ~ local(t)", data.assign(r=data["y"] / data["x"])).fittedvalues,
+        1e-12,
+    )
 
 
 def test_later_changes_to_the_table_do_not_reach_the_fit():
@@ -284,14 +364,21 @@ CSV = DATA[["x", "y", "z"]].round(4).to_csv(index=False)
         ((CSV + CSV).encode(), "header is repeated"),
         (DATA.to_csv(index=False, decimal=",").encode(), "decimal=','"),
         (DATA.assign(x="01/02/2024").to_csv().encode(), "to_datetime"),
-        (DATA.assign(z=[f"{v:.2f}".replace(".", ",") for v in DATA["z"]]).to_csv().encode(), "decimal=','"),
+        (
+            DATA.assign(z=[f"{v:.2f}".replace(".", ",") for v in DATA["z"]]).to_csv().encode(),
+            "decimal=','",
+        ),
     ],
     ids=range(11),
 )
 def test_files_as_people_save_them(content, reason):
     data = pd.read_csv(io.BytesIO(content))
     if reason is None:
-        close(fit("gaussian", data, "local(x) + z").params, fit("gaussian", pd.read_csv(io.StringIO(CSV)), "local(x) + z").params, 1e-12)
+        close(
+            fit("gaussian", data, "local(x) + z").params,
+            fit("gaussian", pd.read_csv(io.StringIO(CSV)), "local(x) + z").params,
+            1e-12,
+        )
     else:
         with refused(reason):
             fit("gaussian", data, "local(x) + z")

@@ -12,7 +12,11 @@ pytestmark = [
     pytest.mark.parametrize("family", FAMILIES),
     pytest.mark.parametrize(
         ("terms", "prior"),
-        [("local(x)", "auto"), ("local(x, span=0.6, order=2) + z", "auto"), ("local(x, span=0.5) + start(x)", "ml")],
+        [
+            ("local(x)", "auto"),
+            ("local(x, span=0.6, order=2) + z", "auto"),
+            ("local(x, span=0.5) + start(x)", "ml"),
+        ],
     ),
 ]
 SEEDS = st.integers(0, 10_000)
@@ -39,7 +43,9 @@ def test_row_order_and_the_callers_data(family, terms, prior, seed):
 def test_shift_and_scale(family, terms, prior, seed, change):
     shift, scale, unit = change
     data = table(70, seed)
-    moved = data.assign(x=shift + scale * data["x"], y=unit * (data["y"] + 1000), time=unit * data["time"])
+    moved = data.assign(
+        x=shift + scale * data["x"], y=unit * (data["y"] + 1000), time=unit * data["time"]
+    )
     found = band(fit(family, moved, terms, prior=prior), AT.assign(x=shift + scale * AT["x"]))
     if family in ("gaussian", "student"):
         found = found / unit - [1000, 0, 1000, 1000]
@@ -54,11 +60,16 @@ def test_frequency_weights_repeat_and_drop_rows(family, terms, prior, seed):
     weighted = fit(family, data, terms, prior=prior, freq_weights=times)
     repeated = fit(family, data.loc[data.index.repeat(times)], terms, prior=prior)
     close(band(weighted, AT), band(repeated, AT))
-    close([weighted.nobs, weighted.llf, weighted.df_resid], [repeated.nobs, repeated.llf, repeated.df_resid])
+    close(
+        [weighted.nobs, weighted.llf, weighted.df_resid],
+        [repeated.nobs, repeated.llf, repeated.df_resid],
+    )
 
 
 def test_a_point_is_answered_alone(family, terms, prior):
     data = table(70)
     res = fit(family, data, terms, prior=prior)
-    close(band(res, data.iloc[[5]], simultaneous=True), band(res, data, simultaneous=True)[[5]], 1e-8)
+    close(
+        band(res, data.iloc[[5]], simultaneous=True), band(res, data, simultaneous=True)[[5]], 1e-8
+    )
     close(res.predict(data.iloc[[5]]), res.fittedvalues.iloc[[5]], 1e-8)

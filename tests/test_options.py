@@ -13,8 +13,24 @@ DATA = table(60)
 STRENGTHS = [2.0, "pointwise", "pooled", "stein", "smoothed", "moments", "ml"]
 STRUCTURES = ["level", "start", "diagonal", "correlated"]
 CORRECTIONS = ["additive", "multiplicative", "taylor"]
-STARTS = ["1", "poly(x, 2)", "x + z", "auto", "knots(x)", "fixed(0.5)", "nonlinear(a*exp(b*x), a=0.5, b=-0.1)"]
-WINDOWS = ["", ", h=0.5", ", span=0.5", ", h='cv'", ", h='plugin'", ", h='adaptive'", ", order='auto', h=0.7"]
+STARTS = [
+    "1",
+    "poly(x, 2)",
+    "x + z",
+    "auto",
+    "knots(x)",
+    "fixed(0.5)",
+    "nonlinear(0.5*exp(b*x), b=-0.1)",
+]
+WINDOWS = [
+    "",
+    ", h=0.5",
+    ", span=0.5",
+    ", h='cv'",
+    ", h='plugin'",
+    ", h='adaptive'",
+    ", order='auto', h=0.7",
+]
 pytestmark = pytest.mark.filterwarnings("ignore::localbayes.LocalBayesWarning")
 
 
@@ -35,9 +51,13 @@ def works(make):
 def test_priors(family, strength):
     worked = 0
     for k, (structure, correction, order) in enumerate(product(STRUCTURES, CORRECTIONS, range(3))):
+
         def make(structure=structure, correction=correction, order=order, cells=[None, 4][k % 2]):
-            prior = lbr.Prior(strength, structure=structure, cells=cells, start_uncertainty=order < 2)
-            terms = f"local(x, order={order}{', h=0.5' * (not cells)}) + start(x, correction='{correction}')"
+            prior = lbr.Prior(
+                strength, structure=structure, cells=cells, start_uncertainty=order < 2
+            )
+            terms = f"local(x, order={order}{', h=0.5' * (not cells)})"
+            terms += f" + start(x, correction='{correction}')"
             return fit(family, DATA, terms, prior=prior)
 
         worked += works(make)
@@ -47,7 +67,11 @@ def test_priors(family, strength):
 @pytest.mark.parametrize("family", FAMILIES)
 def test_starts_and_windows(family):
     worked = [
-        works(lambda s=start, w=window, k=k: fit(family, DATA, f"local(x{w}) + start({s})", prior=["auto", "flat", "ml"][k % 3]))
+        works(
+            lambda s=start, w=window, k=k: fit(
+                family, DATA, f"local(x{w}) + start({s})", prior=["auto", "flat", "ml"][k % 3]
+            )
+        )
         for k, (start, window) in enumerate(product(STARTS, WINDOWS))
         if (k + FAMILIES.index(family)) % 2
     ]
@@ -57,7 +81,12 @@ def test_starts_and_windows(family):
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("prior", ["auto", "flat", "stein"])
 def test_shapes_of_model(family, prior):
-    shapes = ["local(x, u, span=0.9)", "local(x, by=g, h=0.7)", "local(x, period=1)", "local(x, h=0.6) + z + C(g)"]
+    shapes = [
+        "local(x, u, span=0.9)",
+        "local(x, by=g, h=0.7)",
+        "local(x, period=1)",
+        "local(x, h=0.6) + z + C(g)",
+    ]
     assert all(works(lambda t=terms: fit(family, DATA, t, prior=prior)) for terms in shapes)
 
 
@@ -102,12 +131,26 @@ def test_refused_priors(options, reason):
 def test_equivalent_spellings():
     width = 0.4  # noqa: F841
     expected = band(lbr.fit("count ~ local(x, h=0.4, order=1) + start(x)", DATA, family="poisson"))
-    close(band(lbr.fit("count ~ local(x, h=width)", DATA, family=sm.families.Poisson())), expected, 1e-10)
-    close(band(lbr.Model.from_formula(lbr.parse("count ~ local(x, h=2/5)"), DATA, family="poisson").fit()), expected, 1e-10)
+    close(
+        band(lbr.fit("count ~ local(x, h=width)", DATA, family=sm.families.Poisson())),
+        expected,
+        1e-10,
+    )
+    close(
+        band(
+            lbr.Model.from_formula(
+                lbr.parse("count ~ local(x, h=2/5)"), DATA, family="poisson"
+            ).fit()
+        ),
+        expected,
+        1e-10,
+    )
 
 
 def test_seeds_are_local_and_repeatable():
     before = np.random.get_state()[1].copy()
-    first, again, other = (band(lbr.fit("y ~ local(x, h=0.3)", DATA, prior="pointwise", seed=s)) for s in (1, 1, 2))
+    first, again, other = (
+        band(lbr.fit("y ~ local(x, h=0.3)", DATA, prior="pointwise", seed=s)) for s in (1, 1, 2)
+    )
     assert (first == again).all() and (first != other).any()
     assert (np.random.get_state()[1] == before).all()

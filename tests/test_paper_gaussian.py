@@ -24,7 +24,15 @@ def line(at, order=0, xi=XI):
     return np.array([xi[0] + xi[1] * at, xi[1], 0, 0])[: order + 1]
 
 
-def fit(strength, order=0, cells=None, kernel="uniform", start="x, correction='taylor'", variance="auto", **options):
+def fit(
+    strength,
+    order=0,
+    cells=None,
+    kernel="uniform",
+    start="x, correction='taylor'",
+    variance="auto",
+    **options,
+):
     window = "" if cells else f"h={H}, "
     prior = lbr.Prior(strength, cells=cells, **{"start_uncertainty": False, **options})
     formula = f"y ~ local(x, {window}order={order}, kernel='{kernel}') + start({start})"
@@ -52,7 +60,10 @@ def shrunk(fits, rho, xi=XI):
     return np.array([r * line(f.at, 0, xi)[0] + (1 - r) * f.m for r, f in zip(rho, fits)])
 
 
-BOTH = pytest.mark.parametrize(("cells", "kernel"), [(K, "uniform"), (K, "epanechnikov"), (None, "uniform"), (None, "epanechnikov")])
+BOTH = pytest.mark.parametrize(
+    ("cells", "kernel"),
+    [(K, "uniform"), (K, "epanechnikov"), (None, "uniform"), (None, "epanechnikov")],
+)
 
 
 @pytest.mark.parametrize("kernel", paper.KERNELS)
@@ -73,9 +84,17 @@ def test_known_strength_2_2_with_its_band_2_3_and_sigma_2_5(cells, kernel):
     frame = res.bands(at(fits))
     close(res.scale, variance, EXACT)
     close(frame["mean"], shrunk(fits, [4 / (4 + f.s0) for f in fits]), EXACT)
-    close(frame["mean_ci_upper"] - frame["mean"], [stats.norm.ppf(0.975) * np.sqrt(variance / (4 + f.s0)) for f in fits], EXACT)
+    close(
+        frame["mean_ci_upper"] - frame["mean"],
+        [stats.norm.ppf(0.975) * np.sqrt(variance / (4 + f.s0)) for f in fits],
+        EXACT,
+    )
     parts = res.decompose(at(fits))
-    close(parts[["local", "local_n", "start_weight"]], [[f.m, f.s0, 4 / (4 + f.s0)] for f in fits], EXACT)
+    close(
+        parts[["local", "local_n", "start_weight"]],
+        [[f.m, f.s0, 4 / (4 + f.s0)] for f in fits],
+        EXACT,
+    )
 
 
 @BOTH
@@ -117,7 +136,11 @@ def test_moments_2_8_with_a_known_variance_function(cells, kernel):
     excess = np.mean([trace(f) for f in anchors]) / paper.sigma2(anchors) - 1
     c = np.mean([f.s0 * f.at for f in anchors])
     res = fit("moments", 0, cells, kernel, structure=lambda x: 1 / x)
-    close(res.predict(at(fits)), shrunk(fits, [1 / (1 + f.s0 * f.at / c * excess) for f in fits]), EXACT)
+    close(
+        res.predict(at(fits)),
+        shrunk(fits, [1 / (1 + f.s0 * f.at / c * excess) for f in fits]),
+        EXACT,
+    )
 
 
 def shape_4_1(x):
@@ -129,7 +152,9 @@ SHAPES = {"level": lambda f: f.S / f.s0, "start": lambda f: shape_4_1(f.at)}
 
 
 @pytest.mark.parametrize("cells", [K, None])
-@pytest.mark.parametrize(("structure", "order"), [("level", 0), ("level", 1), ("level", 2), ("start", 1), (shape_4_1, 1)])
+@pytest.mark.parametrize(
+    ("structure", "order"), [("level", 0), ("level", 1), ("level", 2), ("start", 1), (shape_4_1, 1)]
+)
 @pytest.mark.parametrize("strength", [2.5, "moments", "ml"])
 def test_modelled_precision_3_1_3_5_and_4_2(cells, structure, order, strength):
     anchors, fits = setting(cells, order)
@@ -140,13 +165,19 @@ def test_modelled_precision_3_1_3_5_and_4_2(cells, structure, order, strength):
         w0 = reach / sum(trace(f) / variance - order - 1 for f in anchors)
     elif strength == "ml":
         centres = [line(f.at, order) for f in anchors]
-        w0 = paper.argmax(lambda w: paper.marginal(anchors, centres, [w * shape(f) for f in anchors], variance), 0.01, 100)
+        w0 = paper.argmax(
+            lambda w: paper.marginal(anchors, centres, [w * shape(f) for f in anchors], variance),
+            0.01,
+            100,
+        )
     res = fit(strength, order, cells, structure=structure)
     posteriors = [paper.posterior(f, line(f.at, order), w0 * shape(f)) for f in fits]
     for k in range(min(order, 1) + 1):
         found = res.get_prediction(at(fits), deriv=k)
         close(found.predicted_mean, [mean[k] for mean, _ in posteriors], EXACT)
-        close(found.se_mean, [np.sqrt(variance * inverse[k, k]) for _, inverse in posteriors], EXACT)
+        close(
+            found.se_mean, [np.sqrt(variance * inverse[k, k]) for _, inverse in posteriors], EXACT
+        )
 
 
 @pytest.mark.parametrize("cells", [K, None])
@@ -163,21 +194,29 @@ def test_matrix_weight_3_8(cells):
 
 @pytest.mark.parametrize("strength", [(3.0, 0.2), "moments", "ml"])
 def test_diagonal_3_3(strength):
-    anchors, fits = setting(K, 1)
+    anchors, fits = setting(8, 1)
     variance, centres = paper.sigma2(anchors), [line(f.at, 1) for f in anchors]
     if strength == "moments":
-        found = sum(np.diag(np.outer(f.beta - c, f.beta - c) @ f.S) / variance - 1 for f, c in zip(anchors, centres))
+        found = sum(
+            np.diag(np.outer(f.beta - c, f.beta - c) @ f.S) / variance - 1
+            for f, c in zip(anchors, centres)
+        )
         w = sum(np.diag(f.S) for f in anchors) / found
     elif strength == "ml":
         w = np.ones(2)
         for j in [0, 1] * 12:
+
             def profile(value, j=j):
-                return paper.marginal(anchors, centres, [np.diag(np.where(np.arange(2) == j, value, w))] * K, variance)
+                return paper.marginal(
+                    anchors, centres, [np.diag(np.where(np.arange(2) == j, value, w))] * 8, variance
+                )
+
             w[j] = paper.argmax(profile, 1e-3, 100)
     else:
         w = np.array(strength) * [1, X.var()]
+    assert (w > 0).all()
     expected = [paper.posterior(f, line(f.at, 1), np.diag(w))[0][0] for f in fits]
-    close(fit(strength, 1, K, structure="diagonal").predict(at(fits)), expected, EXACT)
+    close(fit(strength, 1, 8, structure="diagonal").predict(at(fits)), expected, EXACT)
 
 
 def test_general_linear_start_4_3_and_singular_prior():
@@ -187,8 +226,17 @@ def test_general_linear_start_4_3_and_singular_prior():
     for f in paper.sliding(X, Y, AT, H, 3, "uniform"):
         jets = np.array([[1, f.at, f.at**2], [0, 1, 2 * f.at], [0, 0, 1], [0, 0, 0]])
         prior = jets @ spread @ jets.T / 2
-        expected.append((jets @ xi + np.linalg.solve(np.eye(4) + prior @ f.S, prior @ f.S @ (f.beta - jets @ xi)))[0])
-    close(fit(2.0, 3, start="x + I(x^2), correction='taylor'", structure="start").predict({"x": AT}), expected, EXACT)
+        expected.append(
+            (
+                jets @ xi
+                + np.linalg.solve(np.eye(4) + prior @ f.S, prior @ f.S @ (f.beta - jets @ xi))
+            )[0]
+        )
+    close(
+        fit(2.0, 3, start="x + I(x^2), correction='taylor'", structure="start").predict({"x": AT}),
+        expected,
+        EXACT,
+    )
 
 
 def test_additive_correction_with_the_starts_own_derivative_8_7():
@@ -215,7 +263,11 @@ def test_multiplicative_5_2(order):
 
 def test_correlated_levels_5_4():
     fits = paper.cells(X, Y, 12, 0)
-    mid, D, variance = np.array([f.at for f in fits]), np.diag([f.s0 for f in fits]), paper.sigma2(fits)
+    mid, D, variance = (
+        np.array([f.at for f in fits]),
+        np.diag([f.s0 for f in fits]),
+        paper.sigma2(fits),
+    )
     m0, local = XI[0] + XI[1] * mid, np.array([f.m for f in fits])
 
     def prior(w0, reach):
@@ -223,7 +275,9 @@ def test_correlated_levels_5_4():
         return (1 + distance) * np.exp(-distance) / w0
 
     def loss(w0, reach):
-        return -stats.multivariate_normal(m0, variance * (prior(w0, reach) + np.linalg.inv(D))).logpdf(local)
+        return -stats.multivariate_normal(
+            m0, variance * (prior(w0, reach) + np.linalg.inv(D))
+        ).logpdf(local)
 
     free = np.exp(minimize(lambda t: loss(*np.exp(t)), [0, -1], method="Nelder-Mead", tol=1e-10).x)
     held = 2.0, minimize_scalar(lambda r: loss(2.0, r), bounds=(0.1, 3), options={"xatol": 1e-10}).x
@@ -241,7 +295,11 @@ def test_start_uncertainty_2_9_has_a_closed_form_for_known_strength():
     through = [r**2 * np.array([1, f.at]) @ V @ [1, f.at] for r, f in zip(rho, fits)]
     found = fit(4.0, start_uncertainty=True).get_prediction(at(fits))
     close(found.predicted_mean, shrunk(fits, rho), EXACT)
-    close(found.se_mean**2, [paper.sigma2(anchors) / (4 + f.s0) + t for f, t in zip(fits, through)], EXACT)
+    close(
+        found.se_mean**2,
+        [paper.sigma2(anchors) / (4 + f.s0) + t for f, t in zip(fits, through)],
+        EXACT,
+    )
 
 
 @pytest.mark.parametrize("order", [0, 1])
@@ -249,7 +307,9 @@ def test_draws_2_9_and_3_9_estimate_the_strength_anew(order):
     anchors, fits = setting(K, order)
     variance = paper.sigma2(anchors)
     draws = np.random.default_rng(0).multivariate_normal(XI, V, 4000)
-    curves = np.array([shrunk(fits, [(order + 1) * variance / trace(f, xi) for f in fits], xi) for xi in draws])
+    curves = np.array(
+        [shrunk(fits, [(order + 1) * variance / trace(f, xi) for f in fits], xi) for xi in draws]
+    )
     found = fit("pointwise", order, K, start_uncertainty=True).predict(at(fits))
     assert (np.abs(found - curves.mean(axis=0)) < 3 * curves.std(axis=0) / np.sqrt(100)).all()
     assert np.abs(found - fit("pointwise", order, K).predict(at(fits))).max() > 1e-3
@@ -267,7 +327,11 @@ def test_informative_prior_on_the_start():
 
 def test_known_local_and_bayes_sigma_8_2():
     fits = setting(K)[0]
-    close(fit(4.0, 0, K, sigma=0.7).get_prediction(at(fits)).se_mean, [0.7 / np.sqrt(4 + f.s0) for f in fits], EXACT)
+    close(
+        fit(4.0, 0, K, sigma=0.7).get_prediction(at(fits)).se_mean,
+        [0.7 / np.sqrt(4 + f.s0) for f in fits],
+        EXACT,
+    )
     local = fit(4.0, 0, K, variance="local").get_prediction(at(fits))
     close(local.se_mean**2, [f.Q0 / (f.s0 - 1) / (4 + f.s0) for f in fits], EXACT)
     variance = (0.9 + sum(f.Q0 + 4 / (4 + f.s0) * trace(f) for f in fits)) / (3 + 70)
@@ -279,7 +343,9 @@ def test_known_local_and_bayes_sigma_8_2():
 def test_effective_df_is_the_trace_of_the_hat_matrix():
     def fitted(y):
         prior = lbr.Prior(5.0, start_uncertainty=False)
-        return lbr.fit("y ~ local(x, h=2.5) + start(poly(x, 3))", {"x": X[:20], "y": y}, prior=prior)
+        return lbr.fit(
+            "y ~ local(x, h=2.5) + start(poly(x, 3))", {"x": X[:20], "y": y}, prior=prior
+        )
 
     base = fitted(Y[:20])
     own = [fitted(Y[:20] + np.eye(20)[i]).fittedvalues[i] - base.fittedvalues[i] for i in range(20)]
@@ -299,6 +365,12 @@ def test_several_covariates_6():
     W0 = 2 * np.diag([1, X.var(), u.var(), X.var() ** 2, X.var() * u.var(), u.var() ** 2])
     expected = np.linalg.solve(W0 + S, W0 @ centre + S @ flat)
     prior = lbr.Prior(2.0, structure="diagonal", start_uncertainty=False)
-    res = lbr.fit("y ~ local(x, u, h=(3, 90), order=2) + start(x*u, correction='taylor')", {**DATA, "u": u}, prior=prior)
-    found = [res.predict({"x": 3.0, "u": 50.0}, deriv=deriv).item() for deriv in (0, "x", "u", ("x", 2))]
+    res = lbr.fit(
+        "y ~ local(x, u, h=(3, 90), order=2) + start(x*u, correction='taylor')",
+        {**DATA, "u": u},
+        prior=prior,
+    )
+    found = [
+        res.predict({"x": 3.0, "u": 50.0}, deriv=deriv).item() for deriv in (0, "x", "u", ("x", 2))
+    ]
     np.testing.assert_allclose(found, expected[:4] * [1, 1, 1, 2], rtol=1e-7)

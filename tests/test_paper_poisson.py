@@ -45,7 +45,9 @@ def estimate_7_3(f, xi=XI):
 
 def test_gamma_posterior_7_1():
     fits = setting(None)[1]
-    posterior = stats.gamma([3 * m0(f.at) + f.w @ Y for f in fits], scale=[1 / (3 + f.s0) for f in fits])
+    posterior = stats.gamma(
+        [3 * m0(f.at) + f.w @ Y for f in fits], scale=[1 / (3 + f.s0) for f in fits]
+    )
     frame = fit(3.0).bands({"x": AT}, alpha=0.1)
     expected = np.c_[posterior.mean(), posterior.std(), posterior.ppf(0.05), posterior.ppf(0.95)]
     close(frame[["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]], expected, EXACT)
@@ -60,13 +62,23 @@ def test_empirical_bayes_7_3_7_4_and_the_marginal(cells, strength):
     def loglik(w0):
         terms = [(w0 * m0(f.at), f.s0 * f.m, f.s0) for f in anchors]
         return sum(
-            special.gammaln(a + seen) - special.gammaln(a) + a * np.log(w0 / (w0 + s0)) + seen * np.log(s0 / (w0 + s0))
+            special.gammaln(a + seen)
+            - special.gammaln(a)
+            + a * np.log(w0 / (w0 + s0))
+            + seen * np.log(s0 / (w0 + s0))
             for a, seen, s0 in terms
         )
 
-    w0 = paper.argmax(loglik, 0.05, 100) if strength == "ml" else np.mean([f.s0 for f in anchors]) / (average - 1)
+    w0 = (
+        paper.argmax(loglik, 0.05, 100)
+        if strength == "ml"
+        else np.mean([f.s0 for f in anchors]) / (average - 1)
+    )
     rho = [1 / average if strength == "pooled" else w0 / (w0 + f.s0) for f in fits]
-    expected = [estimate_7_3(f) if strength == "pointwise" else r * m0(f.at) + (1 - r) * f.m for r, f in zip(rho, fits)]
+    expected = [
+        estimate_7_3(f) if strength == "pointwise" else r * m0(f.at) + (1 - r) * f.m
+        for r, f in zip(rho, fits)
+    ]
     close(fit(strength, cells).predict({"x": [f.at for f in fits]}), expected, EXACT)
 
 
@@ -76,7 +88,9 @@ def test_draws_7_5():
     curves = np.array([[estimate_7_3(f, xi) for f in fits] for xi in draws])
     res = fit("pointwise", uncertain=True)
     close(res.cov_params(), cov, EXACT)
-    assert (np.abs(res.predict({"x": AT}) - curves.mean(axis=0)) < 3 * curves.std(axis=0) / np.sqrt(100)).all()
+    assert (
+        np.abs(res.predict({"x": AT}) - curves.mean(axis=0)) < 3 * curves.std(axis=0) / np.sqrt(100)
+    ).all()
 
 
 def test_log_linear_7_2_integrates_the_slope_out():
@@ -85,10 +99,12 @@ def test_log_linear_7_2_integrates_the_slope_out():
 
         def integrand(b):
             rate = 3 + f.w @ np.exp(b * gap)
-            mass = stats.norm.pdf(b, XI[1], 10 / H) * np.exp(b * (f.w * Y) @ gap - shape * np.log(rate / (3 + f.s0)))
+            mass = stats.norm.pdf(b, XI[1], 10 / H) * np.exp(
+                b * (f.w * Y) @ gap - shape * np.log(rate / (3 + f.s0))
+            )
             return mass * np.array([1, shape / rate, b])
 
-        total = integrate.quad_vec(integrand, -12, 12, epsrel=1e-11)[0]
+        total = integrate.quad_vec(integrand, -60, 60, epsrel=1e-11, points=[-5, 0, 5])[0]
         return total[1:] / total[0]
 
     expected, res = np.array([means(f) for f in setting(None)[1]]), fit(3.0, order=1)
@@ -104,4 +120,8 @@ def test_start_times_correction_7_3(correction, strength):
     rho = 5 / (5 + expected)
     if strength == "pooled":
         rho = 1 / np.mean([(f.w @ Y - f.w @ m0(X)) ** 2 / (f.w @ m0(X)) for f in anchors])
-    close(fit(strength, correction=correction).predict({"x": AT}), m0(AT) * (rho + (1 - rho) * seen / expected), EXACT)
+    close(
+        fit(strength, correction=correction).predict({"x": AT}),
+        m0(AT) * (rho + (1 - rho) * seen / expected),
+        EXACT,
+    )

@@ -8,13 +8,81 @@ from hypothesis import strategies as st
 import localbayes as lbr
 
 TOKENS = [
-    *"y x z 1 0 2.5 1e+3 ~ + - * / : ^ ** , = ( ) [ ] { } ' \" ` . \n é h span order by 'cv' None auto".split(" "),
-    *("local(", "start(", "fixed(", "nonlinear(", "Surv(", "cbind(", "I(", "offset(", "h=", "by=", " ", "`a b`"),
+    *[
+        "y",
+        "x",
+        "z",
+        "1",
+        "0",
+        "2.5",
+        "1e+3",
+        "~",
+        "+",
+        "-",
+        "*",
+        "/",
+        ":",
+        "^",
+        "**",
+        ",",
+        "=",
+        "(",
+        ")",
+        "[",
+        "]",
+        "{",
+        "}",
+        "'",
+        '"',
+        "`",
+        ".",
+        "\n",
+        "é",
+        "h",
+        "span",
+        "order",
+        "by",
+        "'cv'",
+        "None",
+        "auto",
+    ],
+    *(
+        "local(",
+        "start(",
+        "fixed(",
+        "nonlinear(",
+        "Surv(",
+        "cbind(",
+        "I(",
+        "offset(",
+        "h=",
+        "by=",
+        " ",
+        "`a b`",
+    ),
 ]
 PIECES = st.lists(st.sampled_from(TOKENS), max_size=6).map("".join)
 NAMES = st.sampled_from(["x", "`wind speed`", "log(x + 1)", "a.b", "x^2", "class", "(t > 'a,b')"])
-OPTIONS = st.sampled_from(["", ", h=1e-3", ", h='30D', order=2", ", span=bw*2", ", by=g, kernel=\"tricube\"", ", period=[24]"])
-TERMS = st.sampled_from(["", " + start(a*b - 1)", " + z + C(g):w", " + start(nonlinear(a*x, a=-1), correction='taylor')", " + offset(log(n))", " + start(auto)"])
+OPTIONS = st.sampled_from(
+    [
+        "",
+        ", h=1e-3",
+        ", h='30D', order=2",
+        ", span=bw*2",
+        ', by=g, kernel="tricube"',
+        ", period=[24]",
+    ]
+)
+TERMS = st.sampled_from(
+    [
+        "",
+        " + start(a*b - 1)",
+        " + z + C(g):w",
+        " + start(nonlinear(a*x, a=-1), correction='taylor')",
+        " + offset(log(n))",
+        " + start(auto)",
+    ]
+)
 
 
 def round_trip(text):
@@ -24,7 +92,14 @@ def round_trip(text):
 
 
 @settings(max_examples=1500)
-@given(st.one_of(st.text(max_size=30), PIECES, st.builds("y ~ local(x{}){}".format, PIECES, PIECES), st.builds("y ~ local(x) + start({})".format, PIECES)))
+@given(
+    st.one_of(
+        st.text(max_size=30),
+        PIECES,
+        st.builds("y ~ local(x{}){}".format, PIECES, PIECES),
+        st.builds("y ~ local(x) + start({})".format, PIECES),
+    )
+)
 def test_any_text_gives_a_spec_that_parses_back_or_our_error(text):
     try:
         lbr.parse(text)
@@ -39,15 +114,26 @@ def test_valid_formulas_parse_back(text):
 
 
 def test_the_spec_is_frozen_and_holds_the_parts():
-    spec = lbr.parse("cbind(a, n - a) ~ z + local(x, u, h=(1, 2), by=g) + start(x + x:u, correction='taylor')")
-    assert (spec.response.parts, spec.local.h, spec.start.body, spec.terms) == (("a", "n - a"), (1, 2), "x + x:u", ("z",))
+    spec = lbr.parse(
+        "cbind(a, n - a) ~ z + local(x, u, h=(1, 2), by=g) + start(x + x:u, correction='taylor')"
+    )
+    assert (spec.response.parts, spec.local.h, spec.start.body, spec.terms) == (
+        ("a", "n - a"),
+        (1, 2),
+        "x + x:u",
+        ("z",),
+    )
     with pytest.raises(dataclasses.FrozenInstanceError):
         spec.terms = ()
 
 
 def test_parsing_evaluates_nothing(tmp_path):
     code = f"open({str(tmp_path / 'made')!r}, 'w')"
-    for text in (f"{code} ~ local(x)", f"y ~ local(x, h={code})", f"y ~ local(x) + start(fixed({code}))"):
+    for text in (
+        f"{code} ~ local(x)",
+        f"y ~ local(x, h={code})",
+        f"y ~ local(x) + start(fixed({code}))",
+    ):
         with contextlib.suppress(lbr.LocalBayesError):
             lbr.parse(text)
     assert not list(tmp_path.iterdir())

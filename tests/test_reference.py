@@ -16,7 +16,9 @@ VALUES = json.loads((Path(__file__).parent / "reference" / "values.json").read_t
 
 @pytest.mark.parametrize("case", VALUES["curves"], ids=lambda case: case["formula"])
 def test_curves(case):
-    res = lbr.fit(case["formula"], lbr.datasets.load(case["data"]), family=case["family"], prior=case["prior"])
+    res = lbr.fit(
+        case["formula"], lbr.datasets.load(case["data"]), family=case["family"], prior=case["prior"]
+    )
     close(res.predict(case["at"], deriv=case["deriv"]), case["mean"], 1e-5)
 
 
@@ -66,7 +68,9 @@ def test_survival_function_matches_breslow():
     res = lbr.fit("Surv(time, event) ~ local(x) + z", data, family="cox")
     risk, new = res.fittedvalues.to_numpy(), data.head(3)
     deaths = data["time"][data["event"]]
-    baseline = [sum(1 / risk[data["time"] >= s].sum() for s in deaths if s <= t) for t in (0, 0.5, 2)]
+    baseline = [
+        sum(1 / risk[data["time"] >= s].sum() for s in deaths if s <= t) for t in (0, 0.5, 2)
+    ]
     close(res.survival_function(new, [0, 0.5, 2]), np.exp(-np.outer(risk[:3], baseline)), 1e-9)
     assert abs(res.resid.sum()) < 1e-8
     assert abs(res.predict(data.assign(z=0), which="link").mean()) < 1e-9

@@ -16,14 +16,12 @@ from .base import Jet, Parts, Record, joined
 from .composite import Wrapper
 
 
-
 def _lagrange(nodes: Array, place: Array) -> tuple[Array, Array]:
-    """The first of the (at most) four nodes round each place, and their cubic weights."""
-    count = min(len(nodes), 4)
-    first = np.clip(np.searchsorted(nodes, place) - 2, 0, len(nodes) - count)
-    near = [nodes[first + k] for k in range(count)]
-    weights = np.ones((count, len(place)))
-    for k, j in product(range(count), repeat=2):
+    """The first of the four nodes round each place, and their cubic weights."""
+    first = np.clip(np.searchsorted(nodes, place) - 2, 0, len(nodes) - 4)
+    near = [nodes[first + k] for k in range(4)]
+    weights = np.ones((4, len(place)))
+    for k, j in product(range(4), repeat=2):
         if j != k:
             weights[k] *= (place - near[j]) / (near[k] - near[j])
     return first, weights
@@ -59,16 +57,18 @@ class Lattice(Wrapper):
                 self._interpolate(evaluate, points.take(rows[1])),
             ]
             return joined(pieces, rows)
-        shape = (self.groups, *(len(x) for x, _ in self._nodes))
-        firsts, weights = zip(
-            *(_lagrange(n[1], a.unit(x)) for n, a, x in zip(self._nodes, self.axes, points.x.T))
-        )
-        corner = np.ravel_multi_index((points.group, *firsts), shape)
+        shape = (self.groups, *[self.steps + 1] * len(self.axes))
+        strides = (self.steps + 1) ** np.arange(len(self.axes), -1, -1)
+        corner, weights = points.group * strides[0], []
+        for j, (axis, (_, places)) in enumerate(zip(self.axes, self._nodes)):
+            first, weight = _lagrange(places, axis.unit(points.x[:, j]))
+            corner = corner + first * strides[j + 1]
+            weights.append(weight)
         steps = list(product(range(4), repeat=len(self.axes)))
-        offsets = np.ravel_multi_index((0, *np.transpose(steps)), shape)
+        offsets = np.array(steps) @ strides[1:]
         needed = np.unique(np.flatnonzero(np.bincount(corner))[:, None] + offsets)
-        group, *index = np.unravel_index(needed, shape)
-        x = np.column_stack([nodes[0][k] for nodes, k in zip(self._nodes, index)])
+        index = np.array(np.unravel_index(needed, shape))
+        group, x = index[0], np.column_stack([n[0][k] for n, k in zip(self._nodes, index[1:])])
         table = evaluate(self.locate(Points.of(x, group)))
         where = np.zeros(np.prod(shape), dtype=np.intp)
         where[needed] = np.arange(len(needed))

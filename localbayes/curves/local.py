@@ -84,7 +84,9 @@ class Hierarchical(Curve):
             return jet
         evidence = given.evidence
         if self.gamma:
-            rate = self.model.family.link.inverse(self.model.start.values(points)[:, 0]) * given.noise
+            rate = (
+                self.model.family.link.inverse(self.model.start.values(points)[:, 0]) * given.noise
+            )
             jet = jet._replace(
                 one_count=rate / np.where(evidence.rows > 0, evidence.info[:, 0, 0, 0], 1)
             )

@@ -74,8 +74,9 @@ class RowModel:
     def __init__(self, family: Family, rows: Rows) -> None:
         self.family, self.rows = family, rows
 
-    def initial(self) -> Array:
-        return self.family.initial(self.rows.y, self.rows.mass)
+    def initial(self, y: Array, weight: Array, offset: Array) -> Array:
+        """A first guess at the curve, in cells with this mean response, weight and offset."""
+        return self.family.initial(y, weight) - offset
 
     def derivatives(self, eta: Array, df: float) -> tuple[Array, Array]:
         """Score and information, after updating any nuisance parameters at `eta`."""

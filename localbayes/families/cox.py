@@ -84,8 +84,8 @@ class CoxModel(RowModel):
         events = self.rows.y * self.rows.count
         return float(events @ np.clip(eta, -100, 100) - np.log(self.hazard(eta).denominator).sum())
 
-    def initial(self) -> Array:
-        return np.zeros(len(self.rows.y)) + self.rows.offset
+    def initial(self, y: Array, weight: Array, offset: Array) -> Array:
+        return np.zeros(len(y))
 
     def derivatives(self, eta: Array, df: float) -> tuple[Array, Array]:
         hazard = self.hazard(eta)

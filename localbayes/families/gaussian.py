@@ -21,7 +21,7 @@ class Gaussian(Family):
 
 
 class MeanSquares(Family):
-    """Gamma with a log link, for mean squares near 1 whose weight is half their degrees of freedom."""
+    """Gamma with a log link, for mean squares near 1, weighted by half their freedom."""
 
     name = "mean squares"
     link = Log()

@@ -89,8 +89,8 @@ class StudentModel(RowModel):
     def warming(self) -> bool:
         return self.rounds <= _HUBER_ROUNDS
 
-    def initial(self) -> Array:
-        return self._centre + self.rows.offset
+    def initial(self, y: Array, weight: Array, offset: Array) -> Array:
+        return np.full(len(y), self._centre)
 
     def _squares(self, eta: Array) -> Array:
         return self.rows.weight * (self.rows.y - eta) ** 2

@@ -115,7 +115,8 @@ def _check_prior(plan: Plan, prior: Prior, dimension: int) -> None:
     if prior.cells is not None:
         _refuse(
             prior.cells**dimension > limits.CELLS,
-            f"cells={prior.cells} along {dimension} covariates makes more than {limits.CELLS:,} cells. Use fewer.",
+            f"cells={prior.cells} along {dimension} covariates makes more than {limits.CELLS:,} "
+            "cells. Use fewer.",
         )
     _refuse(
         prior.strength == "stein"
@@ -127,7 +128,8 @@ def _check_prior(plan: Plan, prior: Prior, dimension: int) -> None:
     if isinstance(prior.strength, tuple):
         _refuse(
             plan.order is None or len(prior.strength) != plan.order + 1,
-            f"{len(prior.strength)} strengths, one per degree, need order={len(prior.strength) - 1}.",
+            f"{len(prior.strength)} strengths, one per degree, need "
+            f"order={len(prior.strength) - 1}.",
         )
     _refuse(
         callable(prior.structure) and plan.order is None,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -70,9 +71,9 @@ class Pool:
         rows, bounds = self.rows, self.family.bounds
         grid = None if rows is not None and has_offset(rows) else self.grid(fineness)
         if grid is not None:
-            sums = (
-                grid.sums(rows, self.centre) if rows is not None else self.reduce(grid, self.centre)
-            )  # type: ignore[misc]
+            reduce = self.reduce if rows is None else partial(_sums_of, rows)
+            assert reduce is not None
+            sums = reduce(grid, self.centre)
             sample = occupied(grid, sums).sample(self.centre, bounds)
             return Pooled(replace(sample, points=self.locate(sample.points)), grid)
         assert rows is not None
@@ -84,3 +85,7 @@ class Pool:
 
 def centre_of(rows: Rows, family: Family) -> float:
     return float(rows.y.mean()) if family.linear else 0.0
+
+
+def _sums_of(rows: Rows, grid: Grid, centre: float) -> Array:
+    return grid.sums(rows, centre)

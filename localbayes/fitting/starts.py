@@ -12,7 +12,6 @@ from ..records import Points, Rows, Sample, Working
 from ..starts.knots import delete_knots
 from ..starts.named import (
     CoxObjective,
-    Linear,
     Nonlinear,
     Objective,
     Start,
@@ -33,22 +32,6 @@ class _Line:
 
     def __call__(self, points: Points) -> Array:
         return np.c_[np.ones(len(points)), points.x[:, self.covariates]]
-
-
-@dataclass(frozen=True)
-class _InGroup:
-    """A basis that knows of groups, for a curve that does not."""
-
-    form: Linear
-    group: int
-
-    def __call__(self, points: Points) -> Array:
-        return self.form.columns(replace(points, group=np.full(len(points), self.group)))
-
-
-def in_group(start: Start, group: int) -> Start:
-    assert isinstance(start.form, Linear)
-    return replace(start, form=Linear(_InGroup(start.form, group)))
 
 
 def group_working(working: Working, group: int | None) -> tuple[Working, Array]:

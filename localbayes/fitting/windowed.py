@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .. import limits
-from ..arrays import Array, apply, weighted_sd
+from ..arrays import Array, apply
 from ..curves.kriging import Kriging
 from ..curves.local import Hierarchical, LocalBayes
 from ..engines.base import Engine, Evidence, LocalModel
@@ -25,10 +25,11 @@ from ..selection.rules import Search, evenly
 from ..starts.named import Start
 from ..windows.axes import Axes
 from ..windows.polynomials import monomials
-from ..windows.window import Window
+from .choice import choose_window, given_window
 from .outcome import Estimate, Finding
 from .plan import Plan
 
+_NO_WEIGHT = "Every row lies on the edge of its cell, where it has no weight. Use kernel='uniform'."
 _AUTOMATIC = Prior("stein")
 _EXACT_ANCHORS, _SAMPLED_ANCHORS = 4096, 1024
 
@@ -49,57 +50,6 @@ class _LocalSigma:
         return self.curve.windows(points, self.curve.draws[:1])[0].noise / self.curve.scale
 
 
-def given_window(plan: Plan, axes: Axes, points: Points, count: Array) -> Window:
-    """The window as far as the plan fixes it. Without a width, `h` holds each covariate's scale."""
-    unit = weighted_sd(points.x, count)
-    unit = np.where(unit > 0, unit, [axis.length for axis in axes])
-    period, h = np.array([axis.period or 0.0 for axis in axes]), unit
-    prior = plan.prior
-    if plan.h is not None:
-        h = np.array(plan.h)
-    elif plan.span is not None and len(axes) > 1:
-        h = np.array([_trimmed_sd(x, count) or u for x, u in zip(points.x.T, unit)])
-    elif prior is not None and plan.rule is None and plan.span is None:
-        cells = prior.cells or (prior.structure == "correlated" and {1: 40, 2: 16}[len(axes)])
-        h = np.array([axis.length for axis in axes]) / cells if cells else h
-    return Window(h, plan.order or 0, plan.kernel, unit, period, plan.span, closed=plan.h is None)
-
-
-def _trimmed_sd(x: Array, count: Array) -> float:
-    """The scale that loess gives a covariate: its standard deviation without 10% at each end."""
-    order = np.argsort(x)
-    passed, total = np.cumsum(count[order]), count.sum()
-    trim = np.ceil(0.1 * total)
-    kept = np.diff(np.clip(np.r_[0, passed], trim, total - trim))
-    return float(weighted_sd(x[order], kept)) if kept.any() else 0.0
-
-
-def _choose_window(plan: Plan, window: Window, search: Search) -> tuple[Window, list[Finding]]:
-    prior, dimension = plan.prior, len(search.axes)
-    given = (
-        plan.h
-        or plan.span
-        or (prior is not None and (prior.cells or prior.structure == "correlated"))
-    )
-    rule = plan.rule or (None if given else "aicc")
-    orders = (
-        [plan.order]
-        if plan.order is not None
-        else list(range(4 if dimension == 1 else 3 if dimension < 5 else 2))
-    )
-    if plan.order is None and plan.correction == "multiplicative" and plan.family.linear:
-        orders = [0, 1]
-    if (
-        plan.order is None
-        and plan.correction == "taylor"
-        and prior is not None
-        and prior.structure != "level"
-    ):
-        orders = [k for k in orders if k != 1 or plan.family.link.name != "log"]
-    window, bound = search.choose(rule, window, orders)
-    return window, [Finding("bound", (rule, bound))] if bound else []
-
-
 def _engine(plan: Plan, order: int, dimension: int) -> Engine:
     if plan.family.linear:
         return least_squares
@@ -109,7 +59,7 @@ def _engine(plan: Plan, order: int, dimension: int) -> Engine:
 
 
 def _cells(model: LocalModel, counts: Array) -> tuple[LocalModel, Points]:
-    """The model with equal cells as groups, each its own window; and the midpoints of those used."""
+    """The model with equal cells as groups, each its own window; and their midpoints."""
     axes, points = model.axes, model.sample.points
     width = np.array([axis.length for axis in axes]) / counts
     low = np.array([0 if axis.period else axis.low for axis in axes])
@@ -117,7 +67,9 @@ def _cells(model: LocalModel, counts: Array) -> tuple[LocalModel, Points]:
     cell = np.ravel_multi_index(tuple(place.T), tuple(counts))
     used, first = np.unique(cell, return_index=True)
     # The ball round a cell; groups keep its window from reaching into the next.
-    window = replace(model.window, h=width * np.sqrt(len(axes)), span=None, stretch=None, closed=True)
+    window = replace(
+        model.window, h=width * np.sqrt(len(axes)), span=None, stretch=None, closed=True
+    )
     sample = replace(model.sample, points=replace(points, group=cell))
     midpoints = points.take(first).moved(low + (place[first] + 0.5) * width)
     return replace(model, sample=sample, window=window), replace(midpoints, group=used)
@@ -194,9 +146,7 @@ def _kriging(
     evidence = cells.evidence(midpoints, draws)
     used = np.flatnonzero(evidence.rows > 0)
     if not len(used):
-        raise LocalBayesError(
-            "Every row lies on the edge of its cell, where it has no weight. Use kernel='uniform'."
-        )
+        raise LocalBayesError(_NO_WEIGHT)
     evidence, midpoints = Evidence(*(field[used] for field in evidence)), midpoints.take(used)
     ones = np.ones(len(used))
     scale = _pooled_scale(plan, evidence, ones, search)
@@ -263,9 +213,7 @@ def _local_bayes(
         parameters = float(once @ windows.rank)
         rule = {**strengths.DIRECT, **strengths.MODELLED}[str(prior.strength)]
         if not windows.rank.any():
-            raise LocalBayesError(
-                "Every row lies on the edge of its cell, where it has no weight. Use kernel='uniform'."
-            )
+            raise LocalBayesError(_NO_WEIGHT)
         curve = replace(
             curve,
             shrinkage=rule(strengths.Anchors(windows, share, parameters, model.window, width)),
@@ -290,9 +238,8 @@ def fit_windowed(
     """`search` holds the automatic fit to the same rows."""
     if plan.correction != "taylor":
         base = start.values(search.working.points)[:, 0]
-        working = replace(search.working, z=search.working.z - base, eta=search.working.eta - base)
-        search = replace(search, working=working, pilot=search.pilot - base)
-    window, findings = _choose_window(
+        search = replace(search, working=search.working.less(base), pilot=search.pilot - base)
+    window, findings = choose_window(
         plan, given_window(plan, axes, sample.points, sample.count), search
     )
     correction = (

@@ -88,7 +88,7 @@ def in_days(duration: Any, option: str) -> float:
 
 
 def _stripped(values: pd.Series) -> pd.Series:
-    """As Python objects, with text unpadded and blanks missing. Distinct values only are visited."""
+    """As Python objects, with text unpadded and blanks missing."""
     codes, distinct = pd.factorize(values)
     clean = [(v.strip() or None) if isinstance(v, str) else v for v in distinct.tolist()]
     table = np.empty(len(clean) + 1, dtype=object)
@@ -134,7 +134,8 @@ def _from_objects(values: pd.Series, name: str, need_number: bool) -> pd.Series 
             return pd.to_datetime(values, format="ISO8601", utc=zoned)
     except (ValueError, TypeError) as error:
         raise LocalBayesError(
-            f"The dates in column {name!r} cannot be read ({error}). Convert them with pandas.to_datetime."
+            f"The dates in column {name!r} cannot be read ({error}). Convert them with "
+            "pandas.to_datetime."
         ) from error
     numbers = pd.to_numeric(values, errors="coerce").astype(float)
     bad = present & numbers.isna().to_numpy()

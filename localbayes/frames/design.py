@@ -166,14 +166,16 @@ class Design:
         assert self.by is not None
         if len(self.levels) > limits.GROUPS:
             raise LocalBayesError(
-                f"by={self.by.name} has {len(self.levels):,} levels, and the limit is {limits.GROUPS}. "
+                f"by={self.by.name} has {len(self.levels):,} levels, and the limit is "
+                f"{limits.GROUPS}. "
                 "Merge rare levels, or put a continuous column among the local covariates."
             )
         if self.start is not None and self.columns_of(self.by.aliases) <= self.columns_of(
             self.start.aliases
         ):
             raise LocalBayesError(
-                f"by={self.by.name} already fits the start to each group. Remove {self.by.name} from start(...)."
+                f"by={self.by.name} already fits the start to each group. Remove {self.by.name} "
+                "from start(...)."
             )
 
     def _solve(self, j: int, columns: Columns, target: Array) -> Array:

@@ -105,7 +105,8 @@ class Reader:
     def check_extras(self, given: dict[str, Any]) -> None:
         if "exposure" in given and "poisson" not in self.family:
             raise LocalBayesError(
-                f"exposure is for counts; got family={self.family!r}. Use family='poisson', or offset=."
+                f"exposure is for counts; got family={self.family!r}. Use family='poisson', or "
+                "offset=."
             )
         if "weights" in given and self.family == "cox":
             raise LocalBayesError(
@@ -119,7 +120,9 @@ class Reader:
             if role == "factor":
                 columns[alias], scope.kinds[alias] = as_factor(values, name), Kind("factor")
             else:
-                columns[alias], scope.kinds[alias] = read_column(values, name, role == "number")
+                columns[alias], scope.kinds[alias] = read_column(
+                    values, name, (name, "number") in scope.uses.values()
+                )
         return columns
 
     def _incomplete(self, named: list[tuple[str, Any]], index: pd.Index) -> Array:

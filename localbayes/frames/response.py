@@ -118,6 +118,9 @@ def read_response(
     y = _counts(first, columns, index)
     if family == "poisson":
         bad = _fractional(y) if weights is None else _fractional(y) & _fractional(y * weights)
-        problem = "Counts are whole numbers. For rates give the counts and exposure=, or use family='quasipoisson'."
+        problem = (
+            "Counts are whole numbers. For rates give the counts and exposure=, "
+            "or use family='quasipoisson'."
+        )
         refuse_rows(bad, y, index, first.name, problem)
     return Response(y)

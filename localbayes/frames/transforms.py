@@ -13,7 +13,7 @@ from ..errors import LocalBayesError, is_number
 
 
 def _basis(name: str, inner: Callable[..., Any], first: str, **defaults: Any) -> Any:
-    """A basis with better defaults, which refuses a size that the data or the machine cannot bear."""
+    """A basis with better defaults, which refuses a size that data or machine cannot bear."""
 
     def basis(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
         if not _state:

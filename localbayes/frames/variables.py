@@ -192,7 +192,9 @@ class Theory:
         """Nothing is learnt."""
 
     def floats(self, columns: Columns, size: int) -> Array:
-        values = [getattr(columns[alias], "codes", columns[alias]) for alias in self.aliases]
+        values: list[Any] = [
+            getattr(columns[alias], "codes", columns[alias]) for alias in self.aliases
+        ]
         return np.column_stack(values).astype(float) if values else np.empty((size, 0))
 
     def __call__(self, inputs: Array, params: Array) -> Array:

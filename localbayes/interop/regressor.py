@@ -39,19 +39,20 @@ def _split(X: Array, y: Array, weight: Array) -> tuple[list[int], list[int]]:
         np.sum((basis @ np.linalg.lstsq(basis, centred, rcond=1e-9)[0]) ** 2)
         for basis in (np.vander(np.tanh(x / 2), 4) * root for x in scaled.T)
     ]
-    order = np.argsort(-np.round(explained / (max(explained) or 1), 9), kind="stable")
+    order = np.argsort(-np.round(np.array(explained) / (max(explained) or 1), 9), kind="stable")
     ranked = scaled[:, order] * root
     independent = inverse_root(ranked.T @ ranked, 1e-4).diagonal() > 0
     kept = varying[order[independent]][: max(len(np.unique(X, axis=0)) // 4, 1)].tolist()
     if len(kept) < len(varying):
         warn(
-            f"{len(varying) - len(kept)} features were left out: they repeat others, or the rows are too few for them."
+            f"{len(varying) - len(kept)} features were left out: they repeat others, or the rows "
+            "are too few for them."
         )
     return sorted(kept[:_SMOOTHED_OF_MANY]), sorted(kept[_SMOOTHED_OF_MANY:])
 
 
 class LocalBayesRegressor(RegressorMixin, BaseEstimator):
-    """Local Bayesian regression for pipelines and searches. Needs the extra ``localbayes[sklearn]``.
+    """Local Bayesian regression for pipelines and searches. Needs ``localbayes[sklearn]``.
 
     The features are called ``x0``, ``x1``, ... in `start`. Up to 8 are smoothed together. Of more,
     the 4 that explain most on their own are smoothed, and the rest are linear global terms.

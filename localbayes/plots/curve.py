@@ -56,7 +56,8 @@ class Scene:
             name = f"{family.link.name} {name}"
         if target.order:
             wrt = design.names[target.axis]
-            name = f"{['slope', 'second derivative', 'third derivative'][target.order - 1]} of {name} in {wrt}"
+            what = ["slope", "second derivative", "third derivative"][target.order - 1]
+            name = f"{what} of {name} in {wrt}"
         return literal(name)
 
     def observed(self) -> tuple[Array, Array]:
@@ -70,7 +71,7 @@ class Scene:
         return np.column_stack(columns), points.group
 
     def adjusted(self, x: Array, group: Array, j: int) -> Array | None:
-        """The responses as if all else were as on the drawn curve; None where that has no meaning."""
+        """The responses as if all else were as on the drawn curve, where that has a meaning."""
         fit, rows = self.places.fit, self.rows
         family, design = fit.plan.family, self.places.design
         if self.target.order or family.name == "cox" or (self.target.link and not family.linear):
@@ -116,7 +117,8 @@ def _bands(ax: Axes, scene: Scene, x: Any, prediction: Prediction, color: Any, l
         frame = prediction.summary_frame(look.alphas[0])
         if "obs_ci_lower" not in frame:
             raise LocalBayesError(
-                "prediction=True needs the mean of a Gaussian, Student or count response, not a derivative."
+                "prediction=True needs the mean of a Gaussian, Student or count response, not a "
+                "derivative."
             )
         for k, side in enumerate(("obs_ci_lower", "obs_ci_upper")):
             name = (
@@ -146,7 +148,7 @@ def _bands(ax: Axes, scene: Scene, x: Any, prediction: Prediction, color: Any, l
 
 
 def _grid(scene: Scene, j: int, own: Array) -> Array:
-    """Even in x, and where the values crowd, even in rank too. A group's curve keeps to its data."""
+    """Even in x, and also in rank where values crowd. A group's curve keeps to its data."""
     axis = scene.places.fit.pool.axes[j]
     if axis.period:
         return scene.places.line(j, _POINTS)

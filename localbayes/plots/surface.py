@@ -58,7 +58,8 @@ def draw_surface(panels: list[Axes], scene: Scene, group: int) -> None:
         if scene.look.data and len(x) <= 2000:
             spots = [coordinates(kind, column) for kind, column in zip(kinds, x.T)]
             ax.scatter(
-                *spots,
+                spots[0],
+                spots[1],
                 s=10 if len(x) < 300 else 4,
                 color="white",
                 edgecolors="black",

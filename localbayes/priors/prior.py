@@ -106,7 +106,8 @@ class Prior:
         known = _numbers([strength] if is_number(strength) else strength)
         if not known:
             raise LocalBayesError(
-                f"strength must be a number of at least zero, or a name such as 'ml'; got {strength!r}."
+                "strength must be a number of at least zero, or a name such as 'ml'; got "
+                f"{strength!r}."
             )
         if not is_number(strength):
             if self.structure != "diagonal":

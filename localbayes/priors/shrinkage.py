@@ -101,7 +101,7 @@ class Variances:
             gain[..., 0, 0] += prior * (windows.rank == 0)[:, None]
             return gain
         prior = (windows.covariances() * values[..., None, None]).sum(axis=2)
-        # Beyond this the prior is flat to rounding error, and the identity would be lost in the sum.
+        # Beyond this the prior is flat to rounding error, and would swamp the identity.
         odds = np.einsum("...ab,...ba->...", prior, windows.info)
         prior = prior / np.maximum(odds / 1e14, 1)[..., None, None]
         return np.linalg.solve(np.eye(prior.shape[-1]) + prior @ windows.info, prior)

@@ -46,7 +46,8 @@ def _from_function(
 ) -> Array:
     size = term_units(model.window.unit, order)
     places = points.x[:, 0].tolist() if points.x.shape[1] == 1 else points.x.copy()
-    problem = f"structure(x) must return a finite, symmetric, positive definite {len(size)} by {len(size)} matrix"
+    problem = "structure(x) must return a finite, symmetric, positive definite "
+    problem += f"{len(size)} by {len(size)} matrix"
     try:
         shapes = np.array([np.atleast_2d(function(x)) for x in places], dtype=float)
         if shapes.shape[1:] != (len(size), len(size)) or not np.isfinite(shapes).all():

@@ -47,12 +47,14 @@ class StartTest:
 
 def _where(region: Region, design: Design, fit: Fit) -> str:
     spans = [
-        f"{c.name} from {c.kind.show(low, axis.stride / 10)} to {c.kind.show(high, axis.stride / 10)}"
+        f"{c.name} from {c.kind.show(low, axis.stride / 10)} to "
+        f"{c.kind.show(high, axis.stride / 10)}"
         for c, axis, low, high in zip(design.covariates, fit.pool.axes, region.low, region.high)
         if len(design.names) == 1 or high - low < 0.999 * (axis.high - axis.low)
     ]
     group = "" if design.by is None else f" in group {design.levels[region.group]}"
-    return f"{'above' if region.above else 'below'} it for {' with '.join(spans) or 'all values'}{group}"
+    side = "above" if region.above else "below"
+    return f"{side} it for {' with '.join(spans) or 'all values'}{group}"
 
 
 def _frame(regions: list[Region], design: Design) -> pd.DataFrame:
@@ -76,10 +78,15 @@ def _starts(fit: Fit, sample: Sample, wanted: StartPlan) -> dict[int | None, Sta
     if wanted is plan.start and not informed:
         return fit.estimate.starts
     sites = np.bincount(sample.points.group)
-    groups: list[int | None] = np.flatnonzero(sites > len(axes) + 1).tolist() if len(sites) > 1 else []
+    groups: list[int | None] = [
+        g for g, k in enumerate(sites) if k > len(axes) + 1 and len(sites) > 1
+    ]
     if wanted is plan.start:
         groups = list(fit.estimate.starts)
-    return {g: fit_start(plan, wanted, axes, group_sample(sample, g), None, None) for g in groups or [None]}
+    return {
+        g: fit_start(plan, wanted, axes, group_sample(sample, g), None, None)
+        for g in groups or [None]
+    }
 
 
 def run_test(fit: Fit, design: Design) -> StartTest:
@@ -91,20 +98,30 @@ def run_test(fit: Fit, design: Design) -> StartTest:
         wanted = StartPlan.line(tuple(design.names), design.periods)
         subject = f"A {'straight ' * (wanted.label == 'line')}{wanted.label}"
     starts = _starts(fit, sample, wanted)
-    sample = sample if None in starts else sample.take(np.flatnonzero(np.isin(sample.points.group, list(starts))))
+    sample = (
+        sample
+        if None in starts
+        else sample.take(np.flatnonzero(np.isin(sample.points.group, np.array(list(starts)))))
+    )
     eta, blocks = np.zeros(len(sample.y)), []
     for group, start in starts.items():
-        rows = np.flatnonzero(sample.points.group == group) if group is not None else np.arange(len(eta))
+        rows = (
+            np.flatnonzero(sample.points.group == group)
+            if group is not None
+            else np.arange(len(eta))
+        )
         points = sample.points.take(rows).pooled()
         eta[rows] = start.values(points)[:, 0]
         # A Cox model's baseline hazard has a level of its own.
-        gradient = np.c_[start.gradient(points), np.ones((len(rows), int(plan.family.name == "cox")))]
+        gradient = np.c_[
+            start.gradient(points), np.ones((len(rows), int(plan.family.name == "cox")))
+        ]
         blocks.append(np.zeros((len(eta), gradient.shape[1])))
         blocks[-1][rows] = gradient
     scale = fit.estimate.scale if plan.family.name == "quasipoisson" else 1.0
     flexible = fit.automatic.mean(sample.points)
     verdict = scan_start(
-        sample, plan.family.plain, eta, np.hstack(blocks), flexible, pool.axes, scale, plan.seed
+        sample, plan.family, eta, np.hstack(blocks), flexible, pool.axes, scale, plan.seed
     )
     least = verdict.pvalue < 1.5 / (REPLICATES + 1)
     figure = "p < 0.001" if least else f"p = {verdict.pvalue:.2g}"

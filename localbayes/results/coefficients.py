@@ -15,14 +15,9 @@ from ..starts.named import Start
 def _through_terms(fit: Fit, intake: Intake, group: int | None, start: Start) -> Array:
     """How the start's parameters move with the global coefficients, which were its offset."""
     assert intake.table is not None and start.report is not None and fit.terms is not None
-    rows = intake.table.rows
-    rows = rows if group is None else rows.take(np.flatnonzero(rows.points.group == group))
-    plain = (
-        fit.pool.rows
-        if group is None
-        else fit.pool.rows.take(np.flatnonzero(intake.table.rows.points.group == group))
-    )  # type: ignore[union-attr]
-    assert plain is not None
+    assert fit.pool.rows is not None
+    own = slice(None) if group is None else np.flatnonzero(intake.table.rows.points.group == group)
+    rows, plain = intake.table.rows.take(own), fit.pool.rows.take(own)
     points = rows.points.pooled()
     eta = start.values(points)[:, 0] + plain.offset
     root = np.sqrt(fit.pool.family.derivatives(plain.y, plain.mass, eta)[1])[:, None]

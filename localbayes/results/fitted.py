@@ -19,7 +19,7 @@ from .residuals import RowFit, partition_column, partition_total, portable
 
 
 class Fitted:
-    """statsmodels' attributes. Those with a value for each row are computed when first asked for."""
+    """statsmodels' attributes. Those that go through the rows are computed when asked for."""
 
     def __init__(self, intake: Intake, fit: Fit, progress: bool | str) -> None:
         self._intake, self._fit, self._progress = intake, fit, progress
@@ -94,7 +94,7 @@ class Fitted:
 
     @property
     def scale(self) -> float:
-        """The error variance (its mean, if it is local), the dispersion, or Student's squared scale."""
+        """The error variance (its mean, if local), the dispersion, or Student's squared scale."""
         return float(self._fit.estimate.scale if self._fit.tails is None else self._fit.tails[1])
 
     @cached_property
@@ -104,7 +104,7 @@ class Fitted:
 
     @cached_property
     def llf(self) -> float:
-        """The log likelihood; for Cox the partial one, and for quasi-Poisson the Poisson's over `scale`."""
+        """The log likelihood: partial for Cox, and the Poisson's over `scale` for quasi-Poisson."""
         working, normal = self._fit.working, self._fit.plan.family.name == "gaussian"
         return self._total(
             "loglik", max(self.deviance, working.floor) / self.nobs if normal else self.scale

@@ -29,25 +29,29 @@ def _in_words(finding: Finding, fit: Fit, design: Design) -> Note:
                 else "the data may have little noise, or correlated errors; set h yourself"
             )
             return Note(
-                f"The search for h by {rule} ended on its bound, at the {bound} window tried: {why}.",
+                f"The search for h by {rule} ended on its bound, at the {bound} window tried: "
+                f"{why}.",
                 fit.plan.rule is not None,
             )
         case "thin":
             return Note(
                 f"The window is too small: {detail[0]:.0%} of the rows have too few neighbours in "
-                f"it to smooth anything. Try h={design.show_widths(detail[1])} or more, or span=0.3.",
+                f"it to smooth anything. Try h={design.show_widths(detail[1])} or more, or "
+                "span=0.3.",
                 True,
             )
         case "oversmoothed":
             return Note(
                 "This window oversmooths: the curve misses features that the data show clearly, "
-                f"and the band is widened to allow for it. Try h={design.show_widths(detail)}, or leave h out."
+                f"and the band is widened to allow for it. Try h={design.show_widths(detail)}, or "
+                "leave h out."
             )
         case "unstable":
             return Note(
                 f"The local likelihood did not converge in {len(detail):,} windows, from "
                 f"{design.show(detail[0])} to {design.show(detail[-1])}: they hold no events, or "
-                "separate the outcomes. A weak prior was used there. Widen h, lower the order, or use prior='auto'.",
+                "separate the outcomes. A weak prior was used there. Widen h, lower the order, "
+                "or use prior='auto'.",
                 True,
             )
         case "unsettled":
@@ -59,24 +63,28 @@ def _in_words(finding: Finding, fit: Fit, design: Design) -> Note:
         case "separated":
             return Note(
                 "The start has no finite maximum likelihood estimate, because the outcomes are "
-                "separated or all alike. Its parameters come from a weak prior; try a simpler start.",
+                "separated or all alike. Its parameters come from a weak prior; try a simpler "
+                "start.",
                 True,
             )
         case "thin groups":
             return Note(
                 f"Too few rows for a curve of their own in group{'s' * (len(detail) > 1)} "
-                f"{listing(design.levels[g] for g in detail)}: the shape is borrowed from the other "
+                f"{listing(design.levels[g] for g in detail)}: the shape is borrowed from the "
+                "other "
                 "groups. Merge or drop what is too thin.",
                 True,
             )
         case "overdispersed":
             return Note(
                 f"The counts are overdispersed: their variance is about {detail:.1f} times the "
-                "Poisson's, so the curve is too wiggly and the bands too narrow. Use family='quasipoisson'.",
+                "Poisson's, so the curve is too wiggly and the bands too narrow. Use "
+                "family='quasipoisson'.",
                 True,
             )
     return Note(
-        f"The response is {detail:g} in every row, so the curve is too. The band is the exact limit for that outcome."
+        f"The response is {detail:g} in every row, so the curve is too. The band is the exact "
+        "limit for that outcome."
     )
 
 
@@ -88,7 +96,8 @@ def findings_in_words(fit: Fit, design: Design) -> list[Note]:
 def describe(candidate: Candidate, design: Design) -> str:
     if candidate.h is None:
         return f"{candidate.start}, kept as it is"
-    return f"{candidate.start}, corrected with h={design.show_widths(candidate.h)} at order {candidate.order}"
+    width = design.show_widths(candidate.h)
+    return f"{candidate.start}, corrected with h={width} at order {candidate.order}"
 
 
 def averaging_note(fit: Fit, design: Design) -> str:
@@ -102,7 +111,8 @@ def averaging_note(fit: Fit, design: Design) -> str:
         f"{name} {w:.0%}" for name, w in sorted(by_start.items(), key=lambda s: -s[1]) if w >= 0.005
     )
     return (
-        f"Averaged over {used} candidate{'s' * (used > 1)}, each a start with or without a local correction. "
+        f"Averaged over {used} candidate{'s' * (used > 1)}, each a start with or without a local "
+        "correction. "
         f"Leading, with {lead.weight:.0%} of the weight: {describe(lead, design)}."
         + (f" Weight by start: {shares}." if len(by_start) > 1 else "")
     )
@@ -123,7 +133,8 @@ def autocorrelation_note(x: Array, group: Array, residual: Array, df: float) -> 
     (found,), size = autocorrelations(x, group, residual, 1)
     # A curve that chases correlated errors hides them, but then spends many degrees of freedom.
     excess = found + min(1.25 * df / size, 0.5)
-    if size < 30 or excess < max(0.25, 3.5 / np.sqrt(size)):
+    chasing = df > max(20, 0.15 * size)
+    if size < 30 or excess < (0.12 if chasing else max(0.25, 3.2 / np.sqrt(size))):
         return None
     return (
         f"The residuals are strongly autocorrelated along x (lag 1: {found:.2f}, where "

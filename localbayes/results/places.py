@@ -137,7 +137,8 @@ class Places:
             )
         if jet is not None and (unstable := jet.unstable > 0.5).any():
             problems.append(
-                f"The local likelihood has no maximum at {unstable.sum():,} of {len(x):,} rows, the "
+                f"The local likelihood has no maximum at {unstable.sum():,} of {len(x):,} rows, "
+                "the "
                 f"first at {self.design.show(x[unstable][0])}, so a weak prior was used. Widen h."
             )
         if problems:

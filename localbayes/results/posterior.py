@@ -73,7 +73,7 @@ class Posterior:
     target: Target
 
     def _term_jets(self) -> tuple[Array, Array]:
-        """Derivatives (m, k, terms) of the global terms, and of their departure from their trend."""
+        """Derivatives (m, k, terms) of the global terms, and of their departure from trend."""
         fit, (axis, order, _) = self.fit, self.target
         assert fit.terms is not None
         axes, step = fit.pool.axes, np.eye(len(fit.pool.axes))[axis]
@@ -94,7 +94,8 @@ class Posterior:
         if bad.any():
             raise LocalBayesError(
                 f"The start, or its derivative, has no possible value at x = "
-                f"{', '.join(f'{v:g}' for v in self.query.points.x[bad][0])}. Predict where it is defined."
+                f"{', '.join(f'{v:g}' for v in self.query.points.x[bad][0])}. Predict where it is "
+                "defined."
             )
         return values
 
@@ -182,7 +183,7 @@ class Posterior:
 
 
 def pointwise_level(errors: Callable[[int], Array], alpha: float) -> float:
-    """The alpha at each point that leaves a whole curve outside its band with probability `alpha`."""
+    """The alpha at each point that lets a whole curve escape with probability `alpha`."""
     worst = np.abs(errors(int(np.clip(200 / alpha, 4000, 20_000)))).max(axis=1)
     # Beyond the draws' reach, the ratio of the two levels is held where they can measure it.
     measured = max(alpha, 0.002)

@@ -24,7 +24,7 @@ def spread_out(query: Query, values: Array) -> Array:
 
 
 def noise_variance(fit: Fit, query: Query) -> Array:
-    """The variance of a new observation round the curve; for Student errors, their squared scale."""
+    """The variance of a new observation; for Student errors, their squared scale."""
     estimate = fit.estimate
     scale = estimate.scale if fit.tails is None else fit.tails[1]
     multiple = 1 if estimate.variance is None else estimate.variance(query.points)
@@ -32,7 +32,7 @@ def noise_variance(fit: Fit, query: Query) -> Array:
 
 
 def has_observations(posterior: Posterior) -> bool:
-    """Is there an interval for a new observation? Not for an outcome of 0 or 1, nor for a hazard."""
+    """Has a new observation an interval? Not an outcome of 0 or 1, nor a hazard."""
     family, target = posterior.fit.plan.family, posterior.target
     return not target.order and (family.linear or (not target.link and "poisson" in family.name))
 

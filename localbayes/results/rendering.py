@@ -22,7 +22,10 @@ _LATEX = {
     "`": r"\textasciigrave{}",
     "µ": r"$\mu$",
 }
-_GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lamda mu nu xi pi rho sigma tau phi chi psi omega"
+_GREEK = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lamda mu nu xi pi rho "
+    "sigma tau phi chi psi omega"
+)
 
 
 def _latex_char(char: str) -> str:

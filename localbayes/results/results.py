@@ -192,14 +192,15 @@ class Results(Fitted):
         simultaneous: bool = False,
         which: str = "mean",
     ) -> pd.DataFrame:
-        """Group `a`'s curve less group `b`'s, in the form of `bands()`. `new` needs no group column."""
+        """Group `a`'s curve less group `b`'s, as in `bands()`. `new` needs no group column."""
         places, design = self._places, self._intake.design
         if design.by is None:
             raise LocalBayesError("contrast() compares groups. Fit with local(x, by=g).")
         for level in (a, b):
             if np.ndim(level) or level not in design.levels:
                 raise LocalBayesError(
-                    f"{design.by.name} has no level {level!r}. The known levels are {listing(design.levels)}."
+                    f"{design.by.name} has no level {level!r}. The known levels are "
+                    f"{listing(design.levels)}."
                 )
         if a == b:
             raise LocalBayesError(f"contrast() needs two different groups; got {a!r} twice.")
@@ -258,7 +259,7 @@ class Results(Fitted):
         offset: Any = None,
         exposure: Any = None,
     ) -> Array:
-        """Curves drawn from the posterior, of shape (size, rows). The seed defaults to the fit's."""
+        """Curves from the posterior, of shape (size, rows). The seed defaults to the fit's."""
         target, size = self._places.target(deriv, which), check_whole("size", size, 1, limits.DRAWS)
         rng = np.random.default_rng(
             self._fit.plan.seed if seed is None else check_whole("seed", seed, 0, limits.SEED)
@@ -266,7 +267,8 @@ class Results(Fitted):
         query = self._places.query(new, offset=offset, exposure=exposure)
         if size * len(query.index) > limits.DRAWN_VALUES:
             raise LocalBayesError(
-                f"{size:,} curves at {len(query.index):,} rows exceed the limit of {limits.DRAWN_VALUES:,} values. Ask for fewer of either."
+                f"{size:,} curves at {len(query.index):,} rows exceed the limit of "
+                f"{limits.DRAWN_VALUES:,} values. Ask for fewer of either."
             )
         posterior, draws = Posterior(self._fit, query, target), np.zeros((size, 0))
         if len(query.points):
@@ -279,7 +281,7 @@ class Results(Fitted):
     def survival_function(
         self, new: Any = None, times: Any = None, *, offset: Any = None
     ) -> pd.DataFrame:
-        """For Cox, the probability of surviving past each time: a row for each row, a column for each time.
+        """For Cox, each row's probability of surviving past each time, with times as columns.
 
         `times` defaults to the event times.
         """
@@ -295,7 +297,8 @@ class Results(Fitted):
         eta = self.predict(new, which="link", offset=offset)
         if len(eta) * len(at) > limits.DRAWN_VALUES:
             raise LocalBayesError(
-                f"{len(eta):,} rows by {len(at):,} times is too large a table. Give fewer rows or times."
+                f"{len(eta):,} rows by {len(at):,} times is too large a table. Give fewer rows or "
+                "times."
             )
         return pd.DataFrame(
             rows.survival(eta.to_numpy(), at),
@@ -385,7 +388,7 @@ class Results(Fitted):
             )
 
     def plot_diagnostics(self) -> Figure:
-        """Residuals against x and against the fit, a Q-Q plot, local sigma, and the criterion against h."""
+        """Residual plots, a Q-Q plot, local sigma, autocorrelation, and the criterion against h."""
         from ..plots.diagnostics import draw_diagnostics
 
         with showing(self._progress):

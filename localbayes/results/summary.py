@@ -183,13 +183,15 @@ def _notes(results: Results, intake: Intake, fit: Fit, rows: RowFit | None) -> l
     if rows is None:
         if design.start is not None and plan.start.kind == "linear":
             notes.append(
-                "For a Dask table, bases such as poly() are scaled on the covariates' quantiles, and so are their coefficients."
+                "For a Dask table, bases such as poly() are scaled on the covariates' quantiles, "
+                "and so are their coefficients."
             )
         return notes
     if fit.tails is not None:
         count = int(rows.table.rows.count @ (rows.robust_weights < 0.25))
         notes.append(
-            f"{count:,} rows were discounted to under a quarter of full weight: see robust_weights, and plot_diagnostics()."
+            f"{count:,} rows were discounted to under a quarter of full weight: see "
+            "robust_weights, and plot_diagnostics()."
         )
     misfit = any(finding.kind == "oversmoothed" for finding in fit.estimate.findings)
     exact = fit.working.rss(fit.pilot) < 1e3 * fit.working.floor
@@ -201,7 +203,8 @@ def _notes(results: Results, intake: Intake, fit: Fit, rows: RowFit | None) -> l
         notes += [note] if note else []
     if plan.prior is not None:
         notes.append(
-            "Under this prior the bands are the posterior's own, with no allowance for smoothing bias."
+            "Under this prior the bands are the posterior's own, with no allowance for smoothing "
+            "bias."
         )
     return notes
 

@@ -20,7 +20,7 @@ from ..records import Sample
 from ..windows.axes import Axes, units
 from ..windows.kernels import KERNELS
 from ..windows.patches import place_nodes
-from .nulls import Counts, Errors
+from .nulls import Counts, Errors, Lifetimes
 
 REPLICATES = 1999
 _FEWEST_ROWS = 12  # in a window, on average: fewer would make the test rely on symmetric errors
@@ -52,7 +52,7 @@ def _windows(sample: Sample, axes: Axes) -> _Scan:
     place, dimension = units(axes, sample.points.x), len(axes)
     groups = np.unique(sample.points.group)
     rows = sample.count.sum() / len(groups)
-    subsets = [(j,) for j in range(dimension)]
+    subsets: list[tuple[int, ...]] = [(j,) for j in range(dimension)]
     subsets += [(j, k) for j in range(dimension) for k in range(j)]
     subsets += [tuple(range(dimension))] * (dimension > 2)
     pieces: list[_Scan] = []
@@ -88,7 +88,9 @@ def _windows(sample: Sample, axes: Axes) -> _Scan:
     return _Scan(csr_array(vstack(kernels)), *map(np.concatenate, others))
 
 
-def _stretches(scan: _Scan, ratio: Array, flagged: Array, place: Array, group: Array, gap: Array) -> list[Region]:
+def _stretches(
+    scan: _Scan, ratio: Array, flagged: Array, place: Array, group: Array, gap: Array
+) -> list[Region]:
     """Along one covariate: runs in which `gap` keeps its sign, as far as flagged windows reach."""
     order = np.lexsort((place, group))
     place, group, above = place[order], group[order], gap[order] > 0
@@ -99,34 +101,54 @@ def _stretches(scan: _Scan, ratio: Array, flagged: Array, place: Array, group: A
         inside = (middle + reach >= place[begin]) & (middle - reach <= place[end])
         own = flagged & inside & (scan.group == group[begin]) & ((ratio > 0) == above[begin])
         if own.any():
-            low, high = np.maximum(scan.low[own].min(axis=0), place[begin]), np.minimum(scan.high[own].max(axis=0), place[end])
+            low, high = (
+                np.maximum(scan.low[own].min(axis=0), place[begin]),
+                np.minimum(scan.high[own].max(axis=0), place[end]),
+            )
             regions.append(Region(int(group[begin]), low, high, bool(above[begin])))
     return regions
 
 
 def _boxes(scan: _Scan, ratio: Array, flagged: Array) -> list[Region]:
     """The strongest flagged window, then the next that overlaps none taken, and so on."""
-    regions, left = [], flagged.copy()
+    regions, left = list[Region](), flagged.copy()
     while left.any() and len(regions) < 12:
         j = np.argmax(np.abs(ratio) * left)
         regions.append(Region(int(scan.group[j]), scan.low[j], scan.high[j], bool(ratio[j] > 0)))
-        left &= ~((scan.group == scan.group[j]) & ((scan.low < scan.high[j]) & (scan.high > scan.low[j])).all(axis=1))
+        left &= ~(
+            (scan.group == scan.group[j])
+            & ((scan.low < scan.high[j]) & (scan.high > scan.low[j])).all(axis=1)
+        )
     return regions
 
 
-def _regions(scan: _Scan, ratio: Array, flagged: Array, sample: Sample, gap: Array, axes: Axes) -> list[Region]:
+def _regions(
+    scan: _Scan, ratio: Array, flagged: Array, sample: Sample, gap: Array, axes: Axes
+) -> list[Region]:
     found = []
     if len(axes) == 1:
-        found = _stretches(scan, ratio, flagged, axes[0].unit(sample.points.x[:, 0]), sample.points.group, gap)
+        found = _stretches(
+            scan, ratio, flagged, axes[0].unit(sample.points.x[:, 0]), sample.points.group, gap
+        )
 
     def in_units(corner: Array) -> Array:
         return np.concatenate([axis.from_unit(np.clip([u], 0, 1)) for axis, u in zip(axes, corner)])
 
-    return [r._replace(low=in_units(r.low), high=in_units(r.high)) for r in found or _boxes(scan, ratio, flagged)]
+    return [
+        r._replace(low=in_units(r.low), high=in_units(r.high))
+        for r in found or _boxes(scan, ratio, flagged)
+    ]
 
 
 def scan_start(
-    sample: Sample, family: Family, eta: Array, gradient: Array, flexible: Array, axes: Axes, scale: float, seed: int
+    sample: Sample,
+    family: Family,
+    eta: Array,
+    gradient: Array,
+    flexible: Array,
+    axes: Axes,
+    scale: float,
+    seed: int,
 ) -> Verdict:
     """`eta` and `gradient` (sites, p) are the fitted start's; `scale` is the counts' dispersion.
 
@@ -135,7 +157,15 @@ def scan_start(
     gap, eta = flexible - eta, eta + sample.offset
     score, weight = family.derivatives(sample.y, sample.weight, eta)
     bread = generalised_inverse((gradient.T * weight) @ gradient)
-    null = Errors(sample, eta, flexible + sample.offset, axes) if family.linear else Counts(sample, family, eta, scale)
+    null: Errors | Counts
+    if family.linear:
+        null = Errors(sample, eta, flexible + sample.offset, axes)
+    else:
+        null = (
+            Lifetimes(sample, family, eta)
+            if family.name == "cox"
+            else Counts(sample, family, eta, scale)
+        )
     variance = null.variance
     scan = _windows(sample, axes)
     absorbed = scan.kernel @ (gradient * weight[:, None]) @ bread

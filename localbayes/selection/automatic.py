@@ -84,7 +84,9 @@ class Pilot:
         working, mixed = self.working, self.starts.mixed()
         if working.n > 500 * mixed.df:  # too small for its variation to matter
             return mixed.df * working.count / working.n
-        return working.weight * np.concatenate([row_forms(b, mixed.inverse) for _, b in self.design])
+        return working.weight * np.concatenate(
+            [row_forms(b, mixed.inverse) for _, b in self.design]
+        )
 
     def localise_variance(self, always: bool, copies: int) -> None:
         """Let sigma change with x, `always` or on evidence, and fit again with those weights."""

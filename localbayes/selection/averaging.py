@@ -62,13 +62,14 @@ class Entries(NamedTuple):
     inverse: Array  # (starts, k, k): the hat matrix is B inverse B' W
     cov: Array | None  # a named start's sandwich, which replaces dispersion times `inverse`
     df: Array
+    tuned: Array
     fitted: Array  # (sites, starts)
 
     @classmethod
     def automatic(cls, design: Design, starts: Starts) -> Entries:
-        coef, inverse, df = (np.array(field) for field in zip(*starts.solutions))
+        coef, inverse, df, tuned = (np.array(field) for field in zip(*starts.solutions))
         return cls(
-            starts.names, Level(starts.level), design, coef, inverse, None, df, starts.fitted
+            starts.names, Level(starts.level), design, coef, inverse, None, df, tuned, starts.fitted
         )
 
     @classmethod
@@ -77,7 +78,7 @@ class Entries(NamedTuple):
         inverse = scaled_inverse(design.normal(working).gram)[None]
         coef, df = np.zeros((1, design.size)), np.array([start.df])
         fitted = start.values(working.points)
-        return cls([name], start.values, design, coef, inverse, start.cov[None], df, fitted)
+        return cls([name], start.values, design, coef, inverse, start.cov[None], df, 0 * df, fitted)
 
 
 def ladder(
@@ -161,7 +162,9 @@ def _weights(values: Array, shares: Array, named: bool) -> Array:
     return weight / weight.sum()
 
 
-def _mixture(entries: Entries, steps: list[_Step], chosen: Array, weight: Array, scale: float) -> tuple[Array, Array]:
+def _mixture(
+    entries: Entries, steps: list[_Step], chosen: Array, weight: Array, scale: float
+) -> tuple[Array, Array]:
     """The mean under the `chosen` weights, and the spread round it under `weight`.
 
     Given its start, a candidate's patches have the posterior variance (1 - rho) sigma^2 of
@@ -213,7 +216,7 @@ def average(entries: Entries, windows: list[Patches], working: Working) -> Avera
     rss = np.vstack([rss, *(step.rss for step in steps)])
     df = np.vstack([entries.df, *(step.df for step in steps)])
     shares = np.vstack([np.zeros(len(entries.df)), *(step.share for step in steps)])
-    values = criterion(working, rss, df)
+    values = criterion(working, rss, df, entries.tuned)
     weight = _weights(values, shares[1:], named)
     scale = sum(w * working.scale(r, k) for w, r, k in zip(weight.flat, rss.flat, df.flat))
     fitted = entries.fitted @ weight[0] + sum(s.fitted @ w for s, w in zip(steps, weight[1:]))
@@ -221,7 +224,9 @@ def average(entries: Entries, windows: list[Patches], working: Working) -> Avera
     wary = _weights(values - simplicity(df), shares[1:], named)
     active = np.flatnonzero((weight + wary)[1:].any(axis=1))
     used = [steps[j] for j in active]
-    coef, cov = _mixture(entries, used, weight[np.r_[0, active + 1]], wary[np.r_[0, active + 1]], scale)
+    coef, cov = _mixture(
+        entries, used, weight[np.r_[0, active + 1]], wary[np.r_[0, active + 1]], scale
+    )
     by_window = weight[1:].max(axis=1)
     best = by_window if by_window.any() else -(values - values.min())[1:].min(axis=1).round(6)
     lead = windows[np.argmax(best)]
@@ -248,9 +253,9 @@ def average(entries: Entries, windows: list[Patches], working: Working) -> Avera
             windows[row - 1].h if row else None,
             windows[row - 1].order if row else None,
             1 - shares[row, start],
-            df[row, start],
+            float(df[row, start]),
             values[row, start] - values.min(),
-            weight[row, start],
+            float(weight[row, start]),
         )
         for row, start in np.ndindex(weight.shape)
     ]

@@ -90,8 +90,9 @@ class RowLikelihood(SiteLikelihood):
         self.trend = np.zeros((len(points), len(names)))
         self.df = 1.0
         self._count = pooling.cells.share(pooling.total(rows.count))
-        first = pooling.total(rows.mass * (self.model.initial() - rows.offset))
-        self.eta = np.repeat(first / pooling.total(rows.mass), pooling.cells.copies)
+        mass = pooling.total(rows.mass)
+        y, offset = (pooling.total(rows.mass * values) / mass for values in (rows.y, rows.offset))
+        self.eta = np.repeat(self.model.initial(y, mass, offset), pooling.cells.copies)
         self._anchor = 0.0 if rows.time is not None else self._level(rows.y, rows.mass, rows.offset)
         self._precision: Array | float = 1.0
 
@@ -166,9 +167,8 @@ class RowLikelihood(SiteLikelihood):
         result = (first.T * self._weight) @ second
         if self.rows.time is not None:
             eta = self.row_eta()
-            result -= np.transpose(self.model.coupling(eta, first)) @ self.model.coupling(
-                eta, second
-            )
+            left, right = (np.asarray(self.model.coupling(eta, side)) for side in (first, second))
+            result -= left.T @ right
         return result
 
     def solve_terms(self, fit: Smoothed) -> tuple[Array, Array]:

@@ -26,7 +26,9 @@ class Errors:
         share = (_ROWS_PER_VARIANCE * groups / sample.count.sum()) ** (1 / len(axes))
         share = max(share, 0.05 if len(axes) == 1 else 0.5) * np.sqrt(len(axes))
         patches = Patches.of(axes, share, 0, "epanechnikov", groups)
-        self._features = patches.fitted_to(sample.points, sample.count, 1e-9).features(sample.points)
+        self._features = patches.fitted_to(sample.points, sample.count, 1e-9).features(
+            sample.points
+        )
         level = np.average(sample.y, weights=sample.weight)
         rounding = 1e-13 * np.mean((sample.y - level) ** 2) + (1e-13 * level) ** 2 + 1e-100
         squares = (sample.squared_scores(start) + sample.squares[:, 0] * rounding) / sample.weight
@@ -51,7 +53,9 @@ class Errors:
         squares = unit**2
         pooled = ~self._single
         squares[pooled] += rng.chisquare(sample.count[pooled, None] - 1, (pooled.sum(), size))
-        return np.sqrt(self.variance)[:, None] * unit, self._smooth(squares * (self.variance / sample.weight)[:, None])
+        return np.sqrt(self.variance)[:, None] * unit, self._smooth(
+            squares * (self.variance / sample.weight)[:, None]
+        )
 
 
 class Counts:
@@ -70,3 +74,22 @@ class Counts:
         trials = np.maximum(self._weight.round(), 1)
         drawn = rng.binomial(trials.astype(np.int64), self._mean, shape) - trials * self._mean
         return drawn * np.sqrt(self._weight / trials), None
+
+
+class Lifetimes(Counts):
+    """For Cox, a row's exposure is part of its outcome, so the two are resampled together."""
+
+    def __init__(self, sample: Sample, family: Family, eta: Array) -> None:
+        super().__init__(sample, family, eta, 1.0)
+        self._single = sample.count <= 1
+        self._events = (sample.weight * sample.y)[self._single]
+        expected = self.variance[self._single]
+        self._expected = expected * self._events.sum() / max(expected.sum(), 1e-300)
+
+    def draw(self, size: int, rng: np.random.Generator) -> tuple[Array, Array | None]:
+        scores, estimated = super().draw(size, rng)[0], np.tile(self.variance[:, None], size)
+        if self._events.sum() >= 10:
+            drawn = rng.integers(len(self._events), size=(len(self._events), size))
+            estimated[self._single] = self._expected[drawn]
+            scores[self._single] = self._events[drawn] - self._expected[drawn]
+        return scores, estimated

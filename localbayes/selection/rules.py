@@ -99,7 +99,9 @@ class Search:
 
     @cached_property
     def _anchors(self) -> tuple[Array, Points]:
-        rows = evenly(len(self.pilot), _ANCHORS if len(self.pilot) <= 4 * _ANCHORS else _ANCHORS // 3)
+        rows = evenly(
+            len(self.pilot), _ANCHORS if len(self.pilot) <= 4 * _ANCHORS else _ANCHORS // 3
+        )
         return rows, Points.of(self.working.points.x[rows], self.working.points.group[rows])
 
     def value(self, rule: str, window: Window) -> float:

@@ -22,13 +22,13 @@ def simplicity(df: Array) -> Array:
     return 8 * np.log(np.maximum(df, 1))
 
 
-def criterion(working: Working, rss: Array, df: Array) -> Array:
+def criterion(working: Working, rss: Array, df: Array, tuned: Array) -> Array:
     """AICc, or AIC at a known dispersion, plus `simplicity`."""
     if working.dispersion is not None:
-        return rss / working.dispersion + 2 * df + simplicity(df)
+        return rss / working.dispersion + 2 * df + 2 * tuned + simplicity(df)
     n = working.n
     charge = 2 * n * (df + 1) / np.maximum(n - df - 2, 0.05)
-    return n * np.log(np.maximum(rss, working.floor) / n) + charge + simplicity(df)
+    return n * np.log(np.maximum(rss, working.floor) / n) + charge + 2 * tuned + simplicity(df)
 
 
 class Design:
@@ -80,7 +80,7 @@ class Starts(NamedTuple):
 
     def mixed(self) -> Solution:
         """Their average. Its covariance includes their spread (the law of total variance)."""
-        coefs, inverses, dfs = (np.array(field) for field in zip(*self.solutions))
+        coefs, inverses, dfs, _ = (np.array(field) for field in zip(*self.solutions))
         coef = self.weight @ coefs
         spread = ((coefs - coef).T * self.weight) @ (coefs - coef) / self.scale
         return Solution(coef, np.tensordot(self.weight, inverses, 1) + spread, self.weight @ dfs)
@@ -94,7 +94,8 @@ def fit_starts(
     fitted = normal.level + design.times(np.column_stack([s.coef for s in solutions]))
     rss = np.array([working.rss(column) for column in fitted.T])
     df = np.array([solution.df for solution in solutions])
-    weight = softmin(criterion(working, rss, df), TEMPERATURE)
+    tuned = np.array([solution.tuned for solution in solutions])
+    weight = softmin(criterion(working, rss, df, tuned), TEMPERATURE)
     scale = float(weight @ [working.scale(*pair) for pair in zip(rss, df)])
     return Starts([r.name for r in recipes], solutions, normal.level, fitted, weight, scale)
 

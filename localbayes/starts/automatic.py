@@ -65,6 +65,10 @@ class CurveBasis:
                 transform = np.c_[transform, pick[:, 1] * size * self.axis.warp]
                 patterns = block_diag(patterns, 1.0)
             yield Recipe(name, transform, patterns)
+            if (
+                count == 1
+            ):  # on a weak signal the others all turn into lines, with too narrow a band
+                yield Recipe("rougher spline", transform, patterns, generous=True)
         simple = {1: "constant", 3: "sine wave", 5: "two harmonics"}
         for columns, name in (simple if cyclic else {2: "line", 3: "parabola", 4: "cubic"}).items():
             if columns <= distinct:
@@ -123,7 +127,7 @@ class SurfaceBasis:
                 if axis.warp:  # on a bent scale, the modes no longer hold a line in x
                     transform = np.c_[transform, pick[:, line[j]] * axis.warp]
                     table = block_diag(table, 1.0)
-            return Recipe(name, transform, table)
+            return Recipe(name, transform, table, has_terms=True)
 
         def by_term(power: int, most: int) -> list[Array]:
             """Each main effect and interaction has its own size, and smoothness by covariate."""
@@ -141,7 +145,11 @@ class SurfaceBasis:
         yield recipe("additive with pairwise interactions", ways <= 2, by_term(4, 2))
         yield recipe("smoother pairwise interactions", ways <= 2, by_term(6, 2))
         yield recipe("additive", ways <= 1, by_term(4, 1))
-        yield recipe("smoother additive", ways <= 1, by_term(6, 1))
+        yield replace(recipe("selective additive", ways <= 1, by_term(5, 1)), selective=True)
+        if dimension > 2:
+            yield replace(
+                recipe("selective interactions", ways <= 2, by_term(5, 2)), selective=True
+            )
         yield recipe("joint surface", ways >= 0, radial + along)
         cycles = [line[j] + 1 for j, axis in enumerate(self.axes) if axis.period]
         for name, columns in (

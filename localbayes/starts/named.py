@@ -101,13 +101,13 @@ class Start:
         return self.params + normal @ square_root(self.cov / np.outer(scale, scale)) * scale
 
     def sigma_points(self) -> Array:
-        """2p parameter vectors whose average is (2.9) exactly, when the estimate is linear in them."""
+        """2p parameter vectors that give (2.9) exactly, when the estimate is linear in them."""
         size = len(self.params)
         steps = np.sqrt(size) * np.eye(size)
         return self._spread(np.vstack([steps, -steps])) if size else self.params[None]
 
     def draws(self, seed: int) -> Array:
-        """Likely parameters: antithetic pairs, rescaled to have the posterior's exact covariance."""
+        """Likely parameters: antithetic pairs, scaled to the posterior's exact covariance."""
         size = len(self.params)
         if not size or 2 * size > DRAWS:
             return self.sigma_points()
@@ -183,7 +183,7 @@ def _maximise(form: Form, params: Array, objective: Objective, prior: float = 0)
             return eta, objective.deviance(eta) + prior * np.sum((trial - origin) ** 2)
 
     eta, value = loss(params)
-    for _ in range(400):
+    for remaining in range(400, 0, -1):
         columns = form.gradient(points, params)
         if not np.isfinite(columns).all():
             return None
@@ -194,28 +194,28 @@ def _maximise(form: Form, params: Array, objective: Objective, prior: float = 0)
         bread = root.T @ root
         moves = np.abs(columns @ (bread @ score)).max()
         size = np.ptp(eta) + 1e-5 * np.abs(eta).max() if objective.family.linear else 1.0
-        stuck = damping > 1e12
         noise = np.sqrt(row_forms(columns, bread @ meat @ bread).max(initial=0))
-        if moves <= 1e-10 * size or (moves < 1e-4 * min(noise, size or np.inf) and damping > 1):
+        # Rounding in a numerical gradient can halt progress, far inside the standard error.
+        halted = damping > 1e3 or remaining < 300
+        if moves <= 1e-10 * size or (halted and moves < 1e-4 * min(noise, size or np.inf)):
             if not root.diagonal().all():
                 return None
-            params = params + bread @ score
             cov = bread if prior else bread @ meat @ bread
-            return Start(form, params, cov, bread, len(params), separated=prior > 0)
-        if stuck:
-            return None
+            return Start(form, params + bread @ score, cov, bread, len(params), separated=prior > 0)
         root = inverse_root(information + damping * np.diag(information.diagonal()), 1e-13)
-        trial = params + root.T @ root @ score
-        trial_eta, trial_value = loss(trial)
-        if trial_value <= value + 1e-13 * abs(value):
-            params, eta, value, damping = (
-                trial,
-                trial_eta,
-                trial_value,
-                damping / 10 * (damping > 1e-6),
-            )
-        else:
-            damping = max(10 * damping, 1e-4)
+        step = root.T @ root @ score
+        trial_eta, trial_value = loss(params + step)
+        gain, hoped = (
+            value - trial_value + 1e-13 * abs(value),
+            step @ (2 * score - information @ step),
+        )
+        if gain >= 0:
+            params, eta, value = params + step, trial_eta, trial_value
+        damping = (
+            damping / 5 * (damping > 1e-6)
+            if gain > hoped / 4
+            else min(max(4 * damping, 1e-3), 1e15)
+        )
         if isinstance(form, Linear) and not (prior or objective.family.linear) and np.ptp(eta) > 80:
             return None
     return None
@@ -231,7 +231,7 @@ def fit_linear(
     centre[ones] = 0
     kept = np.setdiff1d(np.arange(len(names)), [] if objective.has_level else ones)
     scaled = (design - centre)[:, kept] * np.sqrt(share)[:, None]
-    triangle = np.linalg.qr(scaled, mode="r")
+    triangle = np.asarray(np.linalg.qr(scaled, mode="r"))
     pivots = np.r_[np.abs(triangle.diagonal()), np.zeros(len(kept))][: len(kept)]
     weak = pivots <= 1e-11 * np.linalg.norm(scaled, axis=0) + 1e-14 * np.abs(centre[kept])
     if weak.any():

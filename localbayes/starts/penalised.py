@@ -17,8 +17,9 @@ from ..records import Working
 
 # A fixed number of updates, with no stopping rule, keeps the fit continuous in the data.
 UPDATES = 16
-# How hard each strength is pulled to the common one, from below and from above, in degrees of freedom.
+# The pull on each strength towards the common one, in degrees of freedom.
 _PULL_UP, _PULL_DOWN = 0.15, 0.01
+_SELECTION = 0.7  # the pull of a selective recipe, which never lets up
 WEAK_PRECISION = 0.02  # on the link scale; keeps free coefficients finite under separation
 
 
@@ -29,6 +30,11 @@ class Recipe:
     name: str
     transform: Array  # (basis columns, k)
     patterns: Array  # (j, k); a coefficient with only zeros here is free
+    has_terms: bool = (
+        False  # its patterns decide which terms are in, so each one in use is a parameter
+    )
+    generous: bool = False  # shrink as little as the marginal likelihood plausibly allows
+    selective: bool = False  # a pattern with only weak evidence behind it is shrunk to nothing
 
 
 class Normal(NamedTuple):
@@ -44,12 +50,13 @@ class Solution(NamedTuple):
     coef: Array  # on the basis
     inverse: Array  # their covariance per unit dispersion
     df: float
+    tuned: float = 0.0  # terms chosen from the data, which `df` does not count
 
 
 def _common_strength(
     gram: Array, moment: Array, pattern: Array, total: float, working: Working
-) -> float:
-    """The posterior mean, on the log scale, of one multiplier for the whole pattern."""
+) -> tuple[float, float]:
+    """One multiplier for the whole pattern: its posterior mean in the log, and its 5% point."""
     free, held = pattern == 0, pattern > 0
     cross = gram[np.ix_(held, free)]
     inverse = scaled_inverse(gram[np.ix_(free, free)])
@@ -67,7 +74,8 @@ def _common_strength(
     else:
         misfit = rss / working.dispersion
     weight = softmin(misfit + np.log1p(values / strength).sum(axis=1), 2)
-    return float(np.exp(weight @ np.log(strength[:, 0])))
+    logs = np.log(strength[:, 0])
+    return np.exp(weight @ logs), np.exp(np.interp(0.05, np.cumsum(weight) - weight / 2, logs))
 
 
 def solve(recipe: Recipe, normal: Normal, working: Working, updates: int = UPDATES) -> Solution:
@@ -79,9 +87,10 @@ def solve(recipe: Recipe, normal: Normal, working: Working, updates: int = UPDAT
     gram += np.diag(np.where(held, 1e-13 * gram.diagonal(), weak))
     common = 0.0
     if held.any():
-        common = _common_strength(gram, moment, patterns.sum(axis=0), normal.total, working)
-    strength = np.full(len(patterns), common)
-    for remaining in range(updates if held.any() else 0, -1, -1):
+        usual, least = _common_strength(gram, moment, patterns.sum(axis=0), normal.total, working)
+        common = least if recipe.generous else usual
+    strength, expected = np.full(len(patterns), common), np.zeros(len(patterns))
+    for remaining in range(updates if held.any() and not recipe.generous else 0, -1, -1):
         precision = strength @ patterns
         inverse = scaled_inverse(gram + np.diag(precision))
         coef = inverse @ moment
@@ -92,8 +101,10 @@ def solve(recipe: Recipe, normal: Normal, working: Working, updates: int = UPDAT
             found = patterns @ coef**2 / working.scale(rss, learnt.sum())
             # A logistic prior on each log strength steadies those that the data say little of.
             above = strength / (strength + common)
-            change = (strength * expected + _PULL_UP * (1 - above)) / (strength * found + _PULL_DOWN * above)
+            up = _SELECTION if recipe.selective else _PULL_UP * (1 - above)
+            change = (strength * expected + up) / (strength * found + _PULL_DOWN * above)
             strength = np.clip(strength * change, common * 1e-7, common * 1e9)
     # One step of refinement: the explicit inverse loses digits where the penalty is weak.
     coef += inverse @ (moment - gram @ coef - precision * coef)
-    return Solution(transform @ coef, transform @ inverse @ transform.T, float(learnt.sum()))
+    tuned = float(np.tanh(2 * strength * expected).sum()) * recipe.has_terms
+    return Solution(transform @ coef, transform @ inverse @ transform.T, float(learnt.sum()), tuned)

@@ -94,11 +94,11 @@ class Grid:
         return cell, offsets
 
     def sums(self, rows: Rows, centre: float) -> Array:
-        total = 0.0
+        total: Array = np.zeros(1)
         for part in chunks(len(rows.y), 4):
             chunk = rows.take(part)
-            total += _sums(*self.place(chunk.points), math.prod(self.shape), chunk, centre)
-        return np.asarray(total)
+            total = total + _sums(*self.place(chunk.points), math.prod(self.shape), chunk, centre)
+        return total
 
     def corners(self) -> Points:
         group, *found = np.indices(self.shape).reshape(len(self.shape), -1)

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -76,10 +76,10 @@ class Patches:
         for j, axis in enumerate(self.axes):
             gap = place[:, j, None] - self.nodes[:, j]
             gaps.append((gap - np.round(gap) if axis.period else gap) / (self.share / 2))
-        distance = sum(gap * gap for gap in gaps)
+        distance = reduce(np.add, (gap * gap for gap in gaps))
         point, node = np.nonzero(distance < (KERNELS[self.kernel].reach + 1e-6) ** 2)
         # Squared, so that the default kernel leaves no corners in the blend.
-        weight = KERNELS[self.kernel].weight(np.asarray(distance)[point, node]) ** 2
+        weight = KERNELS[self.kernel].weight(distance[point, node]) ** 2
         weight /= np.maximum(np.bincount(point, weight, len(points)), 0.05)[point]
         weight *= np.exp(-beyond(self.axes, points.x) / FADE)[point]
         terms = expand([gap[point, node] for gap in gaps], self.order)

@@ -1,0 +1,24 @@
+PYTHON ?= python3
+
+.PHONY: demo test lint vignettes
+
+demo: .venv-demo/ready
+	.venv-demo/bin/python vignettes/demo.py
+
+test: .venv-test/ready
+	.venv-test/bin/python -m pytest -n auto
+
+lint: .venv-test/ready
+	.venv-test/bin/ruff check .
+	.venv-test/bin/ruff format --check .
+	.venv-test/bin/mypy
+
+vignettes: .venv-demo/ready
+	.venv-demo/bin/python vignettes/build.py
+
+.venv-demo/ready: PACKAGE = .
+.venv-test/ready: PACKAGE = .[test,lint]
+.venv-%/ready: pyproject.toml
+	$(PYTHON) -m venv --clear .venv-$*
+	.venv-$*/bin/python -m pip install --quiet --no-compile --editable '$(PACKAGE)'
+	touch $@
