@@ -176,6 +176,19 @@ def test_factors(terms):
         expected.predict(NEW.assign(g="c"))
 
 
+def test_labels_that_look_alike():
+    accented = (
+        DATA["g"]
+        .replace({"a": "caf\u00e9"})
+        .mask(DATA["u"] < 0.5, DATA["g"].replace({"a": "cafe\u0301"}))
+    )
+    assert len(fit("gaussian", DATA.assign(g=accented), "local(x) + g").params) == 1
+    with pytest.warns(lbr.LocalBayesWarning, match="'A' and 'a'"):
+        fit("gaussian", DATA.assign(g=DATA["g"].mask(DATA.index < 9, "A")), "local(x) + g")
+    with refused("'z' is missing in every row"):
+        fit("gaussian", DATA.assign(z=None), "local(x) + z")
+
+
 def test_column_names():
     expected = fit("gaussian", DATA, "local(x, h=0.4) + start(x) + z + C(g)")
     for names in (

@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from dataclasses import dataclass
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -90,7 +91,10 @@ def in_days(duration: Any, option: str) -> float:
 def _stripped(values: pd.Series) -> pd.Series:
     """As Python objects, with text unpadded and blanks missing."""
     codes, distinct = pd.factorize(values)
-    clean = [(v.strip() or None) if isinstance(v, str) else v for v in distinct.tolist()]
+    clean = [
+        (normalize("NFC", v.strip()) or None) if isinstance(v, str) else v
+        for v in distinct.tolist()
+    ]
     table = np.empty(len(clean) + 1, dtype=object)
     table[:-1] = clean
     return pd.Series(table[codes], index=values.index, dtype=object)
@@ -208,6 +212,16 @@ def read_column(values: pd.Series, name: str, need_number: bool) -> tuple[Any, K
     if isinstance(values.dtype, np.dtype):
         return np.array(values, dtype=float), Kind("number")
     return values.to_numpy(dtype=float, na_value=np.nan, copy=True), Kind("number")
+
+
+def lookalikes(levels: tuple[Any, ...]) -> list[str]:
+    """Two labels that differ only in case, width or closing punctuation, if there are any."""
+    seen: dict[str, str] = {}
+    for level in filter(lambda level: isinstance(level, str), levels):
+        first = seen.setdefault(normalize("NFKC", level).casefold().rstrip(".,;\0"), level)
+        if first != level:
+            return [first, level]
+    return []
 
 
 def recode(values: Any, levels: tuple[Any, ...], name: str) -> pd.Categorical:

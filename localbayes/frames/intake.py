@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import LocalBayesError
+from ..errors import LocalBayesError, warn
 from ..families import Family
 from ..fitting.pool import Pool, centre_of
 from ..windows.axes import Axis
+from .columns import lookalikes
 from .design import Design
 from .partitions import Partitions, check_supported, refuse
 from .reader import Reader, Table
@@ -86,7 +87,15 @@ def from_memory(
     columns, extras, index, missing, idle = reader.usable(frame)
     count = extras.get("freq_weights")
     n = len(index) if count is None else float(count.sum())
+    if not n:
+        reader.refuse_blank_column(frame)
     _check_enough(n, missing, idle)
+    for alias, kind in design.scope.kinds.items():
+        if pair := lookalikes(kind.levels):
+            warn(
+                f"Column {design.scope.label(alias)!r} has the labels {pair[0]!r} and {pair[1]!r}, "
+                "which are fitted as different levels. If they mean the same, spell them alike."
+            )
     design.periods = periods() or (None,) * len(design.covariates)
     design.learn(columns, index, count)
     table = reader.table(columns, extras, index, missing, idle)

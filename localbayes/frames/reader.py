@@ -125,6 +125,14 @@ class Reader:
                 )
         return columns
 
+    def refuse_blank_column(self, frame: pd.DataFrame) -> None:
+        for alias, values in self._columns(frame).items():
+            if len(frame) and is_missing(values).all():
+                raise LocalBayesError(
+                    f"Column {self.design.scope.label(alias)!r} is missing in every row, which "
+                    "leaves 0 usable rows. Fill it in, or take it out of the formula."
+                )
+
     def _incomplete(self, named: list[tuple[str, Any]], index: pd.Index) -> Array:
         gaps = np.zeros(len(index), dtype=bool)
         for name, values in named:

@@ -93,7 +93,7 @@ def run_test(fit: Fit, design: Design) -> StartTest:
     """Where the start was automatic, the line is tested: is any smoothing needed at all?"""
     plan, pool, wanted = fit.plan, fit.pool, fit.plan.start
     sample = pool.pooled().sample
-    subject = f"The start, {wanted.label},"
+    subject = f"The start, {wanted.label}," if len(wanted.label) <= 40 else "The start"
     if wanted.kind in ("auto", "line"):
         wanted = StartPlan.line(tuple(design.names), design.periods)
         subject = f"A {'straight ' * (wanted.label == 'line')}{wanted.label}"

@@ -94,10 +94,11 @@ def findings_in_words(fit: Fit, design: Design) -> list[Note]:
 
 
 def describe(candidate: Candidate, design: Design) -> str:
+    name = candidate.start if len(candidate.start) <= 40 else "the start"
     if candidate.h is None:
-        return f"{candidate.start}, kept as it is"
+        return f"{name}, kept as it is"
     width = design.show_widths(candidate.h)
-    return f"{candidate.start}, corrected with h={width} at order {candidate.order}"
+    return f"{name}, corrected with h={width} at order {candidate.order}"
 
 
 def averaging_note(fit: Fit, design: Design) -> str:

@@ -144,7 +144,7 @@ def _local_step(patches: Patches, entries: Entries, working: Working, prior: flo
     scale = np.array([working.scale(*pair) for pair in zip(flat, entries.df + free)])
     statistic = (coef**2).sum(axis=0)
     # With very many cells, an excess within chance would only make the curve ragged and slow.
-    chance = scale * (free + 3 * np.sqrt(np.maximum(free - 15, 0)) * (entries.cov is None))
+    chance = scale * (free + 3 * np.sqrt(np.maximum(free - 15, 0)))
     share = 1 - chance / np.maximum(statistic, chance)
     fitted = entries.fitted + share * correction
     rss = np.array([working.rss(column) for column in fitted.T])

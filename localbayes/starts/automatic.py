@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from itertools import combinations, product
 
 import numpy as np
@@ -204,18 +204,20 @@ class Basis:
         if self.groups > 1:
             waves = np.concatenate([frequencies(a, self._departure_modes) for a in self.axes])
             patterns = np.tile([waves == 0, (waves / 1.5) ** 4], self.groups - 1)
+            # Departures shrunk to nothing would leave a contrast's band no room for small ones.
+            distinct = max(axis.distinct for axis in self.axes)
+            kept = np.array([0.5, min(0.15 * (distinct - 2), 2.5)])[patterns.any(axis=1)]
             patterns = np.pad(patterns[patterns.any(axis=1)], ((0, 0), (self.groups - 1, 0)))
-            recipes = [_widened(recipe, patterns) for recipe in recipes]
+            recipes = [_widened(recipe, patterns, kept) for recipe in recipes]
         if self.extra is not None:
-            recipes = [_widened(recipe, np.ones((1, self.extra_columns))) for recipe in recipes]
+            recipes = [
+                _widened(recipe, np.ones((1, self.extra_columns)), np.zeros(1))
+                for recipe in recipes
+            ]
         return recipes
 
-    @cached_property
-    def size(self) -> int:
-        return len(self.recipes()[0].transform)
 
-
-def _widened(recipe: Recipe, patterns: Array) -> Recipe:
+def _widened(recipe: Recipe, patterns: Array, kept: Array) -> Recipe:
     """The recipe with the basis's next columns added, shrunk by patterns of their own."""
     held = recipe.patterns.any(axis=0)
     # Scaled so that one common strength is a fair first guess for both parts.
@@ -223,6 +225,7 @@ def _widened(recipe: Recipe, patterns: Array) -> Recipe:
     old, added = recipe.patterns, patterns / (reach.sum() or 1)
     return replace(
         recipe,
+        kept=np.r_[np.broadcast_to(recipe.kept, len(old)), kept],
         transform=block_diag(recipe.transform, np.eye(patterns.shape[1])),
         patterns=np.block(
             [

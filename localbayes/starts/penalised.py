@@ -30,6 +30,7 @@ class Recipe:
     name: str
     transform: Array  # (basis columns, k)
     patterns: Array  # (j, k); a coefficient with only zeros here is free
+    kept: Array | float = 0.0  # (j,) degrees of freedom that each pattern is never shrunk below
     has_terms: bool = (
         False  # its patterns decide which terms are in, so each one in use is a parameter
     )
@@ -102,7 +103,9 @@ def solve(recipe: Recipe, normal: Normal, working: Working, updates: int = UPDAT
             # A logistic prior on each log strength steadies those that the data say little of.
             above = strength / (strength + common)
             up = _SELECTION if recipe.selective else _PULL_UP * (1 - above)
-            change = (strength * expected + up) / (strength * found + _PULL_DOWN * above)
+            change = (strength * expected + up) / (
+                strength * found + _PULL_DOWN * above + recipe.kept
+            )
             strength = np.clip(strength * change, common * 1e-7, common * 1e9)
     # One step of refinement: the explicit inverse loses digits where the penalty is weak.
     coef += inverse @ (moment - gram @ coef - precision * coef)

@@ -18,7 +18,7 @@ from ..arrays import Array, apply, chunks, constant, inverse_root, is_constant
 from ..records import Points, Rows, Sample
 from .axes import Axes, Axis
 
-BINS = {1: 512, 2: 64, 3: 20}  # along each covariate, by their number
+BINS = {1: 512, 2: 64, 3: 24}  # along each covariate, by their number
 _LOOKUP = 1 << 16
 
 

@@ -51,7 +51,10 @@ class Patches:
         dimension = len(axes)
         most = 400 if dimension == 1 else max(600 // len(monomials(dimension, order)), 24)
         overlap = 3.0 if dimension == 1 else 1.6 * math.sqrt(dimension)
-        return cls(axes, share, order, kernel, place_nodes(axes, share, overlap, most), groups)
+        nodes = place_nodes(axes, share, overlap, most)
+        # A node on the edge would fit its polynomial to half a window, and wildly.
+        inset = np.array([0 if axis.period else min(share / 3 / dimension, 0.4) for axis in axes])
+        return cls(axes, share, order, kernel, inset + (1 - 2 * inset) * nodes, groups)
 
     @property
     def size(self) -> int:

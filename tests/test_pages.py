@@ -1,0 +1,44 @@
+"""The README, the manual and the vignettes run, and the manual covers the public names."""
+
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+
+import localbayes as lbr
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("vignettes/*.md"))]
+
+
+def shape(text):
+    """A page without its printed output, whose last digits vary between machines."""
+    return re.sub(r"```text\n.*?```", "```text```", text, flags=re.DOTALL)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page_runs_and_its_links_lead_somewhere(page, pyplot, tmp_path):
+    text = page.read_text(encoding="utf-8")
+    built = runpy.run_path(str(ROOT / "vignettes" / "build.py"))["build"](page, tmp_path)
+    if page.parent.name == "vignettes":
+        assert shape(built) == shape(text), "run `make vignettes`"
+    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / link).exists()
+
+
+def test_public_names_are_documented():
+    manual = "".join(page.read_text(encoding="utf-8") for page in ROOT.glob("docs/*.md"))
+    public = {name: getattr(lbr, name) for name in [*lbr.__all__, "LocalBayesRegressor"]}
+    for holder in (lbr.Results, lbr.Model):
+        public |= {name: getattr(holder, name) for name in dir(holder) if not name.startswith("_")}
+    public |= {name: getattr(lbr.datasets, name) for name in lbr.datasets.__all__}
+    for name, value in public.items():
+        assert value.__doc__, name
+        assert re.search(rf"`[\w.]*\b{name}\b", manual), name
+
+
+def test_every_table_has_its_source():
+    notice = (ROOT / "data" / "README.md").read_text(encoding="utf-8")
+    for name in lbr.datasets.names():
+        assert f"`{name}`" in notice and len(lbr.datasets.load(name)) > 20
