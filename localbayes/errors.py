@@ -61,7 +61,7 @@ def is_number(value: Any) -> bool:
 
 def check_positive(option: str, value: Any) -> float:
     """Return `value` as a float if it is a finite number above zero."""
-    if not is_number(value) or not 1e-300 < value < 1e300 or not math.isfinite(value):
+    if not is_number(value) or not -690 < math.log(max(value, 0) or 1e-310) < 690:
         raise LocalBayesError(f"{option} must be a positive number; got {value!r}.")
     return float(value)
 

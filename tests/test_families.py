@@ -46,11 +46,12 @@ def test_overdispersion_is_named_and_then_estimated():
     mean = np.exp(2 + np.sin(5 * DATA["x"]))
     data = DATA.assign(count=np.random.default_rng(11).negative_binomial(mean / 2, 1 / 3))
     with pytest.warns(lbr.LocalBayesWarning, match="quasipoisson"):
-        plain = fit("poisson", data)
+        plain = fit("poisson", data, "local(x, h=0.3)", prior="flat")
     quasi = fit("quasipoisson", data)
     assert quasi.scale == pytest.approx(np.sum(quasi.resid_pearson**2) / quasi.df_resid, rel=0.03)
     assert quasi.scale == pytest.approx(3, rel=0.2)
-    assert (band(quasi)[:, 1] > 1.2 * band(plain)[:, 1]).all()
+    flat = fit("quasipoisson", data, "local(x, h=0.3)", prior="flat")
+    close(band(flat)[:, 1], np.sqrt(flat.scale) * band(plain)[:, 1])
 
 
 @pytest.mark.parametrize("terms", ["local(x)", "local(x, h=0.2) + start(poly(x, 3))"])

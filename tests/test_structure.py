@@ -28,6 +28,17 @@ def test_surface_and_partial_derivatives_in_any_units():
         res.predict(new, deriv=1)
 
 
+def test_two_covariates_of_two_values_each():
+    data = DATA.assign(
+        x=DATA["x"] > 0.5, u=DATA["u"] > 0.5, y=NOISE + 3 * (DATA["x"] > 0.5) * (DATA["u"] > 0.5)
+    )
+    close(
+        fit("gaussian", data, "local(x, u)").fittedvalues,
+        data.groupby(["x", "u"])["y"].transform("mean"),
+        0.01,
+    )
+
+
 def test_eight_covariates_of_which_seven_are_idle():
     idle = pd.DataFrame(np.random.default_rng(1).uniform(size=(400, 7))).add_prefix("v")
     res = fit("gaussian", DATA.join(idle), f"local(x, {', '.join(idle)})")
@@ -118,6 +129,21 @@ def test_a_small_group_borrows_its_shape(window):
     truth = np.sin(14 * grid["x"])
     together = fit("gaussian", data, f"local(x, by=g{window})")
     assert np.mean((together.decompose(grid)["mean"] - truth) ** 2) < 0.08
+
+
+def test_contrast_leaves_room_for_a_slight_difference():
+    def bump(x):
+        return 0.25 * np.exp(-50 * (x - 0.5) ** 2)
+
+    inside = []
+    for seed in range(6):
+        data = table(300, seed)
+        data["y"] += (data["g"] == "b") * bump(data["x"])
+        frame = fit("gaussian", data, "local(x, by=g)").contrast("b", "a")
+        inside.append(
+            bump(frame["x"]).between(frame["mean_ci_lower"], frame["mean_ci_upper"]).mean()
+        )
+    assert np.mean(inside) > 0.9
 
 
 @pytest.mark.parametrize("family", FAMILIES)

@@ -59,7 +59,9 @@ def unknown_column(name: str, labels: Any, what: str = "The data") -> str:
         return f"{message} The header was not split: read the file with sep={joined[0]!r}."
     if any("\0" in text or "Ã" in text or text.startswith(("ï»¿", "ÿþ")) for text in texts):
         return f"{message} The header looks garbled: read the file with its encoding=."
-    if len(texts) == 1 or sum(text.startswith("Unnamed:") for text in texts) >= len(texts) / 2 > 0:
+    if (len(texts) == 1 and " " in texts[0]) or sum(
+        text.startswith("Unnamed:") for text in texts
+    ) >= len(texts) / 2 > 0:
         return f"{message} If the file has a title above its header, read it with skiprows=."
     return message
 

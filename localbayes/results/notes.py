@@ -78,7 +78,7 @@ def _in_words(finding: Finding, fit: Fit, design: Design) -> Note:
         case "overdispersed":
             return Note(
                 f"The counts are overdispersed: their variance is about {detail:.1f} times the "
-                "Poisson's, so the curve is too wiggly and the bands too narrow. Use "
+                "Poisson's, so the curve is too wiggly and the bands are unreliable. Use "
                 "family='quasipoisson'.",
                 True,
             )

@@ -159,7 +159,8 @@ def scan_start(
     bread = generalised_inverse((gradient.T * weight) @ gradient)
     null: Errors | Counts
     if family.linear:
-        null = Errors(sample, eta, flexible + sample.offset, axes)
+        leverage = weight * row_forms(gradient, bread) / np.maximum(sample.count, 1)
+        null = Errors(sample, eta, leverage, flexible + sample.offset, axes)
     else:
         null = (
             Lifetimes(sample, family, eta)

@@ -18,10 +18,12 @@ class Errors:
 
     Single rows get resampled residuals from a flexible fit, so that skewness and heavy tails are
     kept while a misfit of the start is not. Sums over pooled rows are normal. The variance
-    comes from the start's residuals, as it does in every replicate.
+    comes from the start's leave-one-out residuals, and is estimated again in every replicate.
     """
 
-    def __init__(self, sample: Sample, start: Array, flexible: Array, axes: Axes) -> None:
+    def __init__(
+        self, sample: Sample, start: Array, leverage: Array, flexible: Array, axes: Axes
+    ) -> None:
         self._sample, groups = sample, int(sample.points.group.max()) + 1
         share = (_ROWS_PER_VARIANCE * groups / sample.count.sum()) ** (1 / len(axes))
         share = max(share, 0.05 if len(axes) == 1 else 0.5) * np.sqrt(len(axes))
@@ -32,6 +34,7 @@ class Errors:
         level = np.average(sample.y, weights=sample.weight)
         rounding = 1e-13 * np.mean((sample.y - level) ** 2) + (1e-13 * level) ** 2 + 1e-100
         squares = (sample.squared_scores(start) + sample.squares[:, 0] * rounding) / sample.weight
+        squares /= np.maximum(1 - leverage, 0.5) ** 2
         self.variance = self._smooth((squares * sample.count)[:, None])[:, 0]
         self._single = sample.count <= 1
         errors = (sample.weight * (sample.y - flexible) / np.sqrt(self.variance))[self._single]

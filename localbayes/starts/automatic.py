@@ -56,7 +56,7 @@ class CurveBasis:
             ("smoother spline", 3, 3),
             ("smoother adaptive spline", 3, 8),
         ):
-            if order > 2 and distinct < 5:
+            if distinct < 2 * order - 1:
                 continue
             free, held = differences(size, order, cyclic)
             transform = pick[:, lead:] @ np.c_[free, held]
