@@ -46,7 +46,7 @@ def normal_variance(values: Array, signal: Array, share: Array) -> Array:
         kept = 1 / (1 + variance * values)
         return share @ (kept * (signal * kept - values))
 
-    typical = share.sum() / np.maximum(share @ values, 1e-300) * np.ones(signal.shape[1])
+    typical = share.sum() / np.maximum(share @ values, 1e-100) * np.ones(signal.shape[1])
     return _maximise(lambda v: normal_loglik(v, values, signal, share), slope, typical, 34)
 
 

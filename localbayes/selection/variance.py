@@ -40,8 +40,10 @@ def mean_squares(working: Working, fitted: Array, leverage: Array, copies: int) 
     def by_cell(values: Array) -> Array:
         return values.reshape(-1, copies, *values.shape[1:]).sum(axis=1)
 
-    rss = by_cell(working.weight * (working.z - fitted) ** 2 + working.scatter)
-    dof = by_cell(np.maximum(working.count - leverage, 0.1 * working.count))
+    # Where many rows share a site, their own scatter is enough, and cannot be misfit in disguise.
+    trust = np.minimum(5 / working.count, 1) ** 2
+    rss = by_cell(trust * working.weight * (working.z - fitted) ** 2 + working.scatter)
+    dof = by_cell(np.maximum(working.count - 1 + trust * (1 - leverage), 0.1 * working.count))
     points = Points.of(by_cell(working.points.x) / copies, working.points.group[::copies])
     ratio = rss / dof / (max(rss.sum(), working.floor) / dof.sum())
     zero = constant(0.0, len(dof))

@@ -31,9 +31,7 @@ class Recipe:
     transform: Array  # (basis columns, k)
     patterns: Array  # (j, k); a coefficient with only zeros here is free
     kept: Array | float = 0.0  # (j,) degrees of freedom that each pattern is never shrunk below
-    has_terms: bool = (
-        False  # its patterns decide which terms are in, so each one in use is a parameter
-    )
+    has_terms: bool = False  # patterns decide which terms are in, so each in use is a parameter
     generous: bool = False  # shrink as little as the marginal likelihood plausibly allows
     selective: bool = False  # a pattern with only weak evidence behind it is shrunk to nothing
 
