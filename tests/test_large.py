@@ -151,6 +151,13 @@ def test_dask_refuses_by_name(client, family, terms, name):
         fit(family, dd.from_pandas(BIG, npartitions=2), terms)
 
 
+@DASK
+def test_dask_progress(client, monkeypatch, capsys):
+    monkeypatch.setattr(progress, "DELAY", 1e-6)
+    fit("gaussian", dd.from_pandas(BIG[["x", "y"]], npartitions=2), progress=True)
+    assert "Reducing partitions" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize(("setting", "shown"), [(True, True), (False, False), ("auto", False)])
 def test_progress_bar(monkeypatch, capsys, setting, shown):
     monkeypatch.setattr(progress, "DELAY", 0)

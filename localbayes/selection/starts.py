@@ -14,7 +14,7 @@ from ..records import Points, Working
 from ..starts.penalised import UPDATES, Normal, Recipe, Solution, solve
 from .likelihood import Smoothed
 
-TEMPERATURE = 5.0  # the Bayesian value is 2; averaging more widely lowers the error
+TEMPERATURE = 7.0  # the Bayesian value is 2; averaging more widely lowers the error
 
 
 def simplicity(df: Array) -> Array:
