@@ -175,18 +175,19 @@ def _local_bayes(
     if prior.structure == "diagonal" and size > 1:
         strength = np.broadcast_to(strength, model.window.order + 1)
     variance = noise.variance if automatic else "local" if plan.variance == "local" else None
+    # Provisional: enough to gather the evidence from which sigma and the strength are estimated.
     curve = LocalBayes(
         model,
         draws,
         anchors,
-        noise.scale,
-        strengths.known(strength),
-        prior.structure,
-        known,
-        automatic,
-        variance or "constant",
-        0.0,
-        np.zeros(size),
+        scale=noise.scale,
+        shrinkage=strengths.known(strength),
+        structure=prior.structure,
+        known=known,
+        frozen=automatic,
+        variance=variance or "constant",
+        doubt=0.0,
+        ridge=np.zeros(size),
     )
     windows, evidence = curve.windows(points, draws[:1] if known or automatic else draws, source)
     scale = noise.scale if automatic else _pooled_scale(plan, evidence, share, search)
@@ -227,9 +228,8 @@ def _local_bayes(
 def _surprise(curve: LocalBayes, windows: Windows) -> Array:
     """rho(x) P0(x), or above order 0 the quadratic form of (3.5)."""
     score = windows.score[:, 0]
-    return ((windows.flat[:, 0] - apply(curve.gain(windows, True)[:, 0], score)) * score).sum(
-        axis=1
-    )
+    change = apply(curve.gain(windows, frozen=True)[:, 0], score)
+    return ((windows.flat[:, 0] - change) * score).sum(axis=1)
 
 
 def fit_windowed(
@@ -280,11 +280,10 @@ def fit_windowed(
         window,
         [candidate],
         {None: start},
-        variance,
-        findings,
-        None,
-        search,
-        reach,
+        variance=variance,
+        findings=findings,
+        search=search,
+        reach=reach,
     )
 
 

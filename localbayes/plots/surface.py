@@ -54,7 +54,7 @@ def draw_surface(panels: list[Axes], scene: Scene, group: int) -> None:
                 linestyles="solid",
                 alpha=0.6,
             )
-        ax.figure.colorbar(filled, ax=ax, label=name)
+        ax.figure.colorbar(filled, ax=ax)
         if scene.look.data and len(x) <= 2000:
             spots = [coordinates(kind, column) for kind, column in zip(kinds, x.T)]
             ax.scatter(
@@ -70,4 +70,5 @@ def draw_surface(panels: list[Axes], scene: Scene, group: int) -> None:
         for axis, label, kind in zip((ax.xaxis, ax.yaxis), design.names, kinds):
             label_axis(axis, label, kind)
         if design.by is not None:
-            ax.set_title(literal(f"{design.by.name} = {design.levels[group]}"), fontsize="medium")
+            name += literal(f", {design.by.name} = {design.levels[group]}")
+        ax.set_title(name, fontsize="medium")

@@ -139,7 +139,7 @@ class FitSummary(Summary):
 
         wide = r"\multicolumn{3}{p{0.66\linewidth}}"
         lines = [
-            r"\begin{center}",
+            r"\begin{center}\small",
             rf"\textbf{{{latex(content.title)}}}\\[1ex]",
             r"\begin{tabular}{lrlr}",
             r"\hline",

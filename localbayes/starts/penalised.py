@@ -1,7 +1,7 @@
 """Starts with a Gaussian prior on their coefficients (the Remark closing 2.3).
 
 The prior precision is diagonal, a positive combination of given patterns. The combination is
-found by the marginal likelihood updates of Wood and Fasiolo (2017, Biometrics 73), after
+found by the marginal likelihood updates of Wood and Fasiolo (2017), after
 Fellner and Schall.
 """
 
