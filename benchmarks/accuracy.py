@@ -107,6 +107,22 @@ def window():
     report("the same on the parabola", ratio["parabola"], high=0.4)
 
 
+def _line_start(k, seed):
+    data = GAUSSIAN[k].draw(seed)
+    band = lbr.fit("y ~ local(x1) + start(x1)", data).bands(data)
+    error = np.mean((band["mean"] - data["truth"]) ** 2)
+    return {"error": error, "coverage": covers(band, data["truth"]).mean()}
+
+
+def named():
+    """local(x) + start(x) on the Gaussian group, where the line is nearly always wrong"""
+    table = simulate(_line_start, range(len(GAUSSIAN)), range(REPLICATES)).groupby(level=0).mean()
+    peers = pd.read_csv(TESTBED / "peers.csv").query("peer == 'mgcv'")
+    theirs = peers.groupby("scenario")["mse"].mean()[[s.name for s in GAUSSIAN]].to_numpy()
+    report("error over mgcv's", geometric(table["error"] / theirs))
+    report("coverage", table["coverage"].mean())
+
+
 def _whole_curve(k, seed):
     data = GAUSSIAN[k].draw(seed)
     prediction = lbr.fit("y ~ local(x1)", data).get_prediction(data)
@@ -355,4 +371,4 @@ def real():
 
 
 if __name__ == "__main__":
-    main([testbed, other, window, bands, start, terms, families, survival, real])
+    main([testbed, other, window, named, bands, start, terms, families, survival, real])

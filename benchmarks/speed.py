@@ -154,8 +154,8 @@ def _gap(found, expected):
 
 
 def binning():
-    """the largest difference between the binned and the exact fit, in standard errors, n = 2e5"""
-    data = table(200_000)
+    """the largest difference between the binned and the exact fit, in standard errors, n = 4e5"""
+    data = table(400_000)
     for formula, family in (
         ("y ~ local(x)", "gaussian"),
         ("count ~ local(x)", "poisson"),

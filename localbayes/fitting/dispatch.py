@@ -16,7 +16,8 @@ from .outcome import Estimate, Finding, Fit
 from .plan import Plan
 from .pool import Pool, Pooled
 
-_FINE = 8  # one covariate can afford bins this much finer, for a window of the user's choosing
+# How much finer the bins are for a window of the user's choosing, if it is narrow or wide.
+_FINENESS = {1: (8, 8), 2: (1, 0.6), 3: (0.67, 0.4)}
 _BINS_PER_WINDOW = {1: 24, 2: 6, 3: 3.5}  # the fewest that will do, by the number of covariates
 _LATTICE_ROWS = 20_000
 
@@ -29,8 +30,8 @@ def _sample(plan: Plan, pool: Pool) -> Pooled:
     shares = np.full(dimension, (plan.span or 1) ** (1 / dimension))
     if plan.h:
         shares = np.array(plan.h) / [axis.stride for axis in pool.axes]
-    wide = (plan.h or plan.span) and shares.min() > 0.3
-    pooled = pool.pooled(_FINE if dimension == 1 else 0.6 if wide else 1)
+    wide = bool((plan.h or plan.span) and shares.min() > 0.3)
+    pooled = pool.pooled(_FINENESS.get(dimension, (1, 1))[wide])
     grid = pooled.grid
     if grid is None or all(
         shares[j] * len(grid.edges[j]) >= _BINS_PER_WINDOW[dimension] for j in grid.sloped

@@ -50,6 +50,11 @@ class Pool:
             return None
         return grid_for(self.rows, self.axes, self.groups, fineness)
 
+    def _located(self, sites: Points) -> Points:
+        """A bin's sites can lie just beyond the data, where a named start may not be defined."""
+        inside = np.clip(sites.x, *np.transpose([(axis.low, axis.high) for axis in self.axes]))
+        return replace(self.locate(replace(sites, x=inside)), x=sites.x)
+
     def pooling(self) -> tuple[Pooling, Points, Grid | None]:
         """For a likelihood that revisits the rows."""
         assert self.rows is not None
@@ -59,7 +64,7 @@ class Pool:
             )
             return pooling, pooling.cells.points(), None
         pooling = Pooling.bins(self.rows, grid)
-        return pooling, self.locate(pooling.cells.points()), grid
+        return pooling, self._located(pooling.cells.points()), grid
 
     def pooled(self, fineness: float | None = 1) -> Pooled:
         """Binned if the rows are many, unless `fineness` is None."""
@@ -75,7 +80,7 @@ class Pool:
             assert reduce is not None
             sums = reduce(grid, self.centre)
             sample = occupied(grid, sums).sample(self.centre, bounds)
-            return Pooled(replace(sample, points=self.locate(sample.points)), grid)
+            return Pooled(replace(sample, points=self._located(sample.points)), grid)
         assert rows is not None
         also = np.column_stack([rows.offset, *([] if self.binnable else [rows.points.inputs])])
         pooling = Pooling.ties(rows, self.centre, also)

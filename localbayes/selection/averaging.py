@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import vstack
@@ -18,10 +18,12 @@ from ..windows.axes import Axes
 from ..windows.patches import Patches
 from ..windows.polynomials import monomials
 from ..windows.window import Window
+from .rules import evenly
 from .starts import TEMPERATURE, Design, Starts, criterion, simplicity
 
 NEGLIGIBLE = 0.002  # taken off every weight, so that candidates leave the average without a jump
 _MOST_FEATURES = 2500
+_OVERLAP_SITES = 30_000
 
 
 class Candidate(NamedTuple):
@@ -124,17 +126,24 @@ class _Step(NamedTuple):
     fitted: Array
 
 
+def _overlap(features: Any, design: Design, weight: Array) -> Array:
+    """F' W B. It enters only df and variances, so on a large surface a sample of sites will do."""
+    if design.sites.x.shape[1] >= 3 and len(weight) > 2 * _OVERLAP_SITES:
+        rows = evenly(len(weight), _OVERLAP_SITES)
+        features, weight = features[rows], weight[rows] * weight.sum() / weight[rows].sum()
+        design = Design(design.basis, design.sites.take(rows))
+    return np.sum(
+        [features[part].T @ (block * weight[part, None]) for part, block in design], axis=0
+    )
+
+
 def _local_step(patches: Patches, entries: Entries, working: Working, prior: float) -> _Step:
     """Correct each start, keeping the weight rho of (2.7) with the patches as its cells."""
     weight = working.weight
     patches = patches.fitted_to(working.points, weight, prior)
-    overlap, pieces = np.zeros((patches.size, entries.design.size)), []
-    for part, block in entries.design:
-        sites = working.points.take(part)
-        made = [patches.features(sites.take(c)) for c in chunks(len(sites), len(patches.nodes))]
-        pieces.append(vstack(made, format="csr") if len(made) > 1 else made[0])
-        overlap += pieces[-1].multiply(weight[part, None]).T @ block
-    features = vstack(pieces, format="csr") if len(pieces) > 1 else pieces[0]
+    parts = chunks(len(weight), len(patches.nodes))
+    features = vstack([patches.features(working.points.take(c)) for c in parts], format="csr")
+    overlap = _overlap(features, entries.design, weight)
     coef = features.T @ (weight[:, None] * (working.z[:, None] - entries.fitted))
     # What the window can fit and the start has not: tr L - tr LH.
     trace = weight @ np.ravel(features.multiply(features).sum(axis=1))

@@ -18,7 +18,7 @@ from ..arrays import Array, apply, chunks, constant, inverse_root, is_constant
 from ..records import Points, Rows, Sample
 from .axes import Axes, Axis
 
-BINS = {1: 512, 2: 64, 3: 24}  # along each covariate, by their number
+BINS = {1: 512, 2: 64, 3: 36}  # along each covariate, by their number
 _LOOKUP = 1 << 16
 
 
@@ -133,7 +133,6 @@ class Cells:
     corners: Points
     sums: Array
     sloped: list[int]
-    axes: Axes = ()
 
     @property
     def copies(self) -> int:
@@ -198,14 +197,13 @@ class Cells:
         mean, covariance = self.moments
         x = np.repeat(self.corners.x, self.copies, axis=0)
         x[:, self.sloped] += self.fan(mean[:, :-1], self.whitening @ covariance[:, :-1, :-1])
-        x = np.clip(x, [axis.low for axis in self.axes], [axis.high for axis in self.axes])
         return Points.of(x, np.repeat(self.corners.group, self.copies))
 
 
 def occupied(grid: Grid, sums: Array) -> Cells:
     """The cells of a grid that hold any rows."""
     used = np.flatnonzero(sums[:, 1] > 0)
-    return Cells(grid.corners().take(used), sums[used], grid.sloped, grid.axes)
+    return Cells(grid.corners().take(used), sums[used], grid.sloped)
 
 
 @dataclass(frozen=True)
