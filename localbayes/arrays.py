@@ -73,6 +73,12 @@ def square_root(covariance: Array) -> Array:
     return (vectors * np.sqrt(np.maximum(values, 0))[..., None, :]) @ vectors.swapaxes(-1, -2)
 
 
+def scaled_root(covariance: Array) -> Array:
+    """R with R'R the covariance, accurate even where the variances span many magnitudes."""
+    scale = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
+    return square_root(covariance / np.outer(scale, scale)) * scale
+
+
 def row_forms(rows: Array, matrix: Array) -> Array:
     """The diagonal of rows @ matrix @ rows.T."""
     return np.einsum("ij,ij->i", rows @ matrix, rows)

@@ -61,6 +61,7 @@ def is_number(value: Any) -> bool:
 
 def check_positive(option: str, value: Any) -> float:
     """Return `value` as a float if it is a finite number above zero."""
+    # On the log scale, so that neither a huge integer nor a float32 overflows in the comparison.
     if not is_number(value) or not -690 < math.log(max(value, 0) or 1e-310) < 690:
         raise LocalBayesError(f"{option} must be a positive number; got {value!r}.")
     return float(value)

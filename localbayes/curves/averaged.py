@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array, chunks, square_root
+from ..arrays import Array, chunks, scaled_root
 from ..progress import track
 from ..records import Points, Working
 from ..starts.derivatives import along
@@ -87,8 +87,7 @@ class Averaged(Curve):
 
     @cached_property
     def _root(self) -> Array:
-        scale = np.sqrt(np.maximum(self.cov.diagonal(), 1e-300))
-        return square_root(self.cov / np.outer(scale, scale)) * scale
+        return scaled_root(self.cov)
 
     def paths(
         self, points: Points, axis: int, order: int, size: int, rng: np.random.Generator

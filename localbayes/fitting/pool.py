@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -76,9 +75,11 @@ class Pool:
         rows, bounds = self.rows, self.family.bounds
         grid = None if rows is not None and has_offset(rows) else self.grid(fineness)
         if grid is not None:
-            reduce = self.reduce if rows is None else partial(_sums_of, rows)
-            assert reduce is not None
-            sums = reduce(grid, self.centre)
+            if rows is None:
+                assert self.reduce is not None
+                sums = self.reduce(grid, self.centre)
+            else:
+                sums = grid.sums(rows, self.centre)
             sample = occupied(grid, sums).sample(self.centre, bounds)
             return Pooled(replace(sample, points=self._located(sample.points)), grid)
         assert rows is not None
@@ -90,7 +91,3 @@ class Pool:
 
 def centre_of(rows: Rows, family: Family) -> float:
     return float(rows.y.mean()) if family.linear else 0.0
-
-
-def _sums_of(rows: Rows, grid: Grid, centre: float) -> Array:
-    return grid.sums(rows, centre)

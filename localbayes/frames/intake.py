@@ -36,16 +36,18 @@ class Intake:
         return self.reader.design
 
 
+def describe_dropped(missing: int, weightless: int) -> str:
+    """Why rows were left out; empty if none were."""
+    reasons = ((missing, "with missing values"), (weightless, "of zero weight"))
+    return " and ".join(f"{count:,} {why}" for count, why in reasons if count)
+
+
 def _check_enough(n: float, missing: int, idle: int, terms: int = 0) -> None:
     if n < FEWEST_ROWS + terms:
-        dropped = [
-            f"{k:,} {why}"
-            for k, why in ((missing, "with missing values"), (idle, "of zero weight"))
-            if k
-        ]
+        dropped = describe_dropped(missing, idle)
         raise LocalBayesError(
             f"The data have {n:,.0f} usable row{'s' * (n != 1)}"
-            + (f" after dropping {' and '.join(dropped)}" if dropped else "")
+            + (f" after dropping {dropped}" if dropped else "")
             + f", and this fit needs at least {FEWEST_ROWS + terms}."
         )
 

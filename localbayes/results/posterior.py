@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaincinv, ndtr, ndtri, stdtrit
 
-from ..arrays import Array, apply, square_root
+from ..arrays import Array, apply, scaled_root
 from ..curves.base import Jet
 from ..errors import LocalBayesError
 from ..families.links import Link
@@ -169,11 +169,8 @@ class Posterior:
         errors = fit.estimate.curve.paths(self.query.points, axis, order, size, own)
         if fit.terms is None:
             return errors
-        scale = np.sqrt(fit.terms.cov.diagonal())
-        root = square_root(fit.terms.cov / np.outer(scale, scale)) * scale
-        through = (
-            other.standard_normal((size, len(scale))) @ root @ self._term_jets()[1][:, order].T
-        )
+        root = scaled_root(fit.terms.cov)
+        through = other.standard_normal((size, len(root))) @ root @ self._term_jets()[1][:, order].T
         sd = np.sqrt(self._curve.cov[:, order, order])
         return (errors * sd + through) / np.sqrt(np.maximum(self.jet.cov[:, order, order], 1e-300))
 

@@ -9,7 +9,7 @@ from scipy.special import stdtr
 
 from ..fitting.outcome import Fit
 from ..fitting.plan import Plan
-from ..frames.intake import Intake
+from ..frames.intake import Intake, describe_dropped
 from ..selection.rules import evenly
 from .notes import autocorrelation_note, averaging_note, findings_in_words
 from .rendering import Cells, Content, FitSummary
@@ -170,16 +170,8 @@ def _notes(results: Results, intake: Intake, fit: Fit, rows: RowFit | None) -> l
         notes.append(" ".join(str(results.test_start()).split("\n")))
     found = findings_in_words(fit, design)
     notes += [note.text for note in found]
-    dropped = [
-        f"{k:,} {why}"
-        for k, why in (
-            (intake.missing, "with missing values"),
-            (intake.weightless, "of zero weight"),
-        )
-        if k
-    ]
-    if dropped:
-        notes.append(f"Rows dropped: {' and '.join(dropped)}.")
+    if dropped := describe_dropped(intake.missing, intake.weightless):
+        notes.append(f"Rows dropped: {dropped}.")
     if rows is None:
         if design.start is not None and plan.start.kind == "linear":
             notes.append(

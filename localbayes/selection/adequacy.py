@@ -17,7 +17,7 @@ from scipy.sparse import csr_array, vstack
 from ..arrays import Array, chunks, generalised_inverse, row_forms
 from ..families.base import Family
 from ..records import Sample
-from ..windows.axes import Axes, units
+from ..windows.axes import Axes, unit_gaps, units
 from ..windows.kernels import KERNELS
 from ..windows.patches import place_nodes
 from .nulls import Counts, Errors, Lifetimes
@@ -67,11 +67,8 @@ def _windows(sample: Sample, axes: Axes) -> _Scan:
             )
             blocks = []
             for part in chunks(len(place), nodes.size):
-                gaps = np.abs(place[part, None][..., chosen] - nodes)
-                gaps = np.where([bool(a.period) for a in own], np.minimum(gaps, 1 - gaps), gaps)
-                blocks.append(
-                    csr_array(KERNELS["biweight"].weight((gaps**2).sum(axis=2) / (share / 2) ** 2))
-                )
+                distance = np.sum(np.square(unit_gaps(own, place[part][:, chosen], nodes)), axis=0)
+                blocks.append(csr_array(KERNELS["biweight"].weight(distance / (share / 2) ** 2)))
             kernel = vstack(blocks).tocoo()
             window = (
                 kernel.col + len(nodes) * np.searchsorted(groups, sample.points.group)[kernel.row]

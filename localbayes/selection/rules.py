@@ -14,7 +14,7 @@ from scipy.special import chdtri, softmax
 from ..arrays import Array, chunks
 from ..progress import track
 from ..records import Points, Working
-from ..windows.axes import Axes, units
+from ..windows.axes import Axes, unit_gaps, units
 from ..windows.sums import smooth
 from ..windows.window import Neighbours, Window
 
@@ -77,9 +77,10 @@ class Stretch:
     def __call__(self, x: Array) -> Array:
         result = []
         for part in chunks(len(x), self.places.size):
-            gaps = np.abs(units(self.axes, x[part])[:, None] - self.places)
-            gaps = np.where([bool(a.period) for a in self.axes], np.minimum(gaps, 1 - gaps), gaps)
-            result.append(softmax(-0.5 * (gaps**2).sum(axis=2) / self.width**2, axis=1) @ self.logs)
+            gaps = unit_gaps(self.axes, units(self.axes, x[part]), self.places)
+            result.append(
+                softmax(-0.5 * np.sum(np.square(gaps), axis=0) / self.width**2, axis=1) @ self.logs
+            )
         return np.exp(np.concatenate(result))
 
 

@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ..arrays import Array, inverse_root, row_forms, scaled_inverse, square_root
+from ..arrays import Array, inverse_root, row_forms, scaled_inverse, scaled_root
 from ..errors import LocalBayesError, listing
 from ..families.base import Family
 from ..families.cox import CoxModel
@@ -97,8 +97,7 @@ class Start:
         return report @ self.params, report @ self.cov @ report.T
 
     def _spread(self, normal: Array) -> Array:
-        scale = np.sqrt(np.maximum(self.cov.diagonal(), 1e-300))
-        return self.params + normal @ square_root(self.cov / np.outer(scale, scale)) * scale
+        return self.params + normal @ scaled_root(self.cov)
 
     def sigma_points(self) -> Array:
         """2p parameter vectors that give (2.9) exactly, when the estimate is linear in them."""

@@ -134,6 +134,12 @@ def units(axes: Axes, x: Array) -> Array:
     return np.column_stack([axis.unit(column) for axis, column in zip(axes, x.T)])
 
 
+def unit_gaps(axes: Axes, places: Array, nodes: Array) -> list[Array]:
+    """For each covariate, (places, nodes) differences in `unit`, the short way round a cycle."""
+    gaps = [places[:, j, None] - nodes[:, j] for j in range(len(axes))]
+    return [gap - np.round(gap) if axis.period else gap for axis, gap in zip(axes, gaps)]
+
+
 def beyond(axes: Axes, x: Array) -> Array:
     """The distance of each point from the box that holds the data, in ranges."""
     return np.sqrt(np.sum([axis.beyond(column) ** 2 for axis, column in zip(axes, x.T)], axis=0))

@@ -17,7 +17,7 @@ from scipy.sparse import csr_array
 
 from ..arrays import Array, chunks, inverse_root
 from ..records import Points
-from .axes import FADE, Axes, beyond, units
+from .axes import FADE, Axes, beyond, unit_gaps, units
 from .kernels import KERNELS
 from .polynomials import expand, monomials
 
@@ -75,10 +75,7 @@ class Patches:
     def cover(self, points: Points) -> tuple[Array, Array, Array, Array]:
         """For each pair of a point and a node in reach: both, the weight, and the terms."""
         place = units(self.axes, points.x)
-        gaps = []
-        for j, axis in enumerate(self.axes):
-            gap = place[:, j, None] - self.nodes[:, j]
-            gaps.append((gap - np.round(gap) if axis.period else gap) / (self.share / 2))
+        gaps = [gap / (self.share / 2) for gap in unit_gaps(self.axes, place, self.nodes)]
         distance = reduce(np.add, (gap * gap for gap in gaps))
         point, node = np.nonzero(distance < (KERNELS[self.kernel].reach + 1e-6) ** 2)
         # Squared, so that the default kernel leaves no corners in the blend.
