@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg.lapack import dpotrf, dtrtri
 
 Array: TypeAlias = NDArray[Any]
 BLOCK = 1 << 20  # elements in the largest temporary array of a loop over blocks
@@ -60,11 +61,35 @@ def generalised_inverse(matrix: Array) -> Array:
     return root.swapaxes(-1, -2) @ root
 
 
+def whitening(matrix: Array) -> Array:
+    """Upper-triangular R with R R' the inverse of a positive definite matrix.
+
+    Where rounding has made the matrix indefinite, its diagonal is raised by as little as will do.
+    """
+    if not len(matrix):
+        return matrix
+    for lift in (0.0, *10.0 ** np.arange(-14, 3, 2)):
+        lifted = matrix + np.diag(lift * np.abs(matrix.diagonal()) + 1e-300) if lift else matrix
+        factor, failed = dpotrf(lifted)
+        if not failed:
+            return dtrtri(factor, overwrite_c=True)[0]
+    raise np.linalg.LinAlgError("The matrix is not positive definite.")
+
+
 def scaled_inverse(matrix: Array) -> Array:
-    """The inverse of a positive definite matrix whose diagonal spans many magnitudes."""
-    scale = matrix.diagonal() ** -0.5
-    outer = scale[:, None] * scale
-    return np.linalg.inv(matrix * outer) * outer
+    """The inverse of a positive definite matrix whose diagonal may span many magnitudes."""
+    root = whitening(matrix)
+    return root @ root.T
+
+
+def independent(gram: Array, given: int = 0, tolerance: float = 1e-9) -> Array:
+    """Which columns add something to those before them; the first `given` are left out."""
+    left, kept = gram.copy(), np.zeros(len(gram), dtype=bool)
+    for j in range(len(gram)):
+        kept[j] = left[j, j] > max(tolerance * gram[j, j], 1e-290)
+        if kept[j]:
+            left[j + 1 :, j + 1 :] -= np.outer(left[j + 1 :, j], left[j, j + 1 :] / left[j, j])
+    return kept[given:]
 
 
 def square_root(covariance: Array) -> Array:
@@ -95,6 +120,12 @@ def softmin(criterion: Array, temperature: float) -> Array:
     return weight / weight.sum()
 
 
+def log_sum(logs: Array, axis: int = 0) -> Array:
+    """The log of a sum, from the logs of its terms. SciPy's costs more than a small sum does."""
+    top = logs.max(axis=axis, keepdims=True)
+    return np.log(np.exp(logs - top).sum(axis=axis)) + top.squeeze(axis)
+
+
 def ramp(value: float, low: float, high: float) -> float:
     """0 up to `low`, 1 from `high`, linear between: a switch that makes no jump in the fit."""
     return float(np.clip((value - low) / (high - low), 0, 1))
@@ -104,3 +135,19 @@ def weighted_sd(values: Array, weight: Array) -> Array:
     """The standard deviation of each column, with divisor n."""
     centred = values - np.average(values, axis=0, weights=weight)
     return np.sqrt(np.average(centred**2, axis=0, weights=weight))
+
+
+def evenly(size: int, most: int) -> Array:
+    """At most `most` of `size` positions, spread without falling into step with a cycle."""
+    if size <= most:
+        return np.arange(size)
+    step = np.arange(most)
+    return np.unique(((step + step * 0.6180339887 % 1) * size / most).astype(int))
+
+
+def weighted_quantile(values: Array, weight: Array, share: Array | float) -> Array:
+    """The least values with at least `share` of the weight at or below them."""
+    order = np.argsort(values)
+    passed = np.cumsum(weight[order])
+    found = np.searchsorted(passed, np.asarray(share) * passed[-1] * (1 - 1e-12))
+    return values[order[np.minimum(found, len(order) - 1)]]

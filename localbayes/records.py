@@ -12,21 +12,32 @@ from .arrays import Array, constant, is_constant, take
 
 
 class Source(Protocol):
-    """The table rows behind some points, able to say what a named start reads elsewhere."""
+    """The table rows behind some points, able to read them again with other covariates."""
 
     def take(self, rows: Array | slice) -> Source: ...
 
-    def inputs_at(self, x: Array) -> Array: ...
+    def moved(self, points: Points) -> Points: ...
+
+
+def _subset(record: Any, rows: Array | slice, **others: Any) -> Any:
+    values = {field.name: getattr(record, field.name) for field in fields(record)}
+    arrays = {name: take(v, rows) for name, v in values.items() if isinstance(v, np.ndarray)}
+    return replace(record, **others, **arrays)
 
 
 @dataclass(frozen=True)
 class Points:
-    """Places at which a curve is fitted or evaluated."""
+    """Places at which a model is fitted or evaluated: all that its terms read of a row."""
 
-    x: Array  # (m, d) local covariates
-    group: Array  # (m,) codes of the by= levels, all zero without any
+    x: Array  # (m, d) the covariates of all the local terms
+    group: Array  # (m,) the by= levels as one code, all zero without any
     inputs: Array  # (m, r) what a named start reads: its basis columns, or its variables
     source: Source | None = None
+    terms: Array | None = None  # (m, k) the columns of the global terms
+    factors: Array | None = None  # (m, f) each z of a z:local(x)
+    offset: Array | None = None  # (m,) the formula's offset(...), which may move with x
+    members: Array | None = None  # (m, g) each random grouping's level, or -1 for none
+    slopes: Array | None = None  # (m, s) the columns that random effects multiply
 
     @classmethod
     def of(cls, x: Array, group: Array | None = None) -> Points:
@@ -37,23 +48,16 @@ class Points:
         return len(self.x)
 
     def take(self, rows: Array | slice) -> Points:
-        source = None if self.source is None else self.source.take(rows)
-        return Points(self.x[rows], take(self.group, rows), self.inputs[rows], source)
+        return _subset(self, rows, source=None if self.source is None else self.source.take(rows))
 
     def moved(self, x: Array) -> Points:
         """The same rows, with their local covariates changed to x."""
-        inputs = self.inputs if self.source is None else self.source.inputs_at(x)
-        return replace(self, x=x, inputs=inputs)
+        moved = replace(self, x=x)
+        return moved if self.source is None else self.source.moved(moved)
 
     def pooled(self) -> Points:
         """The same points, all in one group."""
         return replace(self, group=constant(0, len(self)))
-
-
-def _subset(record: Any, rows: Array | slice) -> Any:
-    values = {field.name: getattr(record, field.name) for field in fields(record)}
-    arrays = {name: take(v, rows) for name, v in values.items() if isinstance(v, np.ndarray)}
-    return replace(record, points=record.points.take(rows), **arrays)
 
 
 @dataclass(frozen=True)
@@ -65,13 +69,15 @@ class Rows:
     weight: Array  # precision weight times exposure or trials, for one copy of the row
     count: Array  # frequency weights
     offset: Array  # on the link scale
-    terms: Array  # (n, k) columns of the global terms
-    time: Array | None = None  # Cox only
+    scatter: Array | None = None  # where a row stands for many, as in `Sample`
+    time: Array | None = None  # Cox: the time of the event or of censoring
+    clock: Array | None = None  # the t of ar(t)
+    series: Array | None = None  # codes of its by= levels
 
     def take(self, rows: Array | slice) -> Rows:
-        return _subset(self, rows)
+        return _subset(self, rows, points=self.points.take(rows))
 
-    @property
+    @cached_property
     def mass(self) -> Array:
         """The weight of all copies of each row."""
         return self.weight if is_constant(self.count, 1) else self.weight * self.count
@@ -95,7 +101,11 @@ class Sample:
     squares: Array  # (m, 3)
 
     def take(self, rows: Array | slice) -> Sample:
-        return _subset(self, rows)
+        return _subset(self, rows, points=self.points.take(rows))
+
+    def as_rows(self) -> Rows:
+        weight = self.weight / self.count
+        return Rows(self.points, self.y, weight, self.count, self.offset, self.scatter)
 
     def squared_scores(self, mean: Array) -> Array:
         """The sum over each site's rows of (w (y - mean))^2."""

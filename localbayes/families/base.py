@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,33 +13,40 @@ from .links import Identity, Link
 
 
 class Family:
-    """A response distribution. Unless a method is overridden, its link is the canonical one."""
+    """A response distribution, with any parameters of its own at their current values.
+
+    Unless a method is overridden, its link is the canonical one.
+    """
 
     name: str
     link: Link = Identity()
     bounds: tuple[float, float] = (-np.inf, np.inf)
     dispersion: float | None = None  # None where it is estimated
     pools = True  # can rows be replaced by their sums?
+    remedy = ""  # for overdispersion, where the dispersion is fixed
 
     @property
     def linear(self) -> bool:
         return self.link.name == "identity"
 
     @property
+    def params(self) -> dict[str, float]:
+        """What is estimated beside the curve and the dispersion."""
+        return {}
+
+    @property
+    def pilot(self) -> Family | None:
+        """An easier family, whose settled fit this one begins from."""
+        return None
+
+    @property
     def plain(self) -> Family:
-        """The family of the rows that `RowModel.plain` stands in with."""
+        """The family of the rows that `Likelihood.plain` stands in with."""
         return self
 
     def initial(self, y: Array, weight: Array) -> Array:
         """A finite first guess at the linear predictor."""
         return y
-
-    def anchor(self, y: Array, weight: Array) -> float | None:
-        """The overall level on the link scale, which weak priors are centred at."""
-        if self.linear:
-            return None
-        total = weight.sum(keepdims=True)
-        return float(self.initial(weight @ y / total, total)[0])
 
     def derivatives(self, y: Array, weight: Array, eta: Array) -> tuple[Array, Array]:
         """The score and the information for the linear predictor, at unit dispersion."""
@@ -52,6 +59,10 @@ class Family:
         """The deviance per unit weight."""
         return (y - mean) ** 2
 
+    def loss(self, y: Array, eta: Array) -> Array:
+        """The deviance per unit weight, up to a constant, however extreme `eta` is."""
+        return self.deviance(y, self.link.inverse(eta))
+
     def loglik(self, y: Array, mean: Array, weight: Array, scale: float) -> Array:
         raise NotImplementedError
 
@@ -59,32 +70,70 @@ class Family:
         """Equivalent rows without an offset, where the family has such."""
         return rows
 
-    def model(self, rows: Rows) -> RowModel:
-        return RowModel(self, rows)
+    def likelihood(self, rows: Rows) -> Likelihood:
+        return Likelihood(self, rows)
 
 
-class RowModel:
+@dataclass(frozen=True)
+class Likelihood:
     """A family's likelihood for particular rows, as a function of the linear predictor."""
 
+    family: Family
+    rows: Rows
+
     @property
-    def warming(self) -> bool:
-        """True while iterations must go on, however little the fit changes."""
-        return False
+    def quadratic(self) -> bool:
+        """Is its least squares approximation exact?"""
+        return self.family.linear and self.family.pools
 
-    def __init__(self, family: Family, rows: Rows) -> None:
-        self.family, self.rows = family, rows
+    def initial(self) -> Array:
+        """A first guess at each row's linear predictor."""
+        return self.family.initial(self.rows.y, self.rows.mass)
 
-    def initial(self, y: Array, weight: Array, offset: Array) -> Array:
-        """A first guess at the curve, in cells with this mean response, weight and offset."""
-        return self.family.initial(y, weight) - offset
+    def level(self) -> float:
+        """The overall level of the curve, at which weak priors are centred."""
+        rows = self.rows
+        total = rows.mass.sum(keepdims=True)
+        level = self.family.initial(np.array([rows.mass @ rows.y]) / total, total)[0]
+        return float(level - (rows.mass @ rows.offset / total[0] if has_offset(rows) else 0))
 
-    def derivatives(self, eta: Array, df: float) -> tuple[Array, Array]:
-        """Score and information, after updating any nuisance parameters at `eta`."""
+    def loss(self, eta: Array) -> float:
+        """What the fit minimises. Its derivative is minus twice the score."""
+        return float(self.rows.mass @ self.family.loss(self.rows.y, eta))
+
+    def derivatives(self, eta: Array) -> tuple[Array, Array]:
         return self.family.derivatives(self.rows.y, self.rows.mass, eta)
 
-    def final_derivatives(self, eta: Array, df: float) -> tuple[Array, Array]:
-        """The same, in the form whose information measures the estimate's precision."""
-        return self.derivatives(eta, df)
+    def dispersion(self, eta: Array, df: float) -> float | None:
+        """None leaves it to the least squares problem, as suits a linear link."""
+        if self.family.dispersion is not None or self.family.linear:
+            return self.family.dispersion
+        return self.pearson(eta, df)[0]
+
+    def pearson(self, eta: Array, df: float) -> tuple[float, float]:
+        """Pearson's dispersion, and the degrees of freedom behind it.
+
+        Each row is weighted by what it can tell. One that expects almost nothing has a
+        statistic that is nearly always 0 and very rarely huge, and so tells almost nothing.
+        """
+        family, rows = self.family, self.rows
+        mean = family.link.inverse(eta)
+        variance = np.maximum(family.variance(mean), 1e-300)
+        squares = rows.mass * (rows.y - mean) ** 2 + (0 if rows.scatter is None else rows.scatter)
+        step = 1e-6 * family.link.slope(eta) + 1e-300
+        growth = (family.variance(mean + step) - variance) / step
+        skewness = growth**2 / np.maximum(variance * rows.weight, 1e-300)  # squared, per dispersion
+        scale = max(float(squares.sum() / (rows.count @ variance)), 1e-12)
+        for _ in range(3):
+            worth = 1 / (1 + scale * skewness / 2)
+            total = float(rows.count @ worth)
+            left = max(total - df * (rows.count @ worth**2) / max(total, 1e-300), total / 10, 1e-9)
+            scale = max(float((worth / variance) @ squares) / left, 1e-12)
+        return scale, left
+
+    def updated(self, eta: Array, df: float) -> Likelihood:
+        """With the family's own parameters estimated at `eta`."""
+        return self
 
     def coupling(self, eta: Array, columns: Any) -> Array | None:
         """C @ columns, where the Hessian is diag(information) - C'C."""

@@ -16,7 +16,8 @@ class Binomial(Family):
     name = "binomial"
     link = Logit()
     bounds = (0.0, 1.0)
-    dispersion = 1.0
+    dispersion: float | None = 1.0
+    remedy = "family='quasibinomial'"
 
     def initial(self, y: Array, weight: Array) -> Array:
         return self.link((weight * y + 0.5) / (weight + 1))
@@ -27,6 +28,9 @@ class Binomial(Family):
     def deviance(self, y: Array, mean: Array) -> Array:
         mean = np.clip(mean, _EDGE, 1 - _EDGE)
         return 2 * (rel_entr(y, mean) + rel_entr(1 - y, 1 - mean))
+
+    def loss(self, y: Array, eta: Array) -> Array:
+        return 2 * (np.maximum(eta, 0) + np.log1p(np.exp(-np.abs(eta))) - y * eta)
 
     def loglik(self, y: Array, mean: Array, weight: Array, scale: float) -> Array:
         mean = np.clip(mean, _EDGE, 1 - _EDGE)

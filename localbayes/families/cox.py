@@ -14,7 +14,7 @@ from scipy.sparse import csr_array, issparse
 
 from ..arrays import Array
 from ..records import Rows
-from .base import Family, RowModel
+from .base import Family, Likelihood
 from .poisson import Poisson
 
 _PERIODS = 32  # stretches of time over which risk sets are averaged in the Hessian
@@ -23,6 +23,7 @@ _PERIODS = 32  # stretches of time over which risk sets are averaged in the Hess
 class Cox(Poisson):
     name = "cox"
     pools = False
+    remedy = ""
 
     @property
     def plain(self) -> Family:
@@ -31,8 +32,8 @@ class Cox(Poisson):
     def absorb(self, rows: Rows) -> Rows:
         return rows
 
-    def model(self, rows: Rows) -> RowModel:
-        return CoxModel(self, rows)
+    def likelihood(self, rows: Rows) -> Likelihood:
+        return PartialLikelihood(self, rows)
 
 
 class Hazard(NamedTuple):
@@ -47,7 +48,7 @@ def _after(values: Array) -> Array:
     return np.cumsum(values[::-1], axis=0)[::-1]
 
 
-class CoxModel(RowModel):
+class PartialLikelihood(Likelihood):
     def __init__(self, family: Family, rows: Rows) -> None:
         super().__init__(family, rows)
         assert rows.time is not None
@@ -84,10 +85,16 @@ class CoxModel(RowModel):
         events = self.rows.y * self.rows.count
         return float(events @ np.clip(eta, -100, 100) - np.log(self.hazard(eta).denominator).sum())
 
-    def initial(self, y: Array, weight: Array, offset: Array) -> Array:
-        return np.zeros(len(y))
+    def loss(self, eta: Array) -> float:
+        return -2 * self.loglik(eta)
 
-    def derivatives(self, eta: Array, df: float) -> tuple[Array, Array]:
+    def initial(self) -> Array:
+        return self.level() + self.rows.offset
+
+    def level(self) -> float:
+        return -float(np.average(self.rows.offset, weights=self.rows.count))
+
+    def derivatives(self, eta: Array) -> tuple[Array, Array]:
         hazard = self.hazard(eta)
         expected = hazard.risk * hazard.exposure
         return self.rows.y * self.rows.count - expected, expected

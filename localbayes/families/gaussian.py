@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..records import Rows
-from .base import Family, has_offset, without_offset
+from .base import Family, Likelihood, has_offset, without_offset
 from .links import Log
 
 
@@ -26,11 +26,33 @@ class MeanSquares(Family):
     name = "mean squares"
     link = Log()
 
-    def __init__(self, dispersion: float) -> None:
-        self.dispersion = dispersion
+    def __init__(self, copies: int) -> None:
+        self.copies = copies  # rows that share one mean square
+
+    def likelihood(self, rows: Rows) -> Likelihood:
+        return _SquaresLikelihood(self, rows)
+
+    def variance(self, mean: Array) -> Array:
+        return mean**2
+
+    def loss(self, y: Array, eta: Array) -> Array:
+        return 2 * (y / self.link.inverse(eta) + eta)
 
     def initial(self, y: Array, weight: Array) -> Array:
         return np.log((weight * y + 1) / (weight + 1))
 
     def derivatives(self, y: Array, weight: Array, eta: Array) -> tuple[Array, Array]:
         return weight * (y / self.link.inverse(eta) - 1), weight
+
+
+class _SquaresLikelihood(Likelihood):
+    family: MeanSquares
+
+    def initial(self) -> Array:
+        return np.zeros(len(self.rows.y))
+
+    def dispersion(self, eta: Array, df: float) -> float:
+        """Heavy tails make mean squares noisier than under normal errors."""
+        rows = self.rows
+        pearson = rows.mass @ (rows.y * np.exp(-eta) - 1) ** 2
+        return max(float(pearson + 10) / (rows.count.sum() / self.family.copies + 6), 1.0)

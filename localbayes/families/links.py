@@ -7,6 +7,8 @@ from scipy.special import expit, logit
 
 from ..arrays import Array
 
+WEAK_PRECISION = 0.02  # of a prior on the link scale; keeps coefficients finite under separation
+
 
 class Identity:
     name = "identity"

@@ -16,6 +16,7 @@ class Poisson(Family):
     link = Log()
     bounds = (0.0, np.inf)
     dispersion: float | None = 1.0
+    remedy = "family='negativebinomial' or 'quasipoisson'"
 
     def initial(self, y: Array, weight: Array) -> Array:
         # Half a count, drawn towards the overall rate, whatever the unit of exposure.
@@ -27,6 +28,9 @@ class Poisson(Family):
 
     def deviance(self, y: Array, mean: Array) -> Array:
         return 2 * (xlogy(y, y / mean) - y + mean)
+
+    def loss(self, y: Array, eta: Array) -> Array:
+        return 2 * (self.link.inverse(eta) - y * eta)
 
     def loglik(self, y: Array, mean: Array, weight: Array, scale: float) -> Array:
         return weight * (xlogy(y, mean) - mean - gammaln(y + 1)) / scale

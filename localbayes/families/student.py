@@ -2,38 +2,70 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import digamma
+from scipy.special import digamma, gammaln
 
-from ..arrays import Array
+from ..arrays import Array, weighted_quantile
 from ..records import Rows
-from .base import Family, RowModel
+from .base import Family, Likelihood
 from .gaussian import Gaussian
 
 DEGREES = (1.0, 200.0)
-_HUBER_ROUNDS = 6
 _SUMMARY = 2048  # residuals that the tails are fitted to
+_MEDIAN_SQUARE = 0.455  # of a standard normal variable
 
 
+@dataclass(frozen=True)
 class Student(Gaussian):
+    degrees: float = 4.0
+    scale: float = 1.0  # squared
     name = "student"
     pools = False
+
+    @property
+    def params(self) -> dict[str, float]:
+        return {"df": self.degrees}
+
+    @property
+    def pilot(self) -> Family | None:
+        return Huber()
 
     @property
     def plain(self) -> Family:
         return Gaussian()
 
-    def model(self, rows: Rows) -> RowModel:
-        return StudentModel(self, rows)
+    def discount(self, squares: Array) -> Array:
+        """A row's weight relative to one on the curve, from its weighted squared residual."""
+        return self.degrees / (self.degrees + squares / self.scale)
+
+    def tempered(self, squares: Array) -> Array:
+        """A row's deviance, likewise."""
+        return self.scale * (self.degrees + 1) * np.log1p(squares / (self.degrees * self.scale))
+
+    def loglik(self, y: Array, mean: Array, weight: Array, scale: float) -> Array:
+        constant = gammaln((self.degrees + 1) / 2) - gammaln(self.degrees / 2)
+        spread = np.log(np.pi * self.degrees * self.scale / weight)
+        return constant - 0.5 * (spread + self.tempered(weight * (y - mean) ** 2) / self.scale)
+
+    def likelihood(self, rows: Rows) -> Likelihood:
+        return StudentLikelihood(self, rows)
+
+
+class Huber(Gaussian):
+    """Its loss is convex, so the curve climbs a true peak before the t can write that off."""
+
+    name = "huber"
+    pools = False
+
+    def likelihood(self, rows: Rows) -> Likelihood:
+        return HuberLikelihood(self, rows)
 
 
 def _median(values: Array, count: Array) -> float:
-    order = np.argsort(values)
-    passed = np.cumsum(count[order])
-    return float(values[order[np.searchsorted(passed, passed[-1] / 2)]])
+    return float(weighted_quantile(values, count, 0.5))
 
 
 def _condensed(squares: Array, count: Array) -> tuple[Array, Array]:
@@ -46,7 +78,7 @@ def _condensed(squares: Array, count: Array) -> tuple[Array, Array]:
     return np.bincount(cell, count * squares)[total > 0] / total[total > 0], total[total > 0]
 
 
-def fit_tails(squares: Array, count: Array, floor: float) -> tuple[float, float]:
+def fit_tails(squares: Array, count: Array, floor: float) -> Student:
     """Maximum likelihood degrees of freedom and squared scale, from squared residuals."""
     squares, count = _condensed(np.maximum(squares, floor), count)
     share = count / count.sum()
@@ -67,56 +99,72 @@ def fit_tails(squares: Array, count: Array, floor: float) -> tuple[float, float]
         degrees = DEGREES[1]
     else:
         degrees = DEGREES[0] if slope(low) <= 0 else np.exp(brentq(slope, low, high, xtol=1e-10))
-    return float(degrees), scale_for(degrees)
+    return Student(float(degrees), scale_for(degrees))
 
 
-class StudentModel(RowModel):
-    """Gaussian errors with iterated weights.
+@dataclass(frozen=True)
+class Robust(Likelihood):
+    """A likelihood for the location that an outlier must not move, even at the outset."""
 
-    The first rounds use Huber's weights: their loss is convex, so the curve climbs a true peak
-    before the t's redescending weights could write the peak off as outliers.
-    """
+    def level(self) -> float:
+        return _median(self.rows.y - self.rows.offset, self.rows.count)
 
-    def __init__(self, family: Family, rows: Rows) -> None:
-        super().__init__(family, rows)
-        self.degrees, self.scale, self.rounds = 4.0, 1.0, 0
-        self._centre = _median(rows.y - rows.offset, rows.count)
-        spread = rows.weight * (rows.y - rows.offset - self._centre) ** 2
-        typical = _median(spread, rows.count) or np.average(spread, weights=rows.count)
-        self._floor = float(1e-14 * typical + (1e-14 * self._centre) ** 2) or 1e-30
+    def initial(self) -> Array:
+        return self.level() + self.rows.offset
 
-    @property
-    def warming(self) -> bool:
-        return self.rounds <= _HUBER_ROUNDS
-
-    def initial(self, y: Array, weight: Array, offset: Array) -> Array:
-        return np.full(len(y), self._centre)
-
-    def _squares(self, eta: Array) -> Array:
+    def squares(self, eta: Array) -> Array:
         return self.rows.weight * (self.rows.y - eta) ** 2
 
-    def discount(self, eta: Array) -> Array:
-        """Each row's weight relative to a row on the curve: near 0 for an outlier."""
-        return self.degrees / (self.degrees + self._squares(eta) / self.scale)
+    def floor(self) -> float:
+        """The least squared residual that is more than rounding error."""
+        spread, count = self.squares(self.initial()), self.rows.count
+        typical = _median(spread, count) or np.average(spread, weights=count)
+        return float(1e-14 * typical + (1e-14 * self.level()) ** 2) or 1e-30
 
-    def derivatives(self, eta: Array, df: float) -> tuple[Array, Array]:
-        rows, squares = self.rows, self._squares(eta)
-        self.rounds += 1
-        if self.warming:
-            bend = max(4 * _median(squares, rows.count), self._floor)
-            weight = rows.mass * np.sqrt(bend / np.maximum(squares, bend))
-        else:
-            n = rows.count.sum()
-            squares = squares * n / max(n - df, 1)
-            self.degrees, self.scale = fit_tails(squares, rows.count, self._floor)
-            weight = rows.mass * self.discount(eta)
-        return weight * (rows.y - eta), weight
 
-    def final_derivatives(self, eta: Array, df: float) -> tuple[Array, Array]:
+@dataclass(frozen=True)
+class HuberLikelihood(Robust):
+    bend: float = 1.0  # the squared residual beyond which the loss is linear
+
+    def updated(self, eta: Array, df: float) -> Likelihood:
+        squares, count = self.squares(eta), self.rows.count
+        typical = _median(squares, count) * count.sum() / max(count.sum() - df, 1)
+        return replace(self, bend=max(4 * typical, self.floor()))
+
+    def dispersion(self, eta: Array, df: float) -> float:
+        return self.bend / 4 / _MEDIAN_SQUARE
+
+    def loss(self, eta: Array) -> float:
+        squares = self.squares(eta)
+        linear = 2 * np.sqrt(self.bend * squares) - self.bend
+        return float(self.rows.count @ np.where(squares < self.bend, squares, linear))
+
+    def derivatives(self, eta: Array) -> tuple[Array, Array]:
+        weight = self.rows.mass * np.sqrt(self.bend / np.maximum(self.squares(eta), self.bend))
+        return weight * (self.rows.y - eta), weight
+
+
+@dataclass(frozen=True)
+class StudentLikelihood(Robust):
+    """Least squares on eta + psi(r) / mean(psi'), whose variance is the estimator's."""
+
+    family: Student
+    steepness: float = 1.0  # mean(psi')
+
+    def updated(self, eta: Array, df: float) -> Likelihood:
+        squares, count = self.squares(eta), self.rows.count
+        family = fit_tails(squares * count.sum() / max(count.sum() - df, 1), count, self.floor())
+        discount = family.discount(squares)
+        steepness = np.average(discount * (2 * discount - 1), weights=count)
+        return replace(self, family=family, steepness=max(float(steepness), 0.1))
+
+    def loss(self, eta: Array) -> float:
+        share = self.family.degrees / (self.family.degrees + 1) / self.steepness
+        return share * float(self.rows.count @ self.family.tempered(self.squares(eta)))
+
+    def derivatives(self, eta: Array) -> tuple[Array, Array]:
         return self.rows.mass * (self.plain(eta).y - eta), self.rows.mass
 
     def plain(self, eta: Array) -> Rows:
-        """Pseudo-observations eta + psi(r) / mean(psi'), whose variance is the estimator's."""
-        discount = self.discount(eta)
-        steepness = np.average(discount * (2 * discount - 1), weights=self.rows.count)
-        return replace(self.rows, y=eta + discount * (self.rows.y - eta) / max(steepness, 0.1))
+        pull = self.family.discount(self.squares(eta)) * (self.rows.y - eta)
+        return replace(self.rows, y=eta + pull / self.steepness)

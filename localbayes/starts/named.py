@@ -11,10 +11,9 @@ import numpy as np
 from ..arrays import Array, inverse_root, row_forms, scaled_inverse, scaled_root
 from ..errors import LocalBayesError, listing
 from ..families.base import Family
-from ..families.cox import CoxModel
-from ..families.links import Link
+from ..families.cox import PartialLikelihood
+from ..families.links import WEAK_PRECISION, Link
 from ..records import Points, Sample
-from .penalised import WEAK_PRECISION
 
 DRAWS = 100  # the paper's "100 likely start curves"
 
@@ -158,7 +157,7 @@ class CoxObjective(Objective):
 
     has_level = False
 
-    def __init__(self, model: CoxModel, offset: Array) -> None:
+    def __init__(self, model: PartialLikelihood, offset: Array) -> None:
         self.model, self.family, self.offset = model, model.family, offset
         self.points, self.weight = model.rows.points, model.rows.count
 

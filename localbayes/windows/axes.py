@@ -143,3 +143,11 @@ def unit_gaps(axes: Axes, places: Array, nodes: Array) -> list[Array]:
 def beyond(axes: Axes, x: Array) -> Array:
     """The distance of each point from the box that holds the data, in ranges."""
     return np.sqrt(np.sum([axis.beyond(column) ** 2 for axis, column in zip(axes, x.T)], axis=0))
+
+
+def wrap(x: Array, axes: Axes) -> Array:
+    """Cyclic covariates within one cycle, so that equal phases are ties."""
+    if not any(axis.period for axis in axes):
+        return x
+    # Twice, because a tiny negative number wraps to the period itself.
+    return np.column_stack([c % a.period % a.period if a.period else c for c, a in zip(x.T, axes)])

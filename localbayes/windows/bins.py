@@ -22,7 +22,7 @@ BINS = {1: 512, 2: 64, 3: 36}  # along each covariate, by their number
 _LOOKUP = 1 << 16
 
 
-def _edges(axis: Axis, bins: int) -> Array:
+def edges_of(axis: Axis, bins: int) -> Array:
     """Lower edges: a bin per value if there are few, else short in both rank and length."""
     if axis.distinct <= min(bins, len(axis.values)):
         return axis.values
@@ -36,7 +36,7 @@ def _edges(axis: Axis, bins: int) -> Array:
     return np.union1d(np.interp(step * place[-1], place, x), far)
 
 
-def _locate(edges: Array, x: Array) -> Array:
+def locate(edges: Array, x: Array) -> Array:
     """Each value's bin. A table settles nearly all; binary search is ten times slower."""
     if len(x) < _LOOKUP or len(edges) < 3:
         return np.maximum(np.searchsorted(edges, x, side="right") - 1, 0)
@@ -67,7 +67,7 @@ class Grid:
     @classmethod
     def of(cls, axes: Axes, groups: int = 1, fineness: float = 1) -> Grid:
         bins = BINS[len(axes)] * fineness / max(groups / 4, 1) ** (1 / len(axes))
-        return cls(axes, tuple(_edges(axis, int(bins)) for axis in axes), groups)
+        return cls(axes, tuple(edges_of(axis, int(bins)) for axis in axes), groups)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -87,7 +87,7 @@ class Grid:
         cell, offsets = points.group, []
         for j, edges in enumerate(self.edges):
             x = points.x[:, j]
-            found = _locate(edges, x)
+            found = locate(edges, x)
             if j in self.sloped:
                 offsets.append(x - edges[found])
             cell = found if is_constant(cell, 0) else cell * len(edges) + found

@@ -1,0 +1,1 @@
+"""The automatic fit: all terms in one model, with one posterior."""

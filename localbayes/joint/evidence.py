@@ -1,0 +1,154 @@
+"""What the data say of a window, with everything else in the model integrated out.
+
+With a the window's values and V the covariance of the response without it, s = a'V^-1 a and
+t = a'V^-1 y play the parts of s0 and of s0 times the local misfit in the paper's section 2.2.
+A smooth term that has bent towards a fault would hide it, so the term's stiffness is not held
+fixed: each window is judged on a ladder of stiffnesses, and the Bayes factor is their average.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import issparse
+
+from ..arrays import Array, log_sum
+from ..terms.base import Recipe
+from .averaging import Penalty, solve_jointly
+from .equations import Equations, Repair
+from .layout import Normal
+from .strengths import Ladder, split
+from .tables import Matrix
+
+SIZES = np.array([6, 50, 400, 3500, 30_000, np.inf])  # s / w0: from barely visible to obvious
+_STIFFER = 10.0 ** np.arange(-12, 2, 0.5)  # rungs for the plain spline, over its top information
+_RIVAL = np.array([1.0, 4.0, 16.0])  # and for the term as it would be with no repair at all
+import os
+_TUNING = float(os.environ.get("TUNING", 2.0))  # the rival was tuned to these data, which flatters its deviance by about this
+
+
+class Sums(NamedTuple):
+    """(windows, rungs)"""
+
+    s: Array
+    t: Array
+
+
+@dataclass(frozen=True)
+class Ground:
+    """The model round one smooth term, ready to judge windows on that term's cells."""
+
+    normal: Normal
+    inner: Matrix  # (cells, cells) their precision
+    cross: Array  # (cells, columns)
+    score: Array  # (cells,) V^-1 y with the term at its stiffest
+    rigid: Array  # (columns, r) the root of the posterior covariance, likewise
+    ladder: Ladder
+    gains: Array  # (rungs, k)
+    rss: Array  # (rungs,) y'V^-1 y
+    charge: Array  # (rungs,) the rest of minus twice the log marginal likelihood
+    largest: float  # the greatest prior standard deviation of a repair's size
+
+    @classmethod
+    def of(
+        cls,
+        equations: Equations,
+        penalties: Sequence[Penalty],
+        repairs: Sequence[Repair],
+        j: int,
+        plain: Recipe,
+        rival: Array,
+        largest: float,
+    ) -> Ground:
+        """`rival` holds the term's columns, scaled to unit prior variance, without repairs."""
+        normal, own = equations.extended(repairs), equations.layout.slices[j]
+        free, held = split(plain)
+        penalties = [*penalties, *(repair.penalty for repair in repairs)]
+        penalties[j] = Penalty.flat(free, normal.weak)
+        stiff = solve_jointly(normal, penalties)
+        ladders = [Ladder.of(normal, stiff.root, columns, own) for columns in (held, rival)]
+        strengths = [ladders[0].information.max(initial=normal.weak) * _STIFFER, _RIVAL]
+        gains = np.zeros((len(_STIFFER) + len(_RIVAL), held.shape[1] + rival.shape[1]))
+        gains[: len(_STIFFER), : held.shape[1]] = ladders[0].gains(strengths[0])
+        gains[len(_STIFFER) :, held.shape[1] :] = ladders[1].gains(strengths[1])
+        ladder = Ladder(*(np.concatenate(field, axis=-1) for field in zip(*ladders)))
+        charge = np.r_[ladders[0].complexity(strengths[0]), ladders[1].complexity(_RIVAL) + _TUNING]
+        rss = normal.total - stiff.coef @ normal.moment - gains @ ladder.score**2
+        # A repair never makes a rougher spline much more likely.
+        rungs = slice(max(np.argmin((normal.misfit(rss) + charge)[: len(_STIFFER)]) - 2, 0), None)
+        cross = equations.cross(j, repairs)
+        return cls(
+            normal=normal,
+            inner=equations.inner(j),
+            cross=cross,
+            score=equations.tables.score(j) - cross @ stiff.coef,
+            rigid=stiff.root,
+            ladder=ladder,
+            gains=gains[rungs],
+            rss=rss[rungs],
+            charge=charge[rungs],
+            largest=largest,
+        )
+
+    @cached_property
+    def information(self) -> Array:
+        return np.maximum(self.inner.diagonal(), 1e-300)
+
+    @cached_property
+    def deviance(self) -> Array:
+        return self.normal.misfit(self.rss) + self.charge
+
+    def sums(self, windows: Matrix, cells: Array) -> Sums:
+        """For the rows of `windows`, whose columns are some of the term's `cells`."""
+        whole = len(cells) == len(self.score) and bool((np.diff(cells) > 0).all())
+        if issparse(self.inner) and self.inner.nnz == len(self.score):
+            raw = (windows * windows) @ self.information[cells]
+        else:
+            inner = self.inner if whole else self.inner[cells][:, cells]
+            raw = np.ravel((windows * (windows @ inner)).sum(axis=1))
+        cross = windows @ (self.cross if whole else self.cross[cells])
+        overlap, bends = cross @ self.rigid, cross @ self.ladder.columns
+        s = (raw - np.einsum("ij,ij->i", overlap, overlap))[:, None] - bends**2 @ self.gains.T
+        t = (windows @ self.score[cells])[:, None] - bends @ (self.gains * self.ladder.score).T
+        # What the rest of the model fits to within rounding error has nothing to say.
+        told = s > 1e-7 * raw[:, None]
+        return Sums(np.where(told, s, 1e-300), t * told)
+
+    def _log_factors(self, sums: Sums, odds: Array, noise: Array | float) -> Array:
+        """The posterior of each rung times its Bayes factor, for `odds` of (1 - rho) / rho."""
+        explained = odds / (1 + odds) * sums.t**2 / (sums.s * noise)
+        after = self.normal.misfit(self.rss - explained) + self.charge + np.log1p(odds)
+        return -after / 2 - log_sum(-self.deviance / 2)
+
+    def _bound(self, sums: Sums) -> Array:
+        """The odds at which the prior's standard deviation is the `largest`."""
+        normal = self.normal
+        left = np.maximum(self.rss - sums.t**2 / sums.s, normal.floor) / normal.n
+        return self.largest**2 * sums.s / (normal.dispersion or left)
+
+    def screen(self, sums: Sums, noise: Array) -> Array:
+        """Each window's log Bayes factor, roughly: at its best rung, and its best prior."""
+        ratio = sums.t**2 / (sums.s * noise[:, None] * self.normal.scale(self.rss.min(), 0))
+        odds = np.minimum(np.maximum(ratio, SIZES[0]), self._bound(sums))
+        return self._log_factors(sums, odds, noise[:, None]).max(axis=1) - 1
+
+    def weigh(self, sums: Sums, noise: float) -> tuple[Array, Array]:
+        """(windows, rungs) log Bayes factors, averaged over w0; and 1 - rho."""
+        odds = np.minimum(SIZES[:, None, None], self._bound(sums)) / noise
+        logs = self._log_factors(sums, odds, noise)
+        total = log_sum(logs, axis=0)
+        return total - np.log(len(SIZES)), (np.exp(logs - total) * odds / (1 + odds)).sum(axis=0)
+
+    def residual(self, rung: int) -> Array:
+        """V^-1 y at the cells."""
+        return self.score - self.cross @ (self.ladder.columns @ (self.gains[rung] * self.ladder.score))
+
+    def response(self, column: Array, rung: int) -> Array:
+        """V^-1 a at the cells."""
+        cross, bends = column @ self.cross, self.ladder.columns
+        fitted = self.rigid @ (cross @ self.rigid) + bends @ (self.gains[rung] * (cross @ bends))
+        return self.inner @ column - self.cross @ fitted

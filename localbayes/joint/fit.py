@@ -1,0 +1,109 @@
+"""The automatic fit, from terms and rows to a settled state."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from ..arrays import Array
+from ..families.base import Family
+from ..records import Rows
+from ..terms.base import Term
+from ..terms.random import Grouping
+from .effects import Effects
+from .layout import Layout
+from .serial import Serial
+from .settling import settle, with_finer_bases, with_repairs
+from .state import State
+from .variance import Weighting, evidence, fit_variance, mean_squares
+
+_SETTLED = 1e-3  # the last step's squared length, in standard errors for each degree of freedom
+
+
+class Request(NamedTuple):
+    family: Family
+    rows: Rows
+    terms: Sequence[Term]
+    known: Array  # the rows' offset, plus the start or a level
+    groupings: Sequence[Grouping] = ()
+    variance: str = "constant"
+    copies: int = 1  # sites for each bin, if the rows are such
+
+
+class Settled(NamedTuple):
+    state: State
+    weighting: Weighting | None
+    converged: bool
+
+
+def _begin(request: Request, family: Family) -> State:
+    rows, likelihood = request.rows, family.likelihood(request.rows)
+    serial = effects = None
+    if rows.clock is not None and rows.series is not None:
+        serial = Serial.of(rows.clock, rows.series)
+    if request.groupings:
+        weight = likelihood.derivatives(likelihood.initial())[1]
+        effects = Effects.of(request.groupings, rows.points, weight.sum() / rows.count.sum())
+    layout = Layout.of(request.terms, rows.points, rows.count)
+    return State.of(likelihood, layout, request.known, serial, effects)
+
+
+def _average(state: State) -> State:
+    return settle(state, "full", 0.1, 6)
+
+
+def _repaired(state: State) -> State:
+    """Search for repairs, and again as long as the fit with them may change what is found."""
+    for _ in range(3):
+        before, state = state.repairs, with_repairs(state)
+        if not (before or state.repairs):
+            break
+        state = _average(state)
+        problem, found = state.problem, [sum(r.probability for r in s) for s in (before, state.repairs)]
+        if (problem.likelihood.quadratic and problem.serial is None) or abs(found[1] - found[0]) < 0.5:
+            break
+    return state
+
+
+def _enriched(state: State, everywhere: bool) -> State:
+    for _ in range(3):
+        finer = with_finer_bases(state, everywhere)
+        if finer is state:
+            break
+        state = _average(finer)
+    return state
+
+
+def _detailed(state: State) -> State:
+    """Misfit that is everywhere asks for a richer basis, and misfit in places for repairs first."""
+    if not state.problem.likelihood.quadratic or len(state.recipes) > 2 or state.problem.serial:
+        state = settle(state, "quick", 0.3, 30)
+    state = _repaired(_enriched(_average(state), everywhere=True))
+    richer = _enriched(state, everywhere=False)
+    return state if richer is state else _repaired(richer)
+
+
+def _weighted(state: State, request: Request) -> tuple[State, Weighting | None]:
+    """Let sigma change with x, if asked to or on evidence, and settle it with the repairs."""
+    if request.variance == "constant" or state.solved.rss < 1e3 * state.normal.floor:
+        return state, None
+    squares, weighting = mean_squares(state), None
+    strength = 1.0 if request.variance == "local" else evidence(squares, state.layout, request.copies)
+    for again in range(2 if strength else 0):
+        weighting = fit_variance(state, mean_squares(state) if again else squares, strength, request.copies)
+        state = _average(state.posed(precision=weighting.precision))
+        state = state if again else _repaired(state)
+    return state, weighting
+
+
+def fit_joint(request: Request) -> Settled:
+    family, pilot = request.family, request.family.pilot
+    state, weighting = _detailed(_begin(request, pilot or family)), None
+    if (pilot or family).name == "gaussian":
+        state, weighting = _weighted(state, request)
+    if pilot is not None:
+        likelihood = family.likelihood(request.rows).updated(state.eta, state.df)
+        state = _repaired(settle(state.posed(state.eta, likelihood=likelihood), "full", 0.01, 12))
+    state = settle(state, "none", _SETTLED, 60)
+    converged = state.problem.likelihood.quadratic or state.movement < _SETTLED
+    return Settled(state, weighting, converged)

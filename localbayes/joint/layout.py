@@ -1,0 +1,177 @@
+"""The terms side by side among the rows of a fit, and their normal equations."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import BLOCK, Array, chunks, independent
+from ..progress import track
+from ..records import Points
+from ..terms.base import Placed, Recipe, RowMap, Term
+from ..terms.smooth import Smooth
+from .tables import Matrix, Tables, dense
+
+_HELD = 32 * BLOCK  # a basis with more entries is made again, block by block, when needed
+
+
+@dataclass(frozen=True)
+class Laid:
+    """One term at its cells."""
+
+    term: Term
+    rows: RowMap
+    sites: Points | None
+
+    @classmethod
+    def of(cls, term: Term, placed: Placed) -> Laid:
+        return cls(term, *placed)
+
+    def _basis(self, cells: Array | slice) -> Array:
+        if not isinstance(self.term, Smooth) or self.sites is None:
+            return np.eye(self.rows.size)[cells]
+        return self.term.basis(self.sites.take(cells))
+
+    @cached_property
+    def size(self) -> int:
+        return self._basis(slice(1)).shape[1]
+
+    @cached_property
+    def held(self) -> Array | None:
+        return self._basis(slice(None)) if self.rows.size * self.size <= _HELD else None
+
+    def _parts(self) -> list[slice]:
+        return chunks(self.rows.size, self.size // 4)
+
+    def times(self, coef: Array) -> Array:
+        """Values at the cells."""
+        if self.held is not None:
+            return self.held @ coef
+        return np.concatenate([self._basis(part) @ coef for part in self._parts()])
+
+    def after(self, matrix: Matrix) -> Array:
+        """`matrix` (r, cells) times the basis."""
+        if self.held is not None:
+            return matrix @ self.held
+        return np.sum([matrix[:, part] @ self._basis(part) for part in self._parts()], axis=0)
+
+    def between(self, table: Matrix, other: Laid) -> Array:
+        """The two terms' block of the normal equations, from the table of their cells."""
+        if self.held is not None or other.held is not None:
+            if other.held is None or (self.held is not None and self.rows.size < other.rows.size):
+                return self.after(other.after(table).T).T
+            return other.after(self.after(table.T).T)
+        total = np.zeros((self.size, other.size))
+        for part in track(self._parts(), "Cross-products"):
+            own, rows = self._basis(part), table.tocsr()[part]
+            used = np.unique(rows.indices)
+            same = other is self and np.array_equal(used, np.arange(part.start, part.stop))
+            total += own.T @ (rows[:, used] @ (own if same else other._basis(used)))
+        return total
+
+
+@dataclass(frozen=True)
+class Normal:
+    """Normal equations, per unit dispersion, with what is needed to estimate that."""
+
+    gram: Array
+    moment: Array
+    total: float  # the residual sum of squares at zero coefficients
+    n: float
+    dispersion: float | None  # None where it has to be estimated
+    floor: float  # the least sum of squares that is more than rounding error
+    weak: float  # the precision that stands in for a flat prior
+
+    def scale(self, rss: float, df: float) -> float:
+        """The dispersion: known, or estimated from a fit's residual sum of squares."""
+        if self.dispersion is not None:
+            return self.dispersion
+        return max(rss, self.floor) / max(self.n - df, 0.5)
+
+    def misfit(self, rss: Array) -> Array:
+        """Minus twice the log likelihood, with an unknown dispersion at its best value."""
+        if self.dispersion is not None:
+            return rss / self.dispersion
+        return max(self.n, 1) * np.log(np.maximum(rss, self.floor))
+
+
+@dataclass(frozen=True)
+class Layout:
+    laid: tuple[Laid, ...]
+
+    @classmethod
+    def of(cls, terms: Sequence[Term], points: Points, count: Array) -> Layout:
+        return cls(tuple(Laid.of(term, term.place(points, count)) for term in terms))
+
+    @property
+    def terms(self) -> list[Term]:
+        return [laid.term for laid in self.laid]
+
+    @property
+    def maps(self) -> list[RowMap]:
+        return [laid.rows for laid in self.laid]
+
+    @cached_property
+    def slices(self) -> list[slice]:
+        ends = np.cumsum([laid.size for laid in self.laid])
+        return [slice(int(end) - laid.size, int(end)) for laid, end in zip(self.laid, ends)]
+
+    @property
+    def size(self) -> int:
+        return self.slices[-1].stop
+
+    def gram(self, tables: Tables) -> Array:
+        """Before any coupling."""
+        gram = np.empty((self.size, self.size))
+        for j, (first, rows) in enumerate(zip(self.laid, self.slices)):
+            for k, (second, columns) in enumerate(zip(self.laid[: j + 1], self.slices)):
+                gram[columns, rows] = second.between(tables.pair(k, j), first)
+                gram[rows, columns] = gram[columns, rows].T
+        return gram
+
+    def after(self, matrices: Sequence[Matrix]) -> Array:
+        """One matrix for each term's cells, each times that term's basis, side by side."""
+        return np.hstack([dense(laid.after(m)) for laid, m in zip(self.laid, matrices)])
+
+    def cross(self, tables: Tables, j: int) -> Array:
+        """(cells, columns) the cross-products of term j's cells with every column."""
+        cross = self.after([tables.pair(j, k) for k in range(len(self.laid))])
+        if tables.coupling is not None:
+            cross -= tables.coupling.by_term[j].T @ self.after(tables.coupling.by_term)
+        return cross
+
+    def recipes(self, gram: Array) -> list[list[Recipe]]:
+        """Each term's recipes, without free coefficients that earlier terms already have."""
+        earlier, found = np.zeros((self.size, 0)), []
+        for term, own in zip(self.terms, self.slices):
+            recipes, frees = term.recipes(), []
+            distinct = earlier.T @ gram[:, own]
+            for k, recipe in enumerate(recipes):
+                free = np.flatnonzero(~recipe.held)
+                columns = recipe.transform[:, free]
+                whole = columns.T @ gram[own, own] @ columns
+                left = whole - (distinct @ columns).T @ (distinct @ columns)
+                left *= np.outer(*[left.diagonal() > 1e-9 * whole.diagonal()] * 2)
+                keep = np.ones(len(recipe.held), dtype=bool)
+                keep[free] = independent(left)
+                recipes[k] = replace(
+                    recipe, transform=recipe.transform[:, keep], patterns=recipe.patterns[:, keep]
+                )
+                frees.append(columns[:, keep[free]])
+            found.append([r for r in recipes if r.transform.size] or recipes[:1])
+            if own.stop < self.size:
+                earlier = _with_columns(earlier, own, np.hstack(frees), gram)
+        return found
+
+
+def _with_columns(orthonormal: Array, own: slice, columns: Array, gram: Array) -> Array:
+    """Extend coefficient vectors, orthonormal under `gram`, to span one term's `columns` too."""
+    added = np.zeros((len(gram), columns.shape[1]))
+    added[own] = columns
+    added /= np.sqrt(np.maximum(np.einsum("ij,ij->j", added, gram @ added), 1e-300))
+    added -= orthonormal @ (orthonormal.T @ gram @ added)
+    values, vectors = np.linalg.eigh(added.T @ gram @ added)
+    return np.c_[orthonormal, added @ (vectors[:, values > 1e-9] / np.sqrt(values[values > 1e-9]))]

@@ -1,0 +1,149 @@
+"""The one loop that settles a likelihood, and the two ways in which a fit gains detail."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import Array
+from ..terms.detail import unevenness
+from ..terms.shapes import Track
+from ..terms.smooth import Smooth
+from .dependence import with_correlation, with_variances
+from .lanes import FEWEST_CELLS, Lane
+from .layout import Laid, Layout
+from .refinement import Noise
+from .search import Search
+from .state import State
+
+_EVEN = 1.2  # the unevenness up to which misfit counts as being everywhere
+_LINK_RANGE = 4.0  # the size of a large repair on the log or logit scale
+
+
+def _moved(old: State, new: State) -> float:
+    """Between two fits to the same equations, on the scale of `State.movement`."""
+    change = new.solved.coef - old.solved.coef
+    return float(change @ new.normal.gram @ change) / (max(new.df, 1) * new.scale)
+
+
+def settle(state: State, effort: str, tolerance: float, rounds: int) -> State:
+    """Estimate the priors and take a safe step, until the fit moves by far less than its error.
+
+    The `effort` is 'quick', 'full', or 'none' to hold the priors and all else as they are.
+    """
+    problem = state.problem
+    dependent = problem.serial is not None or problem.effects is not None
+    alone = sum(isinstance(term, Smooth) for term in state.layout.terms) == 1 and not dependent
+    for done in range(rounds):
+        before = state
+        if effort != "none":
+            state = state.averaged(quick=effort == "quick")
+            state = with_correlation(with_variances(state))
+        likelihood = state.problem.likelihood
+        if likelihood.quadratic:
+            if alone or effort == "none" or _moved(before, state) < tolerance:
+                break
+        elif (done or effort == "none") and state.movement < tolerance:
+            break
+        else:
+            eta = state.eta if before.averages[-1] is None else state.safe_step()
+            if effort != "none":
+                likelihood = likelihood.updated(eta, state.df)
+            state = state.posed(eta, likelihood=likelihood)
+    return state
+
+
+def _residual_score(state: State, j: int) -> Array:
+    tables = state.equations.tables
+    return tables.score(j) - sum(tables.times(j, k, v) for k, v in enumerate(state.cells))
+
+
+def with_layout(state: State, layout: Layout) -> State:
+    """The same fit, in other cells or richer bases. A term that has grown begins afresh."""
+    averages = tuple(
+        found if new.size == old.size else None
+        for found, old, new in zip(state.averages, state.layout.laid, layout.laid)
+    )
+    state = replace(state.posed(layout=layout), averages=averages)
+    bare = state.integrated.bare if state.integrated else state.equations
+    return replace(state, recipes=layout.recipes(bare.normal.gram))
+
+
+def with_finer_bases(state: State, everywhere: bool) -> State:
+    """Give each smooth term as much detail as the residuals ask for, if `everywhere` only evenly."""
+    if state.solved.rss < 1e3 * state.normal.floor:
+        return state
+    laid = list(state.layout.laid)
+    for j, old in enumerate(laid):
+        if isinstance(old.term, Smooth) and old.sites is not None:
+            information = state.equations.tables.pair(j, j).diagonal()
+            score = _residual_score(state, j)
+            if everywhere and unevenness(score / np.sqrt(information + 1e-300)) > _EVEN:
+                continue
+            term = old.term.finer(old.sites, score, information, state.scale)
+            laid[j] = old if term is old.term else Laid(term, old.rows, old.sites)
+    if all(new is old for new, old in zip(laid, state.layout.laid)):
+        return state
+    return with_layout(state, Layout(tuple(laid))).averaged(quick=True)
+
+
+def _noise(state: State, laid: Laid) -> Noise:
+    rows, count = state.rows, state.problem.likelihood.rows.count
+    cells = laid.rows.total(count)
+    if laid.rows.size == len(count) and rows.scatter is None:
+        return Noise(cells, np.zeros(len(cells)))
+    residual = rows.z - state.fitted
+    weighted = rows.weight * residual
+    squares = weighted * residual + (0 if rows.scatter is None else rows.scatter)
+    information = np.maximum(laid.rows.gather(laid.rows.weigh(rows.weight)), 1e-300)
+    scatter = laid.rows.total(squares) - laid.rows.gather(weighted) ** 2 / information
+    return Noise(cells, np.maximum(scatter, 0))
+
+
+def _lanes(state: State, noise: dict[int, Noise]) -> list[Lane]:
+    lanes = []
+    for j, cells in noise.items():
+        laid = state.layout.laid[j]
+        assert isinstance(laid.term, Smooth) and laid.sites is not None
+        domain = laid.term.domain
+        for group in range(domain.groups) if domain.groups > 1 else [None]:
+            share = 1 / (len(noise) * domain.groups)
+            lanes.append(Lane.of(Track(j, domain, group), laid.sites, cells.count, share))
+    return [lane for lane in lanes if len(lane.cells) >= FEWEST_CELLS]
+
+
+def _rival(state: State, j: int) -> Array:
+    """The term's columns as its average has them, scaled to unit prior variance.
+
+    What that leaves free gets the variance that its largest coefficient suggests.
+    """
+    found = state.averages[j]
+    assert found is not None
+    transform, precision = found.seen
+    coef = state.alone(j, state.penalties(seen=True))[0].moment @ transform
+    return transform * np.sqrt(np.minimum(1 / precision, 1 + np.max(coef**2, initial=0) / state.scale))
+
+
+def with_repairs(state: State) -> State:
+    """Search every curve, and every surface of two covariates, for where it fails."""
+    if state.solved.rss < 1e3 * state.normal.floor:
+        return state
+    noise = {
+        j: _noise(state, laid)
+        for j, laid in enumerate(state.layout.laid)
+        if isinstance(laid.term, Smooth) and len(laid.term.domain.axes) <= 2
+    }
+    smooth = replace(state, repairs=()).averaged() if state.repairs else state
+    linear = state.problem.likelihood.family.linear
+    search = Search(
+        equations=state.equations,
+        penalties=state.penalties(seen=True)[: len(state.recipes)],
+        lanes=_lanes(state, noise),
+        plain={j: state.recipes[j][0] for j in noise},
+        rivals={j: _rival(smooth, j) for j in noise},
+        noise=noise,
+        largest=float(np.ptp(state.rows.z)) if linear else _LINK_RANGE,
+    )
+    repairs = tuple(search.run(list(state.repairs)))
+    return replace(state, repairs=repairs) if repairs or state.repairs else state

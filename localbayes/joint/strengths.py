@@ -1,0 +1,110 @@
+"""How strongly one recipe shrinks, by the marginal likelihood (the Remark closing 2.3).
+
+One multiplier for all its patterns is found on a grid. Each pattern's own strength then follows
+by the updates of Wood and Fasiolo (2017).
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, softmin, whitening
+from ..terms.base import Recipe
+from .layout import Normal
+
+# A fixed number of updates, with no stopping rule, keeps the fit continuous in the data.
+UPDATES = 16
+# The pull on each strength towards the common one, in degrees of freedom.
+_PULL_UP, _PULL_DOWN = 0.15, 0.01
+_SELECTION = 0.7  # the pull of a selective recipe, which never lets up
+_RUNGS = np.logspace(-13, 1.5, 59)  # multipliers, over the largest information
+
+
+class Solution(NamedTuple):
+    """One recipe's fit, on the term's own columns."""
+
+    coef: Array
+    root: Array  # root @ root.T is their covariance per unit dispersion
+    rss: float
+    df: float
+    tuned: float = 0.0  # terms chosen from the data, which `df` does not count
+
+
+class Ladder(NamedTuple):
+    """Columns of unit prior variance, rotated so that they are fitted one by one."""
+
+    columns: Array  # (coefficients, k)
+    information: Array  # (k,)
+    score: Array  # (k,)
+
+    @classmethod
+    def of(cls, normal: Normal, given: Array, columns: Array, own: slice = slice(None)) -> Ladder:
+        """`columns` combine the `own` coefficients; `given` is the root of all else's covariance."""
+        weighted = normal.gram[:, own] @ columns
+        overlap = given.T @ weighted
+        values, vectors = np.linalg.eigh(columns.T @ weighted[own] - overlap.T @ overlap)
+        left = -given @ overlap
+        left[own] += columns
+        left = left @ vectors
+        return cls(left, np.maximum(values, 0), normal.moment @ left)
+
+    def gains(self, strength: Array) -> Array:
+        """(strengths, k) the posterior variances."""
+        return 1 / (self.information + strength[:, None])
+
+    def complexity(self, strength: Array) -> Array:
+        """What the columns add to minus twice the log marginal likelihood, apart from the fit."""
+        return np.log1p(self.information / strength[:, None]).sum(axis=1)
+
+
+def split(recipe: Recipe) -> tuple[Array, Array]:
+    """The recipe's free columns, and its others scaled to one prior variance."""
+    held = recipe.held
+    scale = recipe.patterns.sum(axis=0)[held] ** -0.5
+    return recipe.transform[:, ~held], recipe.transform[:, held] * scale
+
+
+def _common_strength(recipe: Recipe, normal: Normal) -> tuple[float, float]:
+    """One multiplier for all the patterns: its posterior mean in the log, and its 5% point."""
+    free, held = split(recipe)
+    given = free @ whitening(free.T @ normal.gram @ free + normal.weak * np.eye(free.shape[1]))
+    ladder = Ladder.of(normal, given, held)
+    raw = np.einsum("ij,ij->j", held, normal.gram @ held).max()
+    strength = max(ladder.information[-1], 1e-6 * raw, normal.weak * 1e-6, 1e-200) * _RUNGS
+    rss = normal.total - np.sum((normal.moment @ given) ** 2) - ladder.gains(strength) @ ladder.score**2
+    misfit = normal.misfit(rss)
+    if normal.dispersion is None:
+        misfit *= max(normal.n - free.shape[1], 1) / max(normal.n, 1)
+    weight, logs = softmin(misfit + ladder.complexity(strength), 2), np.log(strength)
+    return np.exp(weight @ logs), np.exp(np.interp(0.05, np.cumsum(weight) - weight / 2, logs))
+
+
+def solve(recipe: Recipe, normal: Normal, updates: int = UPDATES) -> Solution:
+    """Fit one recipe, estimating how strongly each of its patterns shrinks."""
+    transform, patterns, held = recipe.transform, recipe.patterns, recipe.held
+    gram, moment = transform.T @ normal.gram @ transform, transform.T @ normal.moment
+    least = np.where(held, 1e-13 * np.abs(gram.diagonal()), normal.weak)
+    common = _common_strength(recipe, normal)[recipe.generous] if held.any() else 0.0
+    strength, expected = np.full(len(patterns), common), np.zeros(len(patterns))
+    diagonal, system = np.diag_indices(len(gram)), gram.copy()
+    for remaining in range(updates if held.any() and not recipe.generous else 0, -1, -1):
+        precision = strength @ patterns + least
+        system[diagonal] = gram[diagonal] + precision
+        root = whitening(system)
+        coef = root @ (moment @ root)
+        learnt = np.maximum(1 - precision * np.einsum("ij,ij->i", root, root), 0)
+        rss = float(normal.total - coef @ moment - precision @ coef**2)
+        if remaining:
+            expected = patterns @ (learnt / precision)
+            found = patterns @ coef**2 / normal.scale(rss, learnt.sum())
+            # A logistic prior on each log strength steadies those that the data say little of.
+            above = strength / (strength + common)
+            up = _SELECTION if recipe.selective else _PULL_UP * (1 - above)
+            change = (strength * expected + up) / (
+                strength * found + _PULL_DOWN * above + recipe.kept
+            )
+            strength = np.clip(strength * change, common * 1e-7, common * 1e9)
+    tuned = float(np.tanh(2 * strength * expected).sum()) * recipe.has_terms
+    return Solution(transform @ coef, transform @ root, rss, float(learnt.sum()), tuned)

@@ -1,0 +1,146 @@
+"""The waist of the fit: rows reduced to one-way and two-way tables over the terms' cells.
+
+With R the map from a term's cells to the rows and P the rows' precision, the tables are R'PR
+and R'Pz (Li and Wood 2020). Nothing downstream of them visits the rows.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array, issparse
+
+from ..arrays import Array, is_constant, take
+from ..terms.base import RowMap
+
+Matrix = Any  # dense or sparse
+
+
+def dense(matrix: Matrix) -> Array:
+    return matrix.toarray() if issparse(matrix) else matrix
+
+
+class Precision(NamedTuple):
+    """The rows' inverse covariance. Serial errors add entries between neighbours in time."""
+
+    diagonal: Array
+    earlier: Array | None = None
+    later: Array | None = None
+    between: Array | None = None
+
+    def times(self, values: Array) -> Array:
+        result = self.diagonal * values
+        if self.between is not None:
+            result[self.earlier] += self.between * values[self.later]
+            result[self.later] += self.between * values[self.earlier]
+        return result
+
+    def matrix(self) -> csr_array:
+        size, rows = len(self.diagonal), np.arange(len(self.diagonal))
+        matrix = csr_array((np.array(self.diagonal), (rows, rows)), (size, size))
+        if self.between is None:
+            return matrix
+        half = csr_array((self.between, (self.earlier, self.later)), (size, size))
+        return matrix + half + half.T
+
+
+def as_matrix(rows: RowMap, weight: Array | None = None) -> Matrix:
+    """(rows, cells), with each row times its `weight`."""
+    if rows.index is None:
+        return rows.factor if weight is None else rows.factor * weight[:, None]
+    values = np.array(rows.factor if weight is None else rows.weigh(weight))
+    size = len(values)
+    return csr_array((values, rows.index, np.arange(size + 1, dtype=np.int32)), (size, rows.size))
+
+
+def _some(rows: RowMap, which: Array) -> RowMap:
+    index = None if rows.index is None else rows.index[which]
+    return RowMap(index, take(rows.factor, which), rows.size)
+
+
+def _table(a: RowMap, b: RowMap, weight: Array) -> Matrix:
+    if b.index is None:
+        if b.size == 1:
+            return a.gather(weight * b.factor[:, 0])[:, None]
+        return as_matrix(a, weight).T @ b.factor
+    if a.index is None:
+        return _table(b, a, weight).T
+    weight = a.weigh(b.weigh(weight))
+    if a is b:
+        steps = np.arange(a.size + 1, dtype=np.int32)
+        return csr_array((a.total(weight), steps[:-1], steps), (a.size, a.size))
+    if a.size * b.size > 4 * len(weight):
+        return csr_array((np.array(weight), (a.index, b.index)), (a.size, b.size))
+    cell = a.index.astype(np.intp)
+    cell *= b.size
+    cell += b.index
+    counts = np.bincount(cell, None if is_constant(weight, 1) else weight, a.size * b.size)
+    return counts.astype(float, copy=False).reshape(a.size, b.size)
+
+
+def _plus(first: Matrix, second: Matrix) -> Matrix:
+    return first + second if issparse(first) == issparse(second) else dense(first) + dense(second)
+
+
+def two_way(a: RowMap, b: RowMap, precision: Precision) -> Matrix:
+    """R_a' P R_b."""
+    table = _table(a, b, precision.diagonal)
+    _, earlier, later, between = precision
+    if earlier is not None and later is not None and between is not None:
+        for one, other in ((earlier, later), (later, earlier)):
+            table = _plus(table, _table(_some(a, one), _some(b, other), between))
+    return table
+
+
+class Coupling(NamedTuple):
+    """Takes C'C off the tables: a Cox model's risk sets, or random effects integrated out."""
+
+    by_term: list[Matrix]  # each (rank, cells)
+    pull: Array  # (rank,) the same for the response
+
+
+@dataclass(frozen=True)
+class Tables:
+    maps: Sequence[RowMap]
+    precision: Precision
+    scores: list[Array]  # R'Pz for each term
+    total: float  # z'Pz, with any scatter inside the rows
+    coupling: Coupling | None = None
+    made: dict[tuple[int, int], Matrix] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, maps: Sequence[RowMap], precision: Precision, z: Array, scatter: float) -> Tables:
+        weighted = precision.times(z)
+        scores = [rows.gather(weighted) for rows in maps]
+        return cls(maps, precision, scores, float(z @ weighted) + scatter)
+
+    def pair(self, j: int, k: int) -> Matrix:
+        """The table of two terms' cells, before any coupling."""
+        if j > k:
+            return self.pair(k, j).T
+        if (j, k) not in self.made:
+            self.made[j, k] = two_way(self.maps[j], self.maps[k], self.precision)
+        return self.made[j, k]
+
+    def times(self, j: int, k: int, values: Array) -> Array:
+        """The cross-products of term j's cells with columns given at term k's."""
+        result = self.pair(j, k) @ values
+        if self.coupling is not None:
+            result -= self.coupling.by_term[j].T @ (self.coupling.by_term[k] @ values)
+        return result
+
+    def inner(self, j: int) -> Matrix:
+        if self.coupling is None:
+            return self.pair(j, j)
+        own = self.coupling.by_term[j]
+        if issparse(own) and own.nnz > own.shape[0] * own.shape[1] / 20:
+            own = own.toarray()
+        return _plus(self.pair(j, j), -(own.T @ own))
+
+    def score(self, j: int) -> Array:
+        if self.coupling is None:
+            return self.scores[j]
+        return self.scores[j] - self.coupling.by_term[j].T @ self.coupling.pull
