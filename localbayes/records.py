@@ -118,8 +118,7 @@ class Sample:
 class Working:
     """A likelihood's quadratic approximation about `eta`: weighted least squares for `z`.
 
-    It is exact for Gaussian errors. The Hessian is diag(weight) - coupling' coupling, where
-    `coupling` carries the Cox risk sets and is absent otherwise.
+    It is exact for Gaussian errors.
     """
 
     points: Points
@@ -129,8 +128,6 @@ class Working:
     count: Array
     scatter: Array
     dispersion: float | None  # None where it has to be estimated
-    anchor: float | None = None  # a plausible level, where the link scale has a natural unit
-    coupling: Array | None = None
     spent: int = 0  # degrees of freedom that global terms have used
 
     @cached_property
@@ -143,10 +140,7 @@ class Working:
 
     def rss(self, fitted: Array) -> float:
         """Minus twice the log likelihood, up to a constant and the dispersion."""
-        total = self.weight @ (self.z - fitted) ** 2 + self.scatter.sum()
-        if self.coupling is not None:
-            total -= np.sum((self.coupling @ (fitted - self.eta)) ** 2)
-        return float(total)
+        return float(self.weight @ (self.z - fitted) ** 2 + self.scatter.sum())
 
     @cached_property
     def level(self) -> float:

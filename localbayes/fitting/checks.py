@@ -9,7 +9,7 @@ from scipy.special import ndtr
 
 from ..curves.base import Curve
 from ..records import Sample, Working
-from ..selection.rules import evenly
+from ..arrays import evenly
 from .outcome import Estimate, Finding
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Array, weighted_sd
 from ..records import Points
-from ..selection.rules import Search
+from ..windows.rules import Search
 from ..windows.axes import Axes
 from ..windows.window import Window
 from .outcome import Finding

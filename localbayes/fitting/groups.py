@@ -13,7 +13,7 @@ from ..curves.composite import Atop, Borrowed, Grouped
 from ..errors import LocalBayesError
 from ..records import Points, Sample, Working
 from ..selection.averaging import Entries
-from ..selection.rules import Search
+from ..windows.rules import Search
 from ..starts.named import Linear
 from .groundwork import Groundwork
 from .outcome import Estimate, Finding

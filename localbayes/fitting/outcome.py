@@ -12,7 +12,7 @@ from ..arrays import Array, chunks
 from ..curves.base import Curve
 from ..records import Points, Working
 from ..selection.averaging import Candidate
-from ..selection.rules import Search
+from ..windows.rules import Search
 from ..starts.automatic import Basis
 from ..starts.named import Start
 from ..windows.bins import Grid

@@ -21,7 +21,8 @@ from ..priors.prior import Prior
 from ..priors.shrinkage import Windows
 from ..records import Points, Sample
 from ..selection.averaging import Candidate
-from ..selection.rules import Search, evenly
+from ..windows.rules import Search
+from ..arrays import evenly
 from ..starts.named import Start
 from ..windows.axes import Axes
 from ..windows.polynomials import monomials

@@ -15,13 +15,16 @@ from .spec import (
     Deferred,
     LocalSpec,
     ModelSpec,
+    RandomSpec,
     ResponseSpec,
+    SerialSpec,
     StartSpec,
     check_option,
 )
 
 _EXAMPLE = "as in 'y ~ local(x)'"
 _OTHERS = {"bandwidth": "h", "bw": "h", "frac": "span", "degree": "order", "deg": "order"}
+_SPECIAL = ("local", "start", "offset", "ar", "strata")
 _SMOOTHS = ("s", "te", "ti", "t2", "lo", "lp", "loess")
 
 
@@ -52,46 +55,74 @@ def parse(formula: str) -> ModelSpec:
         raise whole.error(f"A formula needs exactly one ~ between response and terms, {_EXAMPLE}.")
     if not sides[0]:
         raise sides[0].error(f"The response is missing before the ~, {_EXAMPLE}.")
-    found: dict[str, list[Piece]] = {"local": [], "start": [], "offset": [], "": []}
+    found: dict[str, list[Piece]] = {name: [] for name in (*_SPECIAL, "random", "")}
     for term in sides[1].split(r"(?<![\d.][eE])\+|\+(?!\d)"):
-        name, inside = term.call() or ("", term)
-        if name in ("local", "start") and found[name]:
-            raise term.error(
-                f"A formula has only one {name}(...). Put everything in one, as in "
-                + ("local(x1, x2)." if name == "local" else "start(x1 + x2).")
-            )
-        if name and name in found:
-            _refuse_misplaced(inside, global_term=False)
-            found[name].append(inside)
-        elif term.text != "1":
-            _refuse_misplaced(term, global_term=True)
-            found[""].append(term)
+        kind = _kind(term)
+        if kind in ("start", "ar") and found[kind]:
+            remedy = "Put everything in one, as in start(x1 + x2)." * (kind == "start")
+            raise term.error(f"A formula has only one {kind}(...). {remedy}".strip())
+        if kind or term.text != "1":
+            found[kind].append(term)
     if not found["local"]:
         raise sides[1].error(
             f"The formula needs a local(...) term to say what is smoothed, {_EXAMPLE}."
         )
+    if len(found["local"]) > limits.LOCAL_TERMS:
+        raise found["local"][limits.LOCAL_TERMS].error(
+            f"A formula may have at most {limits.LOCAL_TERMS} local(...) terms. Enter the least "
+            "curved covariates as global terms."
+        )
     if sum(map(_count_terms, found[""])) > limits.TERMS:
         raise sides[1].error(f"The global terms expand to more than {limits.TERMS}. Use fewer.")
+    first, *further = smooths = [_local(term) for term in found["local"]]
+    _refuse_repeats(found["local"], smooths)
     return ModelSpec(
-        _response(sides[0]),
-        _local(found["local"][0]),
-        _start(found["start"][0]) if found["start"] else None,
-        tuple(term.text for term in found[""]),
-        tuple(map(_variable, found["offset"])),
-        formula,
+        response=_response(sides[0]),
+        local=first,
+        start=_start(_inside(found["start"][0])) if found["start"] else None,
+        terms=tuple(term.text for term in found[""]),
+        offsets=tuple(_variable(_inside(term)) for term in found["offset"]),
+        text=formula,
+        further=tuple(further),
+        random=tuple(effect for term in found["random"] for effect in _random(_inside(term))),
+        serial=_serial(_inside(found["ar"][0])) if found["ar"] else None,
+        strata=tuple(name for term in found["strata"] for name in _strata(_inside(term))),
     )
+
+
+def _name(piece: Piece) -> str | None:
+    return (piece.call() or (None,))[0]
+
+
+def _inside(piece: Piece) -> Piece:
+    return (piece.call() or ("", piece))[1]
+
+
+def _kind(term: Piece) -> str:
+    """Which part of the model a term is; '' for a global term."""
+    name, sides = _name(term), term.split(":")
+    if len(sides) == 2 and [_name(side) for side in sides].count("local") == 1:
+        for side in sides:
+            _refuse_misplaced(_inside(side) if _name(side) == "local" else side, global_term=False)
+        return "local"
+    kind = "random" if name == "" and _inside(term).find(r"\|") else name
+    if kind not in (*_SPECIAL, "random"):
+        kind = ""
+    _refuse_misplaced(_inside(term) if kind else term, global_term=not kind)
+    return kind or ""
 
 
 def _refuse_misplaced(term: Piece, global_term: bool) -> None:
     for match in re.compile(r"(?<![\w.])(\w+)\s*\(").finditer(term.masked, term.start, term.stop):
         spot, name = term.part(*match.span(1)), match[1]
-        if name in ("local", "start", "offset"):
+        if name in _SPECIAL:
             raise spot.error(
                 f"{name}(...) must be a term of its own, joined to the others by +. For a curve "
-                "per group write local(x, by=g); the curve always includes its intercept."
+                "per group write local(x, by=g), and for a coefficient that varies z:local(x); "
+                "the curve always includes its intercept."
             )
         if global_term and match.start() == term.start and name in _SMOOTHS:
-            inside = (term.call() or ("", term))[1].arguments()[0]
+            inside = _inside(term).arguments()[0]
             raise spot.error(
                 f"The smooth term is written local({', '.join(p.text for p in inside)})."
             )
@@ -99,6 +130,51 @@ def _refuse_misplaced(term: Piece, global_term: bool) -> None:
             raise spot.error(f"Write {name.lower()}(...) in lower case.")
     if global_term and (term.text == "0" or term.find(r"-\s*1\b")):
         raise term.error("The local curve always includes its intercept, which cannot be removed.")
+    if global_term and term.find(r"\|"):
+        raise term.error("A random effect goes in brackets, as in (1 | id) or (1 + x | id).")
+
+
+def _refuse_repeats(terms: list[Piece], smooths: list[LocalSpec]) -> None:
+    keys = [(set(s.covariates), s.factor, s.by, repr(s.period)) for s in smooths]
+    for k, term in enumerate(terms):
+        if keys[k] in keys[:k]:
+            raise term.error("This smooth term is given twice. Remove one of the two.")
+
+
+def _random(inside: Piece) -> list[RandomSpec]:
+    """As in lme4: a / b is a and a:b, and || leaves the effects uncorrelated."""
+    sides = inside.split(r"\|\|?")
+    if len(sides) != 2 or not all(sides):
+        raise inside.error("A random effect is written like (1 | id) or (1 + x | id).")
+    parts = sides[0].split(r"\+|(?=-\s*1\b)")
+    texts = ["".join(part.text.split()) for part in parts]
+    intercept = not {"0", "-1"} & set(texts)
+    slopes = [_variable(p) for p, text in zip(parts, texts) if text not in ("", "0", "1", "-1")]
+    if not (intercept or slopes):
+        raise sides[0].error("This random effect has neither an intercept nor a slope.")
+    nested = [[_variable(name) for name in level.split(":")] for level in sides[1].split("/")]
+    blocks = [(tuple(slopes), intercept)]
+    if inside.find(r"\|\|"):
+        blocks = [((), True)] * intercept + [((slope,), False) for slope in slopes]
+    return [
+        RandomSpec(tuple(name for level in nested[: depth + 1] for name in level), *block)
+        for depth in range(len(nested))
+        for block in blocks
+    ]
+
+
+def _serial(inside: Piece) -> SerialSpec:
+    plain, named = inside.arguments()
+    if len(plain) != 1 or plain[0].text.isdigit():
+        raise inside.error("ar(...) takes the column of times, as in ar(t) or ar(t, by=id).")
+    return SerialSpec(_variable(plain[0]), **_options("ar", named, ("by",), 1))
+
+
+def _strata(inside: Piece) -> list[str]:
+    plain, named = inside.arguments()
+    if named or not plain:
+        raise inside.error("strata(...) takes one or more columns, as in strata(g).")
+    return list(map(_variable, plain))
 
 
 def _variable(piece: Piece) -> str:
@@ -113,9 +189,12 @@ def _response(piece: Piece) -> ResponseSpec:
     if name not in ("cbind", "Surv"):
         return ResponseSpec("plain", (_variable(piece),))
     plain, named = inside.arguments()
-    if len(plain) != 2 or named:
-        form = "cbind(successes, failures)" if name == "cbind" else "Surv(time, event)"
-        raise piece.error(f"This response takes exactly two columns, as in {form}.")
+    if named or not 2 <= len(plain) <= 2 + (name == "Surv"):
+        raise piece.error(
+            "This response takes exactly two columns, as in cbind(successes, failures)."
+            if name == "cbind"
+            else "This response is written Surv(time, event), or Surv(entry, exit, event)."
+        )
     return ResponseSpec(name, tuple(map(_variable, plain)))
 
 
@@ -151,14 +230,16 @@ def _options(
     return options
 
 
-def _local(inside: Piece) -> LocalSpec:
+def _local(term: Piece) -> LocalSpec:
+    *factors, call = sorted(term.split(":"), key=lambda side: _name(side) == "local")
+    inside, factor = _inside(call), _variable(factors[0]) if factors else None
     plain, named = inside.arguments()
     if not plain:
         raise inside.error(f"local(...) needs a covariate, {_EXAMPLE}.")
     if len(plain) > limits.COVARIATES:
         raise plain[limits.COVARIATES].error(
             f"local(...) takes at most {limits.COVARIATES} covariates; got {len(plain)}. Beyond "
-            "that, windows are empty: enter the others as global terms, as in local(x) + z."
+            "that, windows are empty: give them terms of their own, as in local(x) + local(z)."
         )
     covariates = tuple(map(_variable, plain))
     for k, piece in enumerate(plain):
@@ -167,7 +248,9 @@ def _local(inside: Piece) -> LocalSpec:
     options = _options("local", named, (*LOCAL_OPTIONS, "by"), len(plain))
     if options.get("h") is not None and options.get("span") is not None:
         raise named["span"][0].error("Give either h or span, not both.")
-    return LocalSpec(covariates, **options)
+    if options.get("shape") is not None and options.get("period") is not None:
+        raise named["shape"][0].error("A cycle comes back round, so it cannot have a shape.")
+    return LocalSpec(covariates, factor=factor, **options)
 
 
 def _start(inside: Piece) -> StartSpec:

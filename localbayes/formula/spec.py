@@ -13,7 +13,8 @@ from ..windows.kernels import KERNELS
 
 RULES = ("auto", "cv", "gcv", "aicc", "bic", "cp", "plugin", "adaptive")
 CORRECTIONS = ("additive", "multiplicative", "taylor")
-LOCAL_OPTIONS = ("h", "span", "order", "kernel", "period")
+LOCAL_OPTIONS = ("h", "span", "order", "kernel", "period", "shape")
+SHAPES = ("increasing", "decreasing")
 
 
 @dataclass(frozen=True)
@@ -49,10 +50,39 @@ class LocalSpec:
     kernel: Any = None
     period: Any = None
     by: str | None = None
+    shape: Any = None
+    factor: str | None = None  # the z of z:local(x)
+
+    def written(self, *names: str) -> str:
+        """With only the options named."""
+        options = {name: getattr(self, name) for name in names}
+        if options.get("by"):
+            options["by"] = Deferred(options["by"])
+        return f"{self.factor}:" * bool(self.factor) + _call("local", self.covariates, options)
 
     def __str__(self) -> str:
-        options = {name: getattr(self, name) for name in LOCAL_OPTIONS}
-        return _call("local", self.covariates, {**options, "by": self.by and Deferred(self.by)})
+        return self.written(*LOCAL_OPTIONS, "by")
+
+
+@dataclass(frozen=True)
+class RandomSpec:
+    """(1 + x | id). Several `groups` mean a level for each of their combinations."""
+
+    groups: tuple[str, ...]
+    slopes: tuple[str, ...] = ()
+    intercept: bool = True
+
+    def __str__(self) -> str:
+        return f"({' + '.join([str(int(self.intercept)), *self.slopes])} | {':'.join(self.groups)})"
+
+
+@dataclass(frozen=True)
+class SerialSpec:
+    time: str
+    by: str | None = None
+
+    def __str__(self) -> str:
+        return _call("ar", (self.time,), {"by": self.by and Deferred(self.by)})
 
 
 @dataclass(frozen=True)
@@ -79,11 +109,15 @@ class ModelSpec:
     Attributes
     ----------
     response, local, start
-        The left side, the ``local(...)`` term, and the ``start(...)`` term or None.
+        The left side, the first ``local(...)`` term, and the ``start(...)`` term or None.
     terms : tuple of str
         The global terms.
     offsets : tuple of str
         The insides of any ``offset(...)`` terms.
+    smooths : tuple
+        All the ``local(...)`` terms.
+    random, serial, strata
+        The random effects, the ``ar(...)`` term or None, and the insides of ``strata(...)``.
     """
 
     response: ResponseSpec
@@ -92,9 +126,27 @@ class ModelSpec:
     terms: tuple[str, ...] = ()
     offsets: tuple[str, ...] = ()
     text: str = field(default="", compare=False, repr=False)
+    further: tuple[LocalSpec, ...] = ()
+    random: tuple[RandomSpec, ...] = ()
+    serial: SerialSpec | None = None
+    strata: tuple[str, ...] = ()
+
+    @property
+    def smooths(self) -> tuple[LocalSpec, ...]:
+        return (self.local, *self.further)
+
+    @property
+    def labels(self) -> list[str]:
+        """Each smooth's name: its covariates, and options only where two would be alike."""
+        plain = [local.written().replace("`", "") for local in self.smooths]
+        return [
+            label if plain.count(label) == 1 else local.written("period", "by").replace("`", "")
+            for label, local in zip(plain, self.smooths)
+        ]
 
     def __str__(self) -> str:
-        parts = [self.local, self.start, *self.terms, *(f"offset({o})" for o in self.offsets)]
+        parts = [*self.smooths, self.start, *self.terms, *self.random, self.serial]
+        parts += [f"strata({s})" for s in self.strata] + [f"offset({o})" for o in self.offsets]
         return f"{self.response} ~ {' + '.join(str(part) for part in parts if part)}"
 
 
@@ -127,6 +179,10 @@ def check_option(name: str, value: Any, dimension: int) -> Any:
         return check_choice("h, if not a number or a duration such as '30D',", value, RULES)
     if name in ("h", "period"):
         return _widths(name, value, dimension)
+    if name == "shape":
+        if dimension > 1:
+            raise LocalBayesError("shape= is for a curve in one covariate. Leave it out.")
+        return check_choice(name, value, SHAPES)
     if name == "span":
         return check_positive("span", value)
     if name == "order":

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from ..arrays import Array
 from ..families.base import Family
 from ..records import Rows
@@ -34,6 +36,14 @@ class Settled(NamedTuple):
     state: State
     weighting: Weighting | None
     converged: bool
+
+    @property
+    def ratio(self) -> Array | None:
+        """Each row's variance over what its weight implies, if the two differ."""
+        if self.weighting is None:
+            return None
+        ratio, count = self.weighting.variance * self.weighting.precision, self.state.count
+        return None if np.ptp(ratio) < 1e-9 else ratio / np.average(ratio, weights=count)
 
 
 def _begin(request: Request, family: Family) -> State:

@@ -94,7 +94,7 @@ def _between_windows(state: State) -> list[Doubt]:
 
 
 def _wary_root(state: State, ratio: Array | None) -> Array:
-    """`ratio` is each row's variance over what its weight implies, which asks for a sandwich."""
+    """With a `ratio` of variances to weights, it is a sandwich."""
     penalties = state.penalties()
     for j, found in enumerate(state.averages):
         penalties[j] = penalties[j] if found is None else found.wary_penalty
@@ -117,11 +117,7 @@ def _random_part(state: State) -> RandomPart | None:
 
 
 def posterior_of(settled: Settled) -> JointPosterior:
-    state, weighting, _ = settled
-    ratio = None if weighting is None else weighting.variance * weighting.precision
-    if ratio is not None:
-        count = state.problem.likelihood.rows.count
-        ratio = None if np.ptp(ratio) < 1e-9 else ratio / np.average(ratio, weights=count)
+    state, ratio = settled.state, settled.ratio
     states, weight = likely_correlations(state)
     coefs = np.array([one.solved.coef for one in states])
     root = np.hstack([np.sqrt(w) * _wary_root(one, ratio) for one, w in zip(states, weight)])

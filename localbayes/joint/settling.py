@@ -54,7 +54,7 @@ def settle(state: State, effort: str, tolerance: float, rounds: int) -> State:
     return state
 
 
-def _residual_score(state: State, j: int) -> Array:
+def residual_score(state: State, j: int) -> Array:
     tables = state.equations.tables
     return tables.score(j) - sum(tables.times(j, k, v) for k, v in enumerate(state.cells))
 
@@ -78,7 +78,7 @@ def with_finer_bases(state: State, everywhere: bool) -> State:
     for j, old in enumerate(laid):
         if isinstance(old.term, Smooth) and old.sites is not None:
             information = state.equations.tables.pair(j, j).diagonal()
-            score = _residual_score(state, j)
+            score = residual_score(state, j)
             if everywhere and unevenness(score / np.sqrt(information + 1e-300)) > _EVEN:
                 continue
             term = old.term.finer(old.sites, score, information, state.scale)

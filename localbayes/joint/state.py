@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -33,6 +33,7 @@ class Problem:
     precision: Array
     serial: Serial | None = None
     effects: Effects | None = None
+    dispersion: float | None = None  # if it is to be held fixed
 
     def equations(self, rows: Linearised) -> tuple[Equations, Integrated | None]:
         bare = equations_of(self.layout, self.likelihood, self.known, rows, self.serial)
@@ -50,6 +51,7 @@ class State:
     recipes: list[list[Recipe]]
     averages: tuple[Average | None, ...]  # None for a term that has not been fitted yet
     repairs: tuple[Repair, ...] = ()
+    imposed: dict[int, Penalty] = field(default_factory=dict)  # by term, in place of its average
 
     @classmethod
     def of(
@@ -73,12 +75,18 @@ class State:
     def layout(self) -> Layout:
         return self.problem.layout
 
+    @property
+    def count(self) -> Array:
+        return self.problem.likelihood.rows.count
+
     @cached_property
     def normal(self) -> Normal:
         return self.equations.extended(self.repairs)
 
     def _penalty(self, j: int, seen: bool) -> Penalty:
         recipe, found = self.recipes[j][0], self.averages[j]
+        if j in self.imposed:
+            return self.imposed[j]
         if found is None:
             return Penalty.flat(recipe.transform[:, ~recipe.held], self.normal.weak)
         return found.seen if seen else found.penalty
@@ -166,6 +174,7 @@ class State:
         problem = replace(self.problem, **changes)  # type: ignore[arg-type]
         eta = problem.known + self.rows.eta if eta is None else eta
         rows = Linearised.of(problem.likelihood, problem.known, eta, self.df, problem.precision)
+        rows = replace(rows, dispersion=problem.dispersion or rows.dispersion)
         equations, integrated = problem.equations(rows)
         return replace(self, problem=problem, rows=rows, equations=equations, integrated=integrated)
 

@@ -17,7 +17,8 @@ from ..results.notes import autocorrelations
 from ..results.places import Places
 from ..results.posterior import quantile
 from ..results.residuals import RowFit
-from ..selection.rules import CRITERIA, Search, evenly
+from ..windows.rules import CRITERIA, Search
+from ..arrays import evenly
 from .figure import new_panels
 from .look import colour, coordinates, ink, label_axis, literal, scatter
 

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from scipy.spatial import cKDTree
 
 from ..arrays import Array
-from ..selection.rules import evenly
+from ..arrays import evenly
 from .curve import Scene
 from .look import coordinates, label_axis, literal
 

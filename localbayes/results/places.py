@@ -18,7 +18,7 @@ from ..frames.partitions import refuse
 from ..frames.reader import Query, with_keywords
 from ..frames.tables import is_dask
 from ..records import Points
-from ..selection.rules import evenly
+from ..arrays import evenly
 from .posterior import Target
 
 

@@ -10,7 +10,7 @@ from scipy.special import stdtr
 from ..fitting.outcome import Fit
 from ..fitting.plan import Plan
 from ..frames.intake import Intake, describe_dropped
-from ..selection.rules import evenly
+from ..arrays import evenly
 from .notes import autocorrelation_note, averaging_note, findings_in_words
 from .rendering import Cells, Content, FitSummary
 from .residuals import RowFit

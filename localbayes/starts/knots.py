@@ -10,7 +10,7 @@ from scipy.interpolate import BSpline
 from ..arrays import Array
 from ..records import Points, Working
 from ..windows.axes import Axis
-from .margins import extended
+from ..windows.margins import extended
 
 
 @dataclass(frozen=True)

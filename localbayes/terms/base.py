@@ -95,6 +95,10 @@ class Term(ABC):
     @abstractmethod
     def place(self, points: Points, count: Array) -> Placed: ...
 
+    def straight(self) -> Array:
+        """The combinations of its columns that make it a line, or a plane."""
+        return self.recipes()[0].transform
+
     def value(self, points: Points, coef: Array) -> Array:
         parts = chunks(len(points), len(coef))
         return np.concatenate([self.columns(points.take(part)) @ coef for part in parts])

@@ -16,7 +16,7 @@ from ..records import Points
 from ..windows.axes import Axis
 from .base import Recipe
 from .detail import waves_needed
-from .margins import bsplines, differences, powers
+from ..windows.margins import bsplines, differences, powers
 from .smooth import Domain, Smooth
 
 INTERVALS = 30  # between knots, up to 1,000 rows; more only if the residuals ask for them
@@ -106,6 +106,10 @@ class SmoothCurve(Smooth):
             for columns, name in simple.items()
             if columns <= axis.distinct + (cyclic and columns == 3)
         ]
+
+    def straight(self) -> Array:
+        size = 4 + math.ceil(self.intervals) + (1 if self.axis.period else 3)
+        return np.eye(size, 1 if self.axis.period else 2)
 
     def finer(self, sites: Points, score: Array, information: Array, scale: float) -> Smooth:
         needed = waves_needed(sites.x[:, 0], score, information, scale, self.intervals)

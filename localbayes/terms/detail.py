@@ -28,12 +28,20 @@ def _spectrum(x: Array, score: Array, information: Array) -> tuple[Array, float]
     return dct(errors, norm="ortho") ** 2, unevenness(errors)
 
 
-def excess_pvalue(energy: Array, uneven: float, waves: int, scale: float) -> float:
+def _excess_pvalue(energy: Array, uneven: float, waves: int, scale: float) -> float:
     """Is there more energy in the first `waves` than in the faster ones, which are noise?"""
     rest = energy[waves:]
     noise = max(rest.mean(), 0.05 * scale) if len(rest) >= 10 else scale
     degrees = len(rest) if len(rest) >= 10 else 1e6
     return float(fdtrc(waves / uneven, degrees / uneven, energy[:waves].mean() / noise))
+
+
+def fine_pvalue(x: Array, score: Array, information: Array, scale: float) -> float | None:
+    """Of a test for waves faster than a first basis holds; None if the cells are too few."""
+    energy, uneven = _spectrum(x, score, information)
+    tried = [waves for waves in 2 ** np.arange(6, 20) if waves < len(energy) / 2]
+    found = [_excess_pvalue(energy, uneven, waves, scale) for waves in tried]
+    return 1 - (1 - min(found)) ** len(found) if found else None
 
 
 def waves_needed(x: Array, score: Array, information: Array, scale: float, now: float) -> float:
@@ -45,6 +53,6 @@ def waves_needed(x: Array, score: Array, information: Array, scale: float, now: 
         resolved = int(0.75 * waves)  # a spline needs more than one knot for each half-wave
         noise = max(float(energy[resolved:].mean()), 0.05 * scale)
         own = energy[:resolved].sum() / noise - 2 * (resolved - 0.5 * now)
-        if own > gain and excess_pvalue(energy, uneven, resolved, scale) < _LEVEL:
+        if own > gain and _excess_pvalue(energy, uneven, resolved, scale) < _LEVEL:
             best, gain = float(waves), own
     return best

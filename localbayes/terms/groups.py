@@ -13,7 +13,7 @@ from ..arrays import Array
 from ..records import Points
 from .base import Recipe
 from .detail import waves_needed
-from .margins import frequencies, modes
+from ..windows.margins import frequencies, modes
 from .smooth import Domain, Smooth
 
 _MODES = 26  # for each group, shared among the covariates
@@ -55,6 +55,11 @@ class GroupCurves(Smooth):
         groups = self.domain.groups
         return np.eye(groups) if self.departure else helmert(groups).T * np.sqrt(groups)
 
+    @property
+    def _waves(self) -> Array:
+        waves = [frequencies(axis, self.count) for axis in self.domain.axes]
+        return np.concatenate([[0] * self.departure, *waves])
+
     def _shapes(self, x: Array) -> Array:
         shapes = [
             self.continued(axis, partial(modes, axis, self.count), column)
@@ -72,8 +77,7 @@ class GroupCurves(Smooth):
         return values * self.domain.multiplier(points)
 
     def recipes(self) -> list[Recipe]:
-        axes, curves = self.domain.axes, self._coding.shape[1]
-        waves = np.concatenate([[0] * self.departure, *(frequencies(a, self.count) for a in axes)])
+        axes, waves, curves = self.domain.axes, self._waves, self._coding.shape[1]
         shared = np.tile([waves == 0, (waves / 1.5) ** 4], curves)
         used, whole = shared.any(axis=1), np.eye(shared.shape[1])
         if not self.departure:
@@ -85,6 +89,9 @@ class GroupCurves(Smooth):
             own = np.kron(np.eye(curves), np.maximum(waves / 1.5, 1) ** 4)
             recipes.append(Recipe("spline in some groups", whole, own, selective=True))
         return recipes
+
+    def straight(self) -> Array:
+        return np.eye(len(waves := np.tile(self._waves, self._coding.shape[1])))[:, waves == 0]
 
     def finer(self, sites: Points, score: Array, information: Array, scale: float) -> Smooth:
         most, needed = 2 * _COLUMNS // (self.domain.groups * len(self.domain.axes)), self.count

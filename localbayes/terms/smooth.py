@@ -13,7 +13,7 @@ from ..records import Points
 from ..windows.axes import Axes, Axis, wrap
 from ..windows.bins import edges_of, locate
 from .base import Placed, RowMap, Term
-from .margins import extended, fading
+from ..windows.margins import extended, fading
 
 # Along each covariate, by their number: up to this many distinct values each is its own cell.
 EXACT = {1: 2048, 2: 40_000}

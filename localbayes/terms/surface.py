@@ -15,7 +15,7 @@ from ..arrays import Array, chunks
 from ..records import Points
 from .base import Recipe
 from .detail import waves_needed
-from .margins import frequencies, modes, powers
+from ..windows.margins import frequencies, modes, powers
 from .smooth import Domain, Smooth
 
 # The modes that a term may have on 600 rows: alone, in a pair and in a triple of covariates.
@@ -140,6 +140,11 @@ class Surface(Smooth):
             Recipe.free("plane", pick[:, np.r_[0, line, cycles].astype(int)]),
             Recipe.free("quadratic", pick[:, np.r_[0, len(index) : len(pick)]]),
         ]
+
+    def straight(self) -> Array:
+        size = len(self.domain.axes)
+        lines = [len(self.index) + 2 * j for j, a in enumerate(self.domain.axes) if not a.period]
+        return np.eye(len(self.index) + 2 * size + math.comb(size, 2))[:, [0, *lines]]
 
     def _wider_pairs(self, x: Array, score: Array, information: Array, scale: float) -> Surface:
         """The interactions stretched along one covariate or all, if AIC clearly gains by it."""

@@ -50,6 +50,23 @@ class Axis:
     def length(self) -> float:
         return self.period or self.high - self.low
 
+    @cached_property
+    def _fences(self) -> tuple[float, float]:
+        """The range without strays: a few values cut off by a gap far wider than their spacing."""
+        inner, gaps = self.quantile(np.array([0.1, 0.9])), np.diff(self.values)
+        wide = gaps > np.ptp(inner) * max(0.25, 8 / self.distinct)
+        below, above = wide & (self.shares[1:] <= 0.1), wide & (self.shares[:-1] >= 0.9)
+        low, high = self.values[1:][below], self.values[:-1][above]
+        return float(low.max(initial=self.low)), float(high.min(initial=self.high))
+
+    @property
+    def bulk(self) -> float:
+        """The length of that range, or of the cycle."""
+        return self.period or self._fences[1] - self._fences[0]
+
+    def in_bulk(self, x: Array) -> Array:
+        return (x >= self._fences[0]) & (x <= self._fences[1]) | bool(self.period)
+
     def quantile(self, share: Array | float) -> Array:
         return np.asarray(np.interp(share, self.shares, self.values))
 

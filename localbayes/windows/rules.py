@@ -8,25 +8,17 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize_scalar
+from scipy.optimize import brentq, minimize_scalar
 from scipy.special import chdtri, softmax
 
-from ..arrays import Array, chunks
+from ..arrays import Array, chunks, evenly
 from ..progress import track
 from ..records import Points, Working
-from ..windows.axes import Axes, unit_gaps, units
-from ..windows.sums import smooth
-from ..windows.window import Neighbours, Window
+from .axes import Axes, unit_gaps, units
+from .sums import smooth
+from .window import Neighbours, Window
 
 _ANCHORS = 1024
-
-
-def evenly(size: int, most: int) -> Array:
-    """At most `most` positions among sorted sites, spread without falling into step with them."""
-    if size <= most:
-        return np.arange(size)
-    step = np.arange(most)
-    return np.unique(((step + step * 0.6180339887 % 1) * size / most).astype(int))
 
 
 class Trial(NamedTuple):
@@ -105,6 +97,11 @@ class Search:
         )
         return rows, Points.of(self.working.points.x[rows], self.working.points.group[rows])
 
+    @cached_property
+    def _in_bulk(self) -> Array:
+        inside = [axis.in_bulk(x) for axis, x in zip(self.axes, self.working.points.x.T)]
+        return np.asarray(np.all(inside, axis=0))
+
     def value(self, rule: str, window: Window) -> float:
         """The criterion at one window; smaller is better."""
         working, (rows, points) = self.working, self._anchors
@@ -118,7 +115,9 @@ class Search:
         fit = smooth(working, window, points)
         squares = weight * (working.z[rows] - fit.fitted) ** 2 + working.scatter[rows]
         left = 1 - weight * fit.own / np.maximum(count, 1)
-        press = np.sum(squares / left**2) if left.min() > 1e-7 else np.inf
+        # A stray row is alone in any window that suits the others, and must not veto them all.
+        judged = self._in_bulk[rows]
+        press = np.sum(squares[judged] / left[judged] ** 2) if left[judged].min() > 1e-7 else np.inf
         whole = working.count.sum() / count.sum()
         rss, df = max(whole * squares.sum(), working.floor), whole * weight @ fit.own
         return CRITERIA[rule](
@@ -130,11 +129,28 @@ class Search:
         sites = self.working.points
         share = min((window.size + spare) / np.bincount(sites.group).max(), 1)
         nearest = Neighbours(sites, np.ones(len(sites)), replace(window, span=share))
-        widest = 4 * np.linalg.norm([axis.length for axis in self.axes] / window.h)
+        widest = 4 * np.linalg.norm([axis.bulk for axis in self.axes] / window.h)
         narrowest = np.clip(
             np.quantile(nearest.stretch(self._anchors[1]), 0.75), widest / 4000, widest / 3
         )
         return np.geomspace(narrowest, widest, 28 if len(self.axes) == 1 else 12)
+
+    def matching(self, window: Window, df: float) -> Window:
+        """The window at which the flat-prior fit has about `df` degrees of freedom."""
+        rows = evenly(len(self.pilot), _ANCHORS // 8)
+        working, points = self.working, self.working.points.take(rows)
+        share = working.weight[rows] * working.count.sum() / working.count[rows].sum()
+
+        def excess(log: float) -> float:
+            own = smooth(working, replace(window, h=window.h * np.exp(log)), points).own
+            return float(np.log(share @ own / df))
+
+        low, high = np.log(self.factors(window)[[0, -1]])
+        if excess(high) < 0 < excess(low):
+            high = brentq(excess, low, high, xtol=1e-3)
+        elif excess(high) < 0:
+            high = low
+        return replace(window, h=window.h * np.exp(high))
 
     def profile(self, rule: str, window: Window) -> tuple[Array, Array]:
         factors = self.factors(window)

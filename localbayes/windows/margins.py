@@ -11,7 +11,7 @@ from scipy.interpolate import BSpline
 from scipy.linalg import eigh
 
 from ..arrays import Array
-from ..windows.axes import FADE, Axis
+from .axes import FADE, Axis
 
 
 def extended(axis: Axis, basis: Callable[[Array], Array], x: Array) -> Array:
@@ -36,6 +36,11 @@ def extended(axis: Axis, basis: Callable[[Array], Array], x: Array) -> Array:
     return values
 
 
+def fading(axis: Axis, basis: Callable[[Array], Array], x: Array) -> Array:
+    """`basis` inside the data, dying away outside: a departure leaves the start to extrapolate."""
+    return extended(axis, basis, x) * np.exp(-((axis.beyond(x)[:, None] / FADE) ** 2))
+
+
 def powers(axis: Axis, x: Array) -> Array:
     """Legendre polynomials of degree 1 to 3, or two harmonics of a cycle, of mean square 1."""
     if axis.period:
@@ -52,14 +57,21 @@ def _harmonics(unit: Array, count: int) -> Array:
 def bsplines(unit: Array, intervals: float, cyclic: bool = False) -> Array:
     """Cubic B-splines on even knots. A fraction of an interval lets their number grow smoothly."""
     count = math.ceil(intervals)
-    knots = np.arange(-3.0, count + 4)
-    values = BSpline.design_matrix(np.clip(unit * intervals, 0, count), knots, 3).toarray()
+    place = np.clip(unit * intervals, 0, count)
+    first = np.minimum(place.astype(np.intp), count - 1)
+    u, rows, values = place - first, np.arange(len(unit)), np.zeros((len(unit), count + 3))
+    for outer, inner, v in ((0, 2, 1 - u), (3, 1, u)):
+        values[rows, first + outer] = v * v * v / 6
+        values[rows, first + inner] = (
+            2 / 3 - v * v * (1 - v / 2)
+        )
     if cyclic:
         values[:, :3] += values[:, -3:]
         return values[:, :-3]
     return values
 
 
+@cache
 def differences(size: int, order: int, cyclic: bool) -> tuple[Array, Array]:
     """B-spline coefficients from their differences: (the part left free, the rest)."""
     if cyclic:

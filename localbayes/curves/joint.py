@@ -1,0 +1,243 @@
+"""The joint posterior as a curve: of the whole model, or of some of its terms."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ..arrays import Array, chunks
+from ..joint.equations import Repair
+from ..joint.posterior import JointPosterior
+from ..progress import track
+from ..records import Points
+from ..starts.derivatives import along
+from ..terms.random import effect_columns
+from ..terms.smooth import Domain, Smooth
+from ..windows.axes import Axes, beyond
+from .base import Curve, Jet, joined, standardised
+
+_FAR = 0.3  # of the range: the distance from the data at which `Ignorance` has its full size
+_NO_GAP = 0.05  # likewise, the widest distance to a row that is no gap
+
+
+class Ignorance(NamedTuple):
+    """Variance for what no candidate can know: one smooth term far from every row."""
+
+    label: str
+    domain: Domain
+    in_gaps: float
+    outside: float
+
+    def __call__(self, points: Points) -> Array:
+        axes, x = self.domain.axes, self.domain.view(points).x
+        void = np.max([axis.void(column) for axis, column in zip(axes, x.T)], axis=0)
+        away, in_gap = beyond(axes, x) / _FAR, np.maximum(void - _NO_GAP, 0) / _FAR
+        variance = self.in_gaps * in_gap**2 + self.outside * away**2 / (1 + away)
+        return variance * self.domain.multiplier(points) ** 2
+
+
+class Loadings(NamedTuple):
+    """The curve and its derivatives as linear functions of uncorrelated unit errors."""
+
+    mean: Array  # (m, k)
+    shared: Array  # (m, k, errors)
+    effects: list[csr_array] | None  # for each derivative, (m, errors) of the levels' own
+
+
+@dataclass(frozen=True)
+class JointCurve(Curve):
+    """The `known` part, plus the terms whose labels are `chosen`, less their `centre`."""
+
+    posterior: JointPosterior
+    known: Callable[[Points], Array] | None  # (m, 1)
+    axes: Axes
+    names: tuple[str, ...]  # of the covariates; one that has two periods is there twice
+    ignorance: tuple[Ignorance, ...]
+    effective_df: float
+    degrees: float = np.inf
+    chosen: frozenset[str] | None = None  # None is the whole model, with its random effects
+    centre: Array | None = None  # the mean over the rows of the columns, then of the windows
+
+    @property
+    def df(self) -> float:
+        return self.effective_df
+
+    def _has(self, label: str) -> bool:
+        return self.chosen is None or label in self.chosen
+
+    @cached_property
+    def _sizes(self) -> Array:
+        """The repairs' coefficients, zero for those of other terms."""
+        posterior = self.posterior
+        used = [self._has(posterior.terms[r.track.term].label) for r in posterior.repairs]
+        return posterior.coef[posterior.slices[-1].stop :] * used
+
+    def _columns(self, points: Points) -> Array:
+        """The known part, then the terms' columns."""
+        parts = [np.zeros((len(points), 1)) if self.known is None else self.known(points)]
+        for term, own in zip(self.posterior.terms, self.posterior.slices):
+            used = self._has(term.label)
+            parts.append(term.columns(points) if used else np.zeros((len(points), own.stop - own.start)))
+        return np.hstack(parts)
+
+    def _direction(self, axis: int) -> Array:
+        return np.array([name == self.names[axis] for name in self.names], dtype=float)
+
+    def _windows(self, repair: Repair, points: Points, axis: int, order: int) -> Array:
+        """(m, order + 1, windows)"""
+        track, direction = repair.track, self._direction(axis)
+
+        def values(at: Points, derivative: int = 0) -> Array:
+            sites = track.domain.view(at)
+            factor = track.inside(sites) * track.domain.multiplier(at)
+            return (repair.shapes.at(track.coordinates(sites), derivative) * factor).T
+
+        if len(track.domain.axes) > 1:
+            return along(values, points, self.axes, direction, order)
+        moves = direction[track.domain.covariates[0]]
+        return np.stack([values(points, k) * moves**k for k in range(order + 1)], axis=1)
+
+    def features(self, points: Points, axis: int = 0, order: int = 0) -> Array:
+        """(m, order + 1, features) `_columns`, then the windows of each repair."""
+        parts = [along(self._columns, points, self.axes, self._direction(axis), order)]
+        for repair, size in zip(self.posterior.repairs, self._sizes):
+            unused = np.zeros((len(points), order + 1, len(repair.size)))
+            parts.append(self._windows(repair, points, axis, order) if size else unused)
+        features = np.concatenate(parts, axis=-1)
+        if self.centre is not None:
+            features[:, 0] -= self.centre
+        return features
+
+    def _effects(self, points: Points, axis: int, order: int) -> list[csr_array] | None:
+        """Z and its derivatives, if any point is of a known level."""
+        random = self.posterior.random
+        if random is None or self.chosen is not None or points.members is None:
+            return None
+        if not (points.members >= 0).any():
+            return None
+        jets = along(lambda at: np.nan_to_num(at.slopes), points, self.axes, self._direction(axis), order)  # type: ignore[arg-type]
+        return [effect_columns(random.groupings, replace(points, slopes=jets[:, k])) for k in range(order + 1)]
+
+    def _assemble(self, features: Array) -> tuple[Array, Array, list[Array]]:
+        """The known part; a column for each coefficient; and each repair's windows."""
+        posterior = self.posterior
+        ends = np.cumsum([1, posterior.slices[-1].stop, *(len(r.size) for r in posterior.repairs)])
+        known, columns, *windows = np.split(features, ends[:-1], axis=-1)
+        means = [own @ repair.coef[:, None] for own, repair in zip(windows, posterior.repairs)]
+        return known[..., 0], np.concatenate([columns, *means], axis=-1), windows
+
+    def _loadings(self, points: Points, axis: int, order: int) -> Loadings:
+        posterior, random = self.posterior, self.posterior.random
+        known, columns, windows = self._assemble(self.features(points, axis, order))
+        mean, own = known + columns @ posterior.coef, None
+        if random is not None and (effects := self._effects(points, axis, order)):
+            mean += np.column_stack([z @ random.mean for z in effects])
+            columns = columns - np.stack([z @ random.slope for z in effects], axis=1)
+            own = [z @ random.root.T for z in effects]
+        flat = columns.reshape(-1, columns.shape[-1])
+        parts = [flat @ posterior.root]
+        for weight, apart, k in posterior.doubts:
+            part = flat @ apart.T
+            if k is not None:
+                sizes = posterior.repairs[k].size * self._sizes[k]
+                part[:, : len(sizes)] += windows[k].reshape(len(flat), -1) * sizes
+            parts.append(part * np.sqrt(weight))
+        return Loadings(mean, np.hstack(parts).reshape(*mean.shape, -1), own)
+
+    def _chunks(self, points: Points, order: int = 0) -> list[slice]:
+        width = len(self.posterior.coef) + sum(len(d.weight) for d in self.posterior.doubts)
+        return chunks(len(points), width * (8 if order else 1))
+
+    def _far(self, points: Points, axis: int, order: int) -> Array:
+        """(m, order + 1) the variance from `ignorance`."""
+        total, moves = np.zeros((len(points), order + 1)), self._direction(axis)
+        for part in (part for part in self.ignorance if self._has(part.label)):
+            rate = moves[list(part.domain.covariates)].any() / (_FAR * self.axes[axis].length)
+            total += np.outer(part(points), rate ** (2.0 * np.arange(order + 1)))
+        return total
+
+    def split_mean(self, points: Points) -> tuple[Array, Array]:
+        """What the terms give, and what their repairs add."""
+        posterior, smooth, repaired = self.posterior, np.zeros(len(points)), np.zeros(len(points))
+        if self.known is not None:
+            smooth += self.known(points)[:, 0]
+        for term, own in zip(posterior.terms, posterior.slices):
+            if self._has(term.label):
+                smooth += term.value(points, posterior.coef[own])
+        for repair, size in zip(posterior.repairs, self._sizes):
+            if size:
+                domain, values = repair.track.domain, repair.coef * size
+                combined = repair.track.combined(repair.shapes, values, domain.view(points))
+                repaired += combined * domain.multiplier(points)
+        if posterior.random is not None and (effects := self._effects(points, 0, 0)):
+            smooth += effects[0] @ posterior.random.mean
+        if self.centre is not None:
+            known, columns, _ = self._assemble(self.centre)
+            smooth -= known + columns @ posterior.coef
+        return smooth, repaired
+
+    def mean(self, points: Points) -> Array:
+        parts = track(chunks(len(points), 8), "Predicting")
+        return np.concatenate([np.add(*self.split_mean(points.take(part))) for part in parts])
+
+    def jet(self, points: Points, axis: int = 0, order: int = 0) -> Jet:
+        parts = track(self._chunks(points, order), "Predicting")
+        return joined(self._jet(points.take(part), axis, order) for part in parts)
+
+    def _jet(self, points: Points, axis: int, order: int) -> Jet:
+        mean, shared, effects = self._loadings(points, axis, order)
+        cov = shared @ shared.swapaxes(1, 2) + self._far(points, axis, order)[..., None] * np.eye(order + 1)
+        for a, b in np.ndindex(cov.shape[1:]) if effects else ():
+            cov[:, a, b] += _row_products(effects[a], effects[b])
+        return Jet.of(mean, cov)
+
+    def paths(
+        self, points: Points, axis: int, order: int, size: int, rng: np.random.Generator
+    ) -> Array:
+        noise, far = self.posterior.noise(size, rng), rng.standard_normal((size, 1))
+        result, seed = np.empty((size, len(points))), int(rng.integers(2**62))
+        for part in self._chunks(points, order):
+            chunk = points.take(part)
+            _, shared, effects = self._loadings(chunk, axis, order)
+            variance = self._far(chunk, axis, order)[:, order]
+            draws = noise @ shared[:, order].T + far * np.sqrt(variance)
+            variance += (shared[:, order] ** 2).sum(axis=1)
+            if effects:  # each effect has a stream of its own, so that only those needed are drawn
+                used = np.unique(effects[order].indices)
+                white = [np.random.default_rng([seed, k]).standard_normal(size) for k in used]
+                draws += (effects[order][:, used] @ np.reshape(white, (-1, size))).T
+                variance += _row_products(effects[order], effects[order])
+            result[:, part] = standardised(draws, variance)
+        return result
+
+    def covariance(self, first: Points, second: Points) -> Array:
+        result = np.empty(len(first))
+        for part in self._chunks(first):
+            both = first.take(part), second.take(part)
+            a, b = (self._loadings(points, 0, 0) for points in both)
+            result[part] = np.einsum("ij,ij->i", a.shared[:, 0], b.shared[:, 0])
+            result[part] += np.sqrt(np.prod([self._far(points, 0, 0)[:, 0] for points in both], axis=0))
+            if a.effects and b.effects:
+                result[part] += _row_products(a.effects[0], b.effects[0])
+        return result
+
+    def only(self, labels: set[str], known: bool = False) -> JointCurve:
+        return replace(self, chosen=frozenset(labels), known=self.known if known else None)
+
+    def centred(self, points: Points, count: Array) -> JointCurve:
+        """With mean 0 over some points."""
+        total = sum(count[part] @ self.features(points.take(part))[:, 0] for part in self._chunks(points))
+        return replace(self, centre=total / count.sum())
+
+    @property
+    def smooth_labels(self) -> set[str]:
+        return {term.label for term in self.posterior.terms if isinstance(term, Smooth)}
+
+
+def _row_products(a: csr_array, b: csr_array) -> Array:
+    return np.ravel(a.multiply(b).sum(axis=1))

@@ -1,0 +1,141 @@
+"""The terms of the joint model that a job gives rise to."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, evenly, independent
+from ..errors import LocalBayesError
+from ..records import Points, Rows
+from ..terms.base import Term
+from ..terms.curve import SmoothCurve
+from ..terms.flat import INTERCEPT, Flat
+from ..terms.groups import GroupCurves, GroupLevels
+from ..terms.smooth import Smooth
+from ..terms.surface import Surface
+from .plan import Job
+from .starts import GroupStarts
+
+START, GLOBALS = "(start)", "(globals)"  # labels that no term of a formula can have
+_ALIKE = 0.99  # the share of one smooth's line that another's columns must explain, for a note
+
+
+@dataclass(frozen=True)
+class GlobalColumns:
+    kept: Array
+
+    def __call__(self, points: Points) -> Array:
+        assert points.terms is not None
+        return points.terms if len(self.kept) == points.terms.shape[1] else points.terms[:, self.kept]
+
+
+def _smooths(job: Job, rows: Rows, pooled: bool, separate: bool) -> tuple[list[Term], list[Smooth]]:
+    """The groups' levels, and the smooth terms. `separate` groups have a start each."""
+    levels, smooths, n = list[Term](), dict[object, Smooth](), float(rows.count.sum())
+    departure = job.start.kind != "auto"
+    for plan in sorted(job.plans, key=lambda plan: (len(plan.domain.axes), plan.domain.groups)):
+        domain, options = plan.domain, {"label": plan.label, "pooled": pooled}
+        if not separate:
+            kind = SmoothCurve if len(domain.axes) == 1 else Surface
+            optional = departure or len(job.plans) > 1
+            common = kind.of(domain.pooled(), n, departure=departure, optional=optional, **options)
+            smooths.setdefault((domain.covariates, domain.factor), common)
+        if domain.groups > 1:
+            smooths[plan.label] = GroupCurves.of(domain, separate, **options)
+            if not separate:
+                levels.append(Flat.of(plan.label, GroupLevels(domain), rows.points, rows.count, False))
+    return levels, list(smooths.values())
+
+
+def kept_globals(job: Job, rows: Rows, others: list[Term]) -> Array:
+    """The global columns that repeat neither the `others`' free columns nor each other.
+
+    As in R, a later column gives way to earlier ones. A whole term that does so is an error.
+    """
+    points, terms = rows.points, rows.points.terms
+    assert terms is not None
+    for sample in dict.fromkeys((min(len(points), 5000), len(points))):  # a few rows often settle it
+        some = points.take(evenly(len(points), sample))
+        given = [term.columns(some) @ term.straight() for term in [INTERCEPT, *others]]
+        assert some.terms is not None
+        columns = np.column_stack([*given, some.terms - some.terms.mean(axis=0)])
+        varies = np.ptp(some.terms, axis=0) > 1e-12 * np.abs(some.terms).max(axis=0)
+        kept = independent(columns.T @ columns, columns.shape[1] - terms.shape[1]) & varies
+        if kept.all():
+            break
+    for label, own in job.globals.terms.items():
+        if not kept[list(own)].any():
+            raise LocalBayesError(
+                f"The global term {label!r} cannot be told apart from the local curves, the start "
+                "and the terms before it: it is constant, or they already hold it. Remove it, or "
+                "move it into start(...)."
+            )
+    return np.flatnonzero(kept)
+
+
+class Assembly(NamedTuple):
+    terms: list[Term]
+    kept: Array  # of the global columns
+
+
+def assemble(job: Job, rows: Rows, starts: GroupStarts | None, pooled: bool) -> Assembly:
+    """Flat terms come first, so that the smooth ones leave out what those already hold."""
+    points, count = rows.points, rows.count
+    flat: list[Term] = [INTERCEPT] if starts is None or rows.time is not None else []
+    if starts is not None and starts.size:
+        flat.append(Flat.of(START, starts.gradient, points, count, centred=False))
+    levels, smooths = _smooths(job, rows, pooled, starts is not None and starts.separate)
+    kept = np.zeros(0, dtype=int)
+    if job.globals.names:
+        # Groups' tilts round a common curve are shrunk, so a global term may stand beside them.
+        lines = [term for term in smooths if not isinstance(term, GroupCurves)]
+        kept = kept_globals(job, rows, [*flat, *levels, *lines])
+        levelled = starts is None or rows.time is not None or starts.has_level(points)
+        levels.append(Flat.of(GLOBALS, GlobalColumns(kept), points, count, centred=levelled))
+    return Assembly([*flat, *levels, *smooths], kept)
+
+
+def with_centred_factors(job: Job, rows: Rows) -> Job:
+    """Each z of a z:local(x) in its own standard deviations.
+
+    Beside local(x) it is also taken from its mean, so that its origin does not matter.
+    """
+    plain = {plan.domain.covariates for plan in job.plans if plan.domain.factor is None}
+    plans = []
+    for plan in job.plans:
+        if (domain := plan.domain).factor is not None:
+            z = domain.multiplier(rows.points)
+            centre = np.average(z, weights=rows.count) * (domain.covariates in plain)
+            unit = np.sqrt(np.average((z - centre) ** 2, weights=rows.count))
+            if not unit > 1e-12 * abs(centre):
+                raise LocalBayesError(
+                    f"The multiplier in {plan.label} never varies, so its coefficient cannot be "
+                    "told from the other terms. Remove the term."
+                )
+            domain = replace(domain, factor_centre=float(centre), factor_unit=float(unit))
+        plans.append(replace(plan, domain=domain))
+    return replace(job, plans=tuple(plans))
+
+
+def alike(terms: list[Term], points: Points) -> list[tuple[str, str]]:
+    """Pairs of smooths in different covariates, of which one is nearly a function of the other."""
+    curves = [t for t in terms if isinstance(t, SmoothCurve | Surface) and t.domain.factor is None]
+    some, pairs = points.take(evenly(len(points), 1000)), []
+    lines = [t.domain.view(some).x for t in curves]
+    for term in curves if len(curves) > 1 and len(some) > 20 else ():
+        plain = type(term).of(term.domain, 1, label="")
+        if isinstance(plain, SmoothCurve):
+            plain = replace(plain, intervals=min(8, len(some) // 10))
+        if (columns := plain.columns(some)).shape[1] > len(some) / 2:
+            continue
+        vectors, values, _ = np.linalg.svd(columns, full_matrices=False)
+        vectors = vectors[:, values > 1e-8 * values[0]]
+        for other, x in zip(curves, lines):
+            if set(other.domain.covariates).isdisjoint(term.domain.covariates):
+                x = (x - x.mean(axis=0)) / np.maximum(x.std(axis=0), 1e-300)
+                if ((vectors.T @ x) ** 2).sum(axis=0).max() > _ALIKE * len(x):
+                    pairs.append(tuple(sorted((term.label, other.label))))
+    return list(dict.fromkeys(pairs))  # type: ignore[arg-type]
