@@ -14,9 +14,11 @@ from ..arrays import Array, constant
 from ..errors import LocalBayesError
 from ..formula.spec import ModelSpec
 from ..records import Points
-from .columns import recode
-from .scope import Columns, Scope
-from .variables import Matrix, Theory, Variable, checked, subset
+from .columns import Column, Columns, read_again, read_column, subset
+from .matrices import Matrix
+from .scope import Scope
+from .tables import refuse_rows
+from .variables import INFINITE, Theory, Variable
 
 _GUIDE_ROWS = 2000
 
@@ -56,7 +58,7 @@ class Design:
         scope = Scope(spec.text)
 
         def variable(text: str, role: str = "number") -> Variable:
-            return Variable(scope, scope.bind(text, frame, caller, role))
+            return Variable(scope, scope.bind(text, frame, caller, role), role)
 
         def matrix(text: str, intercept: bool) -> Matrix:
             return Matrix(scope, scope.bind(text, frame, caller, "term"), intercept)
@@ -103,6 +105,12 @@ class Design:
         widths = [c.kind.show_width(value) for c, value in zip(self.covariates, h)]
         return widths[0] if len(widths) == 1 else f"({', '.join(widths)})"
 
+    @property
+    def variables(self) -> list[Variable]:
+        """All that place a row: the covariates, the groups, and the terms' own."""
+        inner = [v for part in (self.start, self.terms) if part for v in part.variables]
+        return [*self.covariates, *([self.by] if self.by else []), *inner]
+
     def columns_of(self, aliases: list[str]) -> set[str]:
         return {self.scope.uses[alias][0] for alias in aliases}
 
@@ -124,36 +132,37 @@ class Design:
         ]
         return self.columns_of(self.start.aliases) <= self.columns_of(known)
 
-    def learn(self, columns: Columns, index: pd.Index, count: Array | None) -> None:
+    def cycle(self, periods: tuple[float | None, ...] | None) -> None:
+        self.periods = periods or (None,) * len(self.covariates)
+        for covariate, period in zip(self.covariates, self.periods):
+            covariate.follow_clock(period)
+
+    def learn(self, columns: Columns, count: Array | None) -> None:
         """Learn levels and transforms from the usable rows, repeated as `count` says."""
         if count is not None and count.sum() <= 2e6:
-            rows = np.repeat(np.arange(len(index)), count.astype(int))
-            columns, index = subset(columns, rows), index[rows]
+            columns = subset(columns, np.repeat(np.arange(len(count)), count.astype(int)))
         for j, covariate in enumerate(self.covariates):
+            covariate.learn(columns)
             if not covariate.plain:
-                self._learn_guide(j, covariate.learn(columns, index), columns[covariate.aliases[0]])
-        for offset in self.offsets:
-            offset.learn(columns, index)
+                self._learn_guide(j, covariate.floats(columns), columns[covariate.aliases[0]].data)
         if self.by is not None:
-            self.levels = tuple(self.by.factor(columns).categories)
+            self.by.learn(columns)
+            self.levels = self.by.kind.levels
             self._check_groups()
-        for part in (self.start, self.terms):
+        for part in (*self.offsets, self.start, self.terms):
             if part is not None:
-                part.learn(columns, len(index))
+                part.learn(columns)
         if self.start is not None and not self.start.names and isinstance(self.start, Matrix):
             raise LocalBayesError(
                 "The start has no terms. For a start of zero write start(fixed(0))."
             )
-        for alias in self.predictors:
-            values = columns[alias]
-            labelled = isinstance(values, pd.Categorical)
-            self.typical[alias] = (
-                values[[np.argmin(values.codes)]] if labelled else values.mean(keepdims=True)
-            )
+        self.typical = {alias: columns[alias].typical() for alias in self.predictors}
 
     def _learn_guide(self, j: int, x: Array, driver: Any) -> None:
         """Remember values of an expression's first column, if they can be told from its own."""
         if isinstance(driver, pd.Categorical) or ".dt" in self.covariates[j].code:
+            return
+        if not np.isfinite(x).all():  # refused once the rows are read
             return
         order = np.argsort(x)[np.linspace(0, len(x) - 1, min(len(x), _GUIDE_ROWS)).astype(int)]
         x, driver = x[order], driver[order]
@@ -182,12 +191,13 @@ class Design:
         """The values of an expression's first column that give it the `target`, by secants."""
         covariate = self.covariates[j]
         if j in self.guides:
-            x, driver = self.guides[j]
+            (x, driver), first = self.guides[j], columns[covariate.aliases[0]]
 
             def miss(trial: Array) -> Array:
-                return covariate.floats({**columns, covariate.aliases[0]: trial}) - target
+                tried = {**columns, covariate.aliases[0]: Column(trial, first.kind)}
+                return covariate.floats(tried) - target
 
-            own, guided = columns[covariate.aliases[0]], np.interp(target, x, driver)
+            own, guided = first.data, np.interp(target, x, driver)
             old = np.where(np.abs(miss(own)) < np.abs(miss(guided)), own, guided)
             new, old_miss = old + 1e-7 * (np.abs(old) + 1e-6 * np.ptp(driver)), miss(old)
             for _ in range(100):
@@ -215,9 +225,11 @@ class Design:
             name = self.scope.uses[covariate.aliases[0]][0]
             if self.columns_of(covariate.aliases) & self.columns_of(wanted):
                 values = x[:, j] if covariate.plain else self._solve(j, columns, x[:, j])
+                if covariate.plain and covariate.clock:
+                    values = read_column(pd.Series(covariate.kind.restore(values)), name, True).data
                 for alias, old in columns.items():
-                    if self.scope.uses[alias][0] == name and not isinstance(old, pd.Categorical):
-                        columns[alias] = values
+                    if self.scope.uses[alias][0] == name and old.kind.name != "factor":
+                        columns[alias] = Column(values, old.kind)
         return columns
 
     def _read(
@@ -228,7 +240,11 @@ class Design:
         source = None
         if self._reads_covariates(part):
             source = TableRows(self, part, {a: columns[a] for a in self.predictors_of(False)})
-        return Points(bare.x, bare.group, checked(part, columns, index), source)
+        inputs = part.floats(columns, len(index))
+        if not np.isfinite(inputs).all():
+            for name, values in zip(part.headings, inputs.T):
+                refuse_rows(~np.isfinite(values), values, index, name, INFINITE)
+        return Points(bare.x, bare.group, inputs, source)
 
     def points(self, columns: Columns, index: pd.Index) -> tuple[Points, Points]:
         """Complete rows as points: once with the start's inputs, once with the global terms."""
@@ -236,7 +252,7 @@ class Design:
         x = values[0][:, None] if len(values) == 1 else np.array(values).T
         group = constant(0, len(index))
         if self.by is not None and set(self.by.aliases) <= columns.keys():
-            group = recode(self.by.factor(columns), self.levels, self.by.name).codes.astype(np.intp)
+            group = self.by.numbers(columns, index).astype(np.intp)
         bare = Points.of(x, group)
         return self._read(self.start, bare, columns, index), self._read(
             self.terms, bare, columns, index
@@ -252,11 +268,8 @@ class Design:
         if self.by is not None and self.by.plain:
             for alias in self.predictors:
                 if self.scope.uses[alias][0] == self.by.name:
-                    own = pd.Index(self.levels, dtype=object)[bare.group]
-                    kind = self.scope.kinds[alias]
-                    columns[alias] = (
-                        pd.Categorical(own, kind.levels) if kind.levels else own.to_numpy(float)
-                    )
+                    own = pd.Series(self.levels, dtype=object).iloc[bare.group]
+                    columns[alias] = read_again(own, self.by.name, self.scope.kinds[alias])
         return self._read(part, bare, columns, pd.RangeIndex(len(bare)))
 
     def locate(self, bare: Points) -> Points:

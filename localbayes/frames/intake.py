@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ..errors import LocalBayesError, warn
 from ..families import Family
 from ..fitting.pool import Pool, centre_of
+from ..records import Points
 from ..windows.axes import Axis
-from .columns import lookalikes
+from .columns import Columns, lookalikes, used_levels
 from .design import Design
-from .partitions import Partitions, check_supported, refuse
-from .reader import Reader, Table
+from .partitions import Partitions, check_supported, portable, refuse
+from .reader import Reader, Table, Usable
+from .survey import check_rows, learn_kinds, take_survey
+from .tables import column, select
 
 FEWEST_ROWS = 3
 Periods = Callable[[], "tuple[float | None, ...] | None"]  # callable once column kinds are known
@@ -61,17 +64,16 @@ def _check_varies(design: Design, axes: tuple[Axis, ...], n: float) -> None:
             )
 
 
-def _origin(axis: Axis, least: float) -> float:
-    if not axis.period:
-        return axis.low
-    return 0.0 if 0 <= least < axis.period / 4 else least
+def _origins(axes: tuple[Axis, ...], table: Table) -> tuple[float, ...]:
+    least = [x.min() if a.period else a.low for a, x in zip(axes, table.query.points.x.T)]
+    return tuple(0.0 if 0 <= low < (a.period or 0) / 4 else low for a, low in zip(axes, least))
 
 
-def _start_is_local(design: Design, table: Table) -> bool:
+def _start_is_local(design: Design, points: Points) -> bool:
     """A start that does not repeat with a cyclic covariate reads more than its phase."""
     if not design.start_is_local:
         return False
-    points = table.query.points.take(slice(50))
+    points = points.take(np.linspace(0, len(points) - 1, 50).astype(int))
     for j, period in enumerate(design.periods):
         if period and points.source is not None:
             moved = points.moved(points.x + period * (np.arange(len(design.periods)) == j))
@@ -82,37 +84,50 @@ def _start_is_local(design: Design, table: Table) -> bool:
     return True
 
 
-def from_memory(
-    reader: Reader, frame: pd.DataFrame, family: Family, periods: Periods
-) -> tuple[Intake, Pool]:
+def _refuse_blank(design: Design, columns: Columns) -> None:
+    for alias, values in columns.items():
+        if len(values.data) and values.missing.all():
+            raise LocalBayesError(
+                f"Column {design.scope.label(alias)!r} is missing in every row, which leaves 0 "
+                "usable rows. Fill it in, or take it out of the formula."
+            )
+
+
+def _learn(reader: Reader, usable: Usable, count: Any, periods: Periods) -> Table:
+    """Learn the design from all the usable rows, or from a Dask table's sample of them."""
     design = reader.design
-    columns, extras, index, missing, idle = reader.usable(frame)
-    count = extras.get("freq_weights")
-    n = len(index) if count is None else float(count.sum())
-    if not n:
-        reader.refuse_blank_column(frame)
-    _check_enough(n, missing, idle)
-    for alias, kind in design.scope.kinds.items():
-        if pair := lookalikes(kind.levels):
+    for alias, values in usable.columns.items():
+        if values.kind.name == "factor" and (pair := lookalikes(used_levels(values.data))):
             warn(
                 f"Column {design.scope.label(alias)!r} has the labels {pair[0]!r} and {pair[1]!r}, "
                 "which are fitted as different levels. If they mean the same, spell them alike."
             )
-    design.periods = periods() or (None,) * len(design.covariates)
-    design.learn(columns, index, count)
-    table = reader.table(columns, extras, index, missing, idle)
+    design.learn(usable.columns, count)
+    design.cycle(periods())
+    return reader.table(usable)
+
+
+def from_memory(
+    reader: Reader, frame: Any, family: Family, periods: Periods
+) -> tuple[Intake, Pool]:
+    design, frame = reader.design, select(frame, reader.names)
+    columns = reader.learn_kinds(partial(column, frame))
+    usable = reader.usable(frame, columns)
+    missing, idle, count = usable.missing, usable.weightless, usable.extras.get("freq_weights")
+    n = len(usable.labels) if count is None else float(count.sum())
+    if not n:
+        _refuse_blank(design, columns)
+    _check_enough(n, missing, idle)
+    table = _learn(reader, usable, count, periods)
     rows = table.rows
     _check_enough(n, missing, idle, rows.terms.shape[1])
     axes = tuple(Axis.of(x, period) for x, period in zip(rows.points.x.T, design.periods))
     _check_varies(design, axes, n)
-    origin = tuple(
-        _origin(a, x.min() if a.period else 0) for a, x in zip(axes, table.query.points.x.T)
-    )
-    local = _start_is_local(design, table)
+    local = _start_is_local(design, table.query.points)
     pool = Pool(
         family, axes, len(design.levels), n, centre_of(rows, family), design.locate, local, rows
     )
-    return Intake(reader, table, None, missing, idle, origin), pool
+    return Intake(reader, table, None, missing, idle, _origins(axes, table)), pool
 
 
 def from_partitions(
@@ -120,33 +135,18 @@ def from_partitions(
 ) -> tuple[Intake, Pool]:
     design = reader.design
     check_supported(reader)
-    for k in range(frame.npartitions):  # a few rows show the columns' kinds
-        columns, _, index, _, _ = reader.usable(
-            frame.partitions[k].map_partitions(pd.DataFrame.head, 5000).compute()
-        )
-        if len(index):
-            break
-    _check_enough(FEWEST_ROWS * len(index), 0, 0)
-    design.periods = periods() or (None,) * len(design.covariates)
-    start, design.start = design.start, None
-    design.learn(columns, index, None)
-    for variable in (*design.response, *design.covariates, *design.offsets):
-        variable.raw(columns)
-        if variable.state:
-            refuse(f"{variable.name}, which depends on all the rows")
-    partitions = Partitions(frame, replace(reader, design=replace(design)))
-    survey = partitions.survey()
+    learn_kinds(reader, frame)
+    design.cycle(periods())
+    survey = take_survey(frame, reader)
     _check_enough(survey.n, survey.missing, survey.weightless)
-    axes = tuple(survey.axes)
+    usable = reader.usable(survey.sample)
+    check_rows(reader, usable)
+    table, axes = _learn(reader, usable, survey.repeats, periods), tuple(survey.axes)
     _check_varies(design, axes, survey.n)
-    design.start = start
-    if start is not None:  # its transforms are learnt from the covariates' quantiles
-        shares = np.linspace(0, 1, 4097)
-        quantiles = np.column_stack([axis.quantile(shares) for axis in axes])
-        blank = {alias: np.zeros(len(shares)) for alias in start.aliases}
-        start.learn(design.moved(blank, quantiles, start.aliases), len(shares))
-        design.typical.update({alias: np.zeros(1) for alias in start.aliases})
+    if not _start_is_local(design, table.query.points):
+        refuse("a start that is not a function of the covariates, or of their place in the cycle")
+    partitions = Partitions(frame, portable(reader), survey.marks)
     centre = survey.total / survey.rows if family.linear else 0.0
     pool = Pool(family, axes, 1, survey.n, centre, design.locate, True, None, partitions.sums)
-    origin = tuple(_origin(axis, 0.0) for axis in axes)
+    origin = _origins(axes, table)
     return Intake(reader, None, partitions, survey.missing, survey.weightless, origin), pool

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -14,23 +14,11 @@ from ..arrays import Array
 from ..errors import LocalBayesError
 from ..families import FAMILIES
 from ..progress import watch
-from ..windows.axes import TABLE, Axis, table_ranks
 from ..windows.bins import Grid
-from .reader import Reader, Table
-from .tables import label_for
+from .reader import Reader, Table, Usable
+from .tables import column, select
 
 _FAN_IN = 8
-
-
-class Survey(NamedTuple):
-    """What the first pass learns of a partition."""
-
-    axes: list[Axis]
-    rows: int
-    n: float
-    total: float  # of the response
-    missing: int
-    weightless: int
 
 
 def check_supported(reader: Reader) -> None:
@@ -61,24 +49,48 @@ def refuse(feature: str) -> NoReturn:
     )
 
 
+def table_of(reader: Reader, usable: Usable) -> Table:
+    first, *others = reader.design.response
+    if reader.family == "binomial" and not others:  # any other coding is told from all the rows
+        y = first.column(usable.columns)
+        if y.kind.name == "factor" or ((y.data < 0) | (y.data > 1)).any():
+            refuse("a binomial response coded other than 0 and 1")
+    return reader.table(usable)
+
+
 def read_partition(reader: Reader, frame: pd.DataFrame) -> tuple[Table | None, int, int]:
     """The partition's table, if any row is usable, and the numbers missing and weightless."""
-    columns, extras, index, missing, idle = reader.usable(frame)
-    if not len(index):
-        return None, missing, idle
-    table = reader.table(columns, extras, index, missing, idle)
-    if table.success is not None:
-        refuse("a binomial response coded other than 0 and 1")
-    return table, missing, idle
+    usable = reader.usable(frame)
+    table = table_of(reader, usable) if len(usable.labels) else None
+    return table, usable.missing, usable.weightless
 
 
-def _survey(reader: Reader, frame: pd.DataFrame) -> Survey:
-    table, missing, idle = read_partition(reader, frame)
-    if table is None:
-        return Survey([], 0, 0.0, 0.0, missing, idle)
-    rows = FAMILIES[reader.family].absorb(table.rows)
-    axes = [Axis.of(x, period) for x, period in zip(rows.points.x.T, reader.design.periods)]
-    return Survey(axes, len(rows.y), float(rows.count.sum()), float(rows.y.sum()), missing, idle)
+def portable(reader: Reader) -> Reader:
+    """A reader for the workers. It reads no start: that is evaluated at the bins."""
+    return replace(reader, design=replace(reader.design, start=None))
+
+
+def tasks(frame: Any, names: list[str], function: Callable[[pd.DataFrame], Any]) -> list[Any]:
+    from dask import delayed
+
+    return [delayed(function, pure=False)(part) for part in select(frame, names).to_delayed()]
+
+
+def marks_of(frame: pd.DataFrame, names: list[str]) -> Array:
+    """Sums over the rows, by which to tell that two passes saw the same ones."""
+    marks = [float(len(frame))]
+    for name in names:
+        values = column(frame, name)
+        if values.dtype.kind != "f":
+            values = pd.util.hash_pandas_object(values, index=False) // 2**40
+        numbers = values.to_numpy(float, na_value=np.nan)
+        numbers = numbers[np.isfinite(numbers)]
+        marks += [np.abs(numbers).sum(), np.maximum(numbers, 0).sum()]
+    return np.array(marks)
+
+
+def _marked(function: Callable[..., Any], names: list[str], frame: pd.DataFrame) -> tuple[Any, Any]:
+    return function(frame), marks_of(frame, names)
 
 
 def _sums(reader: Reader, grid: Grid, centre: float, frame: pd.DataFrame) -> Array | float:
@@ -86,60 +98,32 @@ def _sums(reader: Reader, grid: Grid, centre: float, frame: pd.DataFrame) -> Arr
     return 0.0 if table is None else grid.sums(FAMILIES[reader.family].absorb(table.rows), centre)
 
 
-def merged(axes: list[Axis]) -> Axis:
-    """The union where every partition listed all its values, else the mixture of their tables."""
-    values, period = np.unique(np.concatenate([axis.values for axis in axes])), axes[0].period
-    if all(axis.distinct == len(axis.values) for axis in axes):
-        return Axis.of(values, period)
-    distinct = sum(axis.distinct for axis in axes)
-    thinned = values[
-        np.union1d(
-            table_ranks(len(values)), np.arange(0, len(values), len(values) // (8 * TABLE) + 1)
-        )
-    ]
-    rank = np.sum(
-        [a.distinct * np.interp(thinned, a.values, a.shares, left=0) for a in axes], axis=0
-    )
-    return Axis(thinned, (rank - rank[0]) / (rank[-1] - rank[0]), distinct, period)
-
-
-def _added(*parts: Any) -> Any:
-    return sum(parts)
+def _added(*parts: tuple[Any, ...]) -> tuple[Any, ...]:
+    return tuple(map(sum, zip(*parts)))
 
 
 @dataclass(frozen=True)
 class Partitions:
     frame: Any
-    reader: Reader  # reads no start: that is evaluated at the bins
-
-    def _tasks(self, function: Callable[[pd.DataFrame], Any]) -> list[Any]:
-        from dask import delayed
-
-        names = [name for name, _ in self.reader.design.scope.uses.values()] + list(
-            self.reader.extras.values()
-        )
-        labels = [label_for(name, self.frame.columns) for name in dict.fromkeys(names)]
-        needed = self.frame[labels] if None not in labels else self.frame
-        task = delayed(function, pure=False)
-        return [task(part) for part in needed.to_delayed()]
-
-    def survey(self) -> Survey:
-        surveys = watch(self._tasks(partial(_survey, self.reader)), "Surveying partitions")
-        tables, *counts = zip(*surveys)
-        return Survey(
-            [merged(list(axes)) for axes in zip(*filter(None, tables))], *map(sum, counts)
-        )
+    reader: Reader
+    marks: Array  # as the survey found them
 
     def total(self, function: Callable[[pd.DataFrame], Any]) -> Any:
         """The sum of a function of the partitions, added up on the workers."""
         from dask import delayed
 
-        tasks = self._tasks(function)
-        while len(tasks) > 1:
-            tasks = [
-                delayed(_added)(*tasks[k : k + _FAN_IN]) for k in range(0, len(tasks), _FAN_IN)
-            ]
-        return watch(tasks, "Reducing partitions")[0]
+        names = self.reader.names
+        work = tasks(self.frame, names, partial(_marked, function, names))
+        while len(work) > 1:
+            work = [delayed(_added)(*work[k : k + _FAN_IN]) for k in range(0, len(work), _FAN_IN)]
+        total, marks = watch(work, "Reducing partitions")[0]
+        if not np.allclose(marks, self.marks, rtol=1e-11, atol=0):
+            raise LocalBayesError(
+                f"The Dask table changed between passes: it had {self.marks[0]:,.0f} rows, and now "
+                f"has {marks[0]:,.0f}{' with other values' * bool(marks[0] == self.marks[0])}. "
+                "Seed any sampling, or call .persist() first."
+            )
+        return total
 
     def sums(self, grid: Grid, centre: float) -> Array:
         return self.total(partial(_sums, self.reader, grid, centre))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -11,12 +12,20 @@ import pandas as pd
 from ..arrays import Array, constant
 from ..errors import LocalBayesError, check_choice, listing
 from ..records import Points, Rows
-from .columns import Kind, as_factor, is_missing, read_again, read_column
+from .columns import Columns, as_factor, read_again, read_column, subset
 from .design import Design
 from .response import read_response
-from .scope import Columns
-from .tables import as_frame, column, label_for, refuse_rows, row_label
-from .variables import subset
+from .tables import (
+    as_frame,
+    as_series,
+    column,
+    is_table,
+    label_for,
+    labels_of,
+    refuse_rows,
+    row_label,
+    select,
+)
 
 _LEAST = {
     "weights": "Weights cannot be negative.",
@@ -34,6 +43,7 @@ class Query(NamedTuple):
     terms: Points  # the same places, with the global terms' columns as inputs
     offset: Array  # on the link scale, exposure included
     weight: Array  # precision weights
+    shifts: tuple[Any, Any, Any] = (0.0, 0.0, 0.0)  # the offset's parts: see `with_extras`
 
     @classmethod
     def of(cls, points: Points, terms: Points, index: pd.Index | None = None) -> Query:
@@ -55,6 +65,24 @@ class Table(NamedTuple):
     weightless: int
 
 
+class Usable(NamedTuple):
+    """The rows of a table that are left, and how many were dropped."""
+
+    columns: Columns
+    extras: dict[str, Array]
+    labels: pd.Index
+    positions: Array
+    missing: int = 0
+    weightless: int = 0
+
+    def without(self, dropped: Array) -> Usable:
+        if not dropped.any():
+            return self
+        keep = np.flatnonzero(~dropped)
+        extras = {name: values[keep] for name, values in self.extras.items()}
+        return Usable(subset(self.columns, keep), extras, self.labels[keep], self.positions[keep])
+
+
 def _extra(name: str, given: Any, frame: pd.DataFrame) -> Array:
     """weights=, offset= or the like: a column's name, a number, or one value for each row."""
     if isinstance(given, str):
@@ -74,7 +102,7 @@ def _extra(name: str, given: Any, frame: pd.DataFrame) -> Array:
     else:
         values = pd.Series(np.asarray(given), index=frame.index)
     label = f"{name} ({given})" if isinstance(given, str) else name
-    numbers = read_column(values, given if isinstance(given, str) else name, need_number=True)[0]
+    numbers = read_column(values, given if isinstance(given, str) else name, need_number=True).data
     refuse_rows(np.isinf(numbers), numbers, frame.index, label, "Every value must be finite.")
     if name in _LEAST:
         refuse_rows(numbers < 0, numbers, frame.index, label, _LEAST[name])
@@ -113,30 +141,32 @@ class Reader:
                 "Precision weights have no meaning in a Cox model. Use freq_weights to repeat rows."
             )
 
-    def _columns(self, frame: pd.DataFrame) -> Columns:
+    @property
+    def names(self) -> list[str]:
+        """The columns that a fit reads."""
+        named = [given for given in self.extras.values() if isinstance(given, str)]
+        return list(dict.fromkeys([*(name for name, _ in self.design.scope.uses.values()), *named]))
+
+    def learn_kinds(self, read: Callable[[str], pd.Series]) -> Columns:
+        """Judge each column, once: later rows are read as what it was found to be."""
         scope, columns = self.design.scope, {}
         for alias, (name, role) in scope.uses.items():
-            values = column(frame, name)
-            if role == "factor":
-                columns[alias], scope.kinds[alias] = as_factor(values, name), Kind("factor")
-            else:
-                columns[alias], scope.kinds[alias] = read_column(
-                    values, name, (name, "number") in scope.uses.values()
-                )
+            numeric = (name, "number") in scope.uses.values()
+            values = read(name)
+            found = (
+                as_factor(values, name) if role == "factor" else read_column(values, name, numeric)
+            )
+            columns[alias], scope.kinds[alias] = found, found.kind
         return columns
 
-    def refuse_blank_column(self, frame: pd.DataFrame) -> None:
-        for alias, values in self._columns(frame).items():
-            if len(frame) and is_missing(values).all():
-                raise LocalBayesError(
-                    f"Column {self.design.scope.label(alias)!r} is missing in every row, which "
-                    "leaves 0 usable rows. Fill it in, or take it out of the formula."
-                )
+    def columns(self, frame: pd.DataFrame, aliases: Iterable[str]) -> Columns:
+        scope = self.design.scope
+        names = {alias: scope.label(alias) for alias in aliases}
+        return {a: read_again(column(frame, n), n, scope.kinds[a]) for a, n in names.items()}
 
-    def _incomplete(self, named: list[tuple[str, Any]], index: pd.Index) -> Array:
+    def _incomplete(self, named: list[tuple[str, Array]], index: pd.Index) -> Array:
         gaps = np.zeros(len(index), dtype=bool)
-        for name, values in named:
-            absent = is_missing(values)
+        for name, absent in named:
             if self.missing == "raise" and absent.any():
                 raise LocalBayesError(
                     f"Column {name!r} is missing in {row_label(index, np.argmax(absent))}, and "
@@ -145,64 +175,47 @@ class Reader:
             gaps |= absent
         return gaps
 
-    def _weightless(
-        self, columns: Columns, extras: dict[str, Array], index: pd.Index, gaps: Array
-    ) -> Array:
+    def _weightless(self, columns: Columns, extras: dict[str, Array], index: pd.Index) -> Array:
         """Rows that carry no information: no weight, no trials, or no exposure."""
         idle = np.zeros(len(index), dtype=bool)
         for name in extras.keys() & _LEAST.keys():
             idle |= extras[name] == 0
-        parts = self.design.response
-        if self.family == "binomial" and len(parts) == 2:
+        parts = [replace(part, state={}) for part in self.design.response]
+        if self.family == "binomial" and len(parts) == 2 and len(index):
             idle |= (parts[0].floats(columns) == 0) & (parts[1].floats(columns) == 0)
-        if "exposure" in extras:
+        if "exposure" in extras and len(index):
             exposure, seen = extras["exposure"], parts[0].floats(columns) > 0
-            refuse_rows(
-                (exposure == 0) & seen & ~gaps,
-                exposure,
-                index,
-                "exposure",
-                "Events need a positive exposure.",
-            )
-        return idle & ~gaps
+            problem = "Events need a positive exposure."
+            refuse_rows((exposure == 0) & seen, exposure, index, "exposure", problem)
+        return idle
 
-    def usable(self, frame: pd.DataFrame) -> tuple[Columns, dict[str, Array], pd.Index, int, int]:
-        """Columns, extras and labels of the usable rows; the numbers missing and weightless."""
-        scope, index = self.design.scope, frame.index
-        columns = self._columns(frame)
+    def usable(self, frame: pd.DataFrame, columns: Columns | None = None) -> Usable:
+        """The rows that are complete and carry weight. `columns` may have been read already."""
+        scope = self.design.scope
+        columns = self.columns(frame, scope.uses) if columns is None else columns
         extras = {name: _extra(name, given, frame) for name, given in self.extras.items()}
-        named = [(scope.label(alias), values) for alias, values in columns.items()]
-        gaps = self._incomplete([*named, *extras.items()], index)
-        idle = self._weightless(columns, extras, index, gaps)
-        if gaps.any() or idle.any():
-            keep = np.flatnonzero(~(gaps | idle))
-            columns, extras, index = subset(columns, keep), subset(extras, keep), index[keep]
-        for alias, values in columns.items():
-            if isinstance(values, pd.Categorical):
-                columns[alias] = values.remove_unused_categories()
-                scope.kinds[alias] = Kind("factor", levels=tuple(columns[alias].categories))
-        return columns, extras, index, int(gaps.sum()), int(idle.sum())
+        named = [(scope.label(alias), values.missing) for alias, values in columns.items()]
+        named += [(name, np.isnan(values)) for name, values in extras.items()]
+        gaps = self._incomplete(named, frame.index)
+        rows = Usable(columns, extras, frame.index, np.arange(len(frame))).without(gaps)
+        idle = self._weightless(rows.columns, rows.extras, rows.labels)
+        return rows.without(idle)._replace(missing=int(gaps.sum()), weightless=int(idle.sum()))
 
-    def table(
-        self, columns: Columns, extras: dict[str, Array], index: pd.Index, missing: int, idle: int
-    ) -> Table:
+    def table(self, usable: Usable) -> Table:
+        columns, extras, index, _, missing, idle = usable
         design, size = self.design, len(index)
         response = read_response(
             self.family, design.response, columns, index, extras.get("weights")
         )
         points, terms = design.points(columns, index)
-        offsets = [variable.numbers(columns, index) for variable in design.offsets]
-        offsets += [extras["offset"]] if "offset" in extras else []
-        offset = np.sum(offsets, axis=0) if offsets else constant(0.0, size)
-        precision = extras.get("weights", constant(1.0, size))
-        y, weight = (
-            response.y,
-            precision if response.trials is None else precision * response.trials,
-        )
-        query = Query.of(points, terms, index)._replace(offset=offset, weight=precision)
-        if "exposure" in extras:
+        shift = sum(variable.numbers(columns, index) for variable in design.offsets)
+        query = with_extras(Query.of(points, terms, index)._replace(shifts=(shift, 0, 0)), extras)
+        y = response.y
+        weight = query.weight if response.trials is None else query.weight * response.trials
+        offset = query.offset
+        if "exposure" in extras:  # the engines take it as a weight on the rate
             y, weight = y / extras["exposure"], weight * extras["exposure"]
-            query = query._replace(offset=offset + np.log(extras["exposure"]))
+            offset = _added(query.shifts[:2], size)
         count = extras.get("freq_weights", constant(1.0, size))
         wrapped = replace(points, x=wrap(points.x, design.periods))
         rows = Rows(wrapped, y, weight, count, offset, terms.inputs, response.time)
@@ -211,71 +224,63 @@ class Reader:
     def query(self, new: Any, given: dict[str, Any], grouped: bool = True) -> Query:
         """New rows. An incomplete one is kept in `index`, and later answered with NaN."""
         design, scope = self.design, self.design.scope
-        needed = list(dict.fromkeys(scope.label(alias) for alias in design.predictors_of(grouped)))
-        tabular = (
-            hasattr(new, "columns")
-            or isinstance(new, dict)
-            or getattr(getattr(new, "dtype", None), "names", None)
-        )
-        if not tabular and np.ndim(new) <= 1 and new is not None:
-            if len(needed) > 1:
-                raise LocalBayesError(f"new must be a table with the columns {listing(needed)}.")
-            new = pd.Series(new).to_frame(needed[0])
-        frame = as_frame(new, "new")
-        offsets = [
-            v
-            for v in design.offsets
-            if all(label_for(scope.label(a), frame.columns) is not None for a in v.aliases)
-        ]
-        columns = {}
-        for alias in [
-            *design.predictors_of(grouped),
-            *(alias for v in offsets for alias in v.aliases),
-        ]:
-            name = scope.label(alias)
-            columns[alias] = read_again(
-                column(frame, name, "The new data"), name, scope.kinds[alias]
-            )
-        named = {
-            name: value
-            for name, value in self.extras.items()
-            if name != "freq_weights"
-            and isinstance(value, str)
-            and label_for(value, frame.columns) is not None
-        }
-        extras = {name: _extra(name, value, frame) for name, value in {**named, **given}.items()}
-        complete = ~np.any([is_missing(v) for v in (*columns.values(), *extras.values())], axis=0)
-        index = frame.index
-        if not complete.all():
-            columns, extras, index = (
-                subset(columns, complete),
-                subset(extras, complete),
-                index[complete],
-            )
+        aliases = design.predictors_of(grouped)
+        frame = _new_table(new, list(dict.fromkeys(map(scope.label, aliases))))
+        labels = labels_of(frame)
+
+        def present(name: Any) -> bool:
+            return isinstance(name, str) and label_for(name, labels) is not None
+
+        offsets = [v for v in design.offsets if all(present(scope.label(a)) for a in v.aliases)]
+        aliases += [alias for variable in offsets for alias in variable.aliases]
+        given = {k: v for k, v in self.extras.items() if k != "freq_weights" and present(v)} | given
+        names = [*map(scope.label, aliases), *(v for v in given.values() if isinstance(v, str))]
+        frame = select(frame, names, "The new data")
+        columns = self.columns(frame, aliases)
+        extras = {name: _extra(name, value, frame) for name, value in given.items()}
+        gaps = np.any([*(c.missing for c in columns.values()), *map(np.isnan, extras.values())], 0)
+        columns, extras, index, *_ = Usable(columns, extras, frame.index, gaps).without(gaps)
         if len(index):
+            for variable in (*design.variables, *offsets):
+                if set(variable.aliases) <= columns.keys():
+                    variable.check(columns)
             query = Query.of(*design.points(columns, index))
-            offset = sum((v.numbers(columns, index) for v in offsets), start=query.offset)
+            query = query._replace(shifts=(sum(v.numbers(columns, index) for v in offsets), 0, 0))
         else:
             empty = Points.of(np.empty((0, len(design.covariates))))
             query = Query.of(empty, empty)
-            offset = query.offset
-        return with_extras(
-            query._replace(index=frame.index, complete=complete, offset=offset), extras
-        )
+        return with_extras(query, extras)._replace(index=frame.index, complete=~gaps)
+
+
+def _new_table(new: Any, needed: list[str]) -> Any:
+    """A table; a Series that is one row of a table; or the values of the only column needed."""
+    if is_table(new) or new is None or np.ndim(new) > 1:
+        return as_frame(new, "new")
+    if isinstance(new, pd.Series) and any(label_for(n, new.index) is not None for n in needed):
+        return new.to_frame().T
+    if len(needed) > 1:
+        raise LocalBayesError(f"new must be a table with the columns {listing(needed)}.")
+    return pd.Series(as_series(new)).to_frame(needed[0])
+
+
+def _added(shifts: tuple[Any, ...], size: int) -> Array:
+    total = sum(shifts)
+    return total if np.ndim(total) else constant(0.0, size)
 
 
 def with_extras(query: Query, extras: dict[str, Array]) -> Query:
-    offset = query.offset + extras["offset"] if "offset" in extras else query.offset
+    """The offset is the formula's, plus offset=, plus the log of exposure=."""
+    formula, offset, exposure = query.shifts
     if "exposure" in extras:
-        offset = offset + np.log(np.maximum(extras["exposure"], 1e-300))
-    return query._replace(offset=offset, weight=extras.get("weights", query.weight))
+        exposure = np.log(np.maximum(extras["exposure"], 1e-300))
+    shifts = formula, extras.get("offset", offset), exposure
+    weight = extras.get("weights", query.weight)
+    return query._replace(offset=_added(shifts, len(weight)), weight=weight, shifts=shifts)
 
 
 def with_keywords(query: Query, given: dict[str, Any]) -> Query:
-    """The fit's own rows or a grid, with offset= and exposure= replacing what they had."""
+    """The fit's own rows or a grid, with offset= and exposure= each replacing its namesake."""
     frame = pd.DataFrame(index=query.index)
-    if given.keys() - {"weights"}:
-        query = query._replace(offset=constant(0.0, len(frame)))
     return with_extras(query, {name: _extra(name, value, frame) for name, value in given.items()})
 
 

@@ -9,9 +9,9 @@ import pandas as pd
 
 from ..arrays import Array
 from ..errors import LocalBayesError, listing
-from .scope import Columns
+from .columns import Columns
 from .tables import refuse_rows
-from .variables import Variable
+from .variables import INFINITE, Variable
 
 
 class Response(NamedTuple):
@@ -42,9 +42,10 @@ def _counts(variable: Variable, columns: Columns, index: pd.Index, remedy: str =
 
 
 def _two_levels(variable: Variable, columns: Columns, index: pd.Index, weighted: bool) -> Response:
-    values = variable.raw(columns)
-    if getattr(values, "dtype", np.dtype(float)).kind not in "fiub":
-        labels = variable.factor(columns)
+    column = variable.column(columns)
+    if column.kind.name == "factor":
+        refuse_rows(column.missing, np.full(len(index), np.nan), index, variable.name, INFINITE)
+        labels = column.data.remove_unused_categories()
         if len(labels.categories) != 2:
             raise LocalBayesError(
                 f"A binomial response needs two levels, but {variable.name} has "

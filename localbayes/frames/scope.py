@@ -6,6 +6,7 @@ even that of a function in the same formula.
 
 from __future__ import annotations
 
+import ast
 import builtins
 import importlib
 import keyword
@@ -16,19 +17,19 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from formulaic.utils.stateful_transforms import stateful_eval
 
 from ..errors import LocalBayesError, suggestion
 from ..formula.pieces import QUOTED, underlined
-from .columns import Kind
-from .tables import label_for, unknown_column
+from .kinds import Kind
+from .tables import is_dask, label_for, labels_of, unknown_column
 from .transforms import FUNCTIONS
 
-Columns = dict[str, Any]  # by alias: floats or a Categorical
-_TOKEN = re.compile(rf"{QUOTED.pattern}|(?<![\w.])[^\W\d]\w*(?:\.\w+)*", re.DOTALL)
+_TOKEN = re.compile(
+    rf"(?<![\w.])Q\(\s*(?=['\"])({QUOTED.pattern})\s*\)"
+    rf"|{QUOTED.pattern}|(?<![\w.])[^\W\d]\w*(?:\.\w+)*",
+    re.DOTALL,
+)
 _ALIAS = re.compile(r"_v\d+_")
-_DATE_PARTS = re.compile(r"(_v\d+_)\.dt\b")
 
 
 @dataclass(frozen=True)
@@ -74,6 +75,7 @@ class Scope:
         The roles 'number' and 'factor' apply if the text is one column and nothing more; 'labels'
         is a response that may be either, and 'term' marks formula language.
         """
+        labels = labels_of(frame)
 
         def rename(match: re.Match[str]) -> str:
             token, before, after = match[0], text[: match.start()], text[match.end() :]
@@ -81,10 +83,11 @@ class Scope:
             if token[0] in "'\"" or head in parameters or re.match(r"\s*=(?!=)", after):
                 return token
             called = after.lstrip().startswith("(")
-            parts = [token[1:-1]] if token[0] == "`" else token.split(".")
+            quoted = ast.literal_eval(match[1]) if match[1] else token[1:-1] * (token[0] == "`")
+            parts = [quoted] if quoted else token.split(".")
             for size in range(len(parts) - called, 0, -1):
                 name = ".".join(parts[:size])
-                if label_for(name, frame.columns) is None or (name == "np" and parts[1:]):
+                if label_for(name, labels) is None or (name == "np" and parts[1:]):
                     continue
                 whole = token == text and size == len(parts) and role in ("number", "factor")
                 use = role if whole else "any"
@@ -93,10 +96,8 @@ class Scope:
                 return ".".join([self.alias(name, use), *parts[size:]])
             # Outside every call, a name in formula language can only mean a column.
             alone = role == "term" and not re.search(r"\w\s*\([^)]*$|\{[^}]*$", _flat(before))
-            if token[0] == "`" or (not called and (alone or (token == text and role != "any"))):
-                raise self.error(
-                    unknown_column(parts[0] if token[0] == "`" else token, frame.columns), token
-                )
+            if quoted or (not called and (alone or (token == text and role != "any"))):
+                raise self.error(unknown_column(quoted or token, labels), token)
             self._capture(head, called, frame, caller)
             return token
 
@@ -106,9 +107,8 @@ class Scope:
         value = caller.get(name)
         if keyword.iskeyword(name) or (name in FUNCTIONS and (called or name not in caller)):
             return
-        a_column = isinstance(frame, pd.DataFrame) and np.shape(getattr(value, "T", 0))[-1:] == (
-            len(frame),
-        )
+        rows = None if is_dask(frame) else getattr(frame, "shape", [None])[0]
+        a_column = np.shape(getattr(value, "T", 0))[-1:] == (rows,)
         if (
             name in caller
             and not a_column
@@ -128,7 +128,7 @@ class Scope:
                 name,
             )
         elif not called:
-            raise self.error(unknown_column(name, frame.columns), name)
+            raise self.error(unknown_column(name, labels_of(frame)), name)
 
     def aliases(self, code: str) -> list[str]:
         return list(dict.fromkeys(_ALIAS.findall(QUOTED.sub("", code))))
@@ -145,28 +145,6 @@ class Scope:
         }
         return {**FUNCTIONS, **self.captured, **modules}
 
-    def values(self, code: str, columns: Columns) -> dict[str, Any]:
-        """The columns that `code` reads. Dates are day numbers, unless it asks for their `.dt`."""
-        found = {alias: pd.Series(columns[alias], copy=False) for alias in self.aliases(code)}
-        for alias in _DATE_PARTS.findall(code):
-            found[alias] = pd.Series(self.kinds[alias].restore(columns[alias]))
-        return found
-
-    def evaluate(self, code: str, columns: Columns, state: dict[str, Any] | None = None) -> Any:
-        """Run one expression. `state` learns, then replays, transforms such as `scale`."""
-        if code in columns:
-            return columns[code]
-        try:
-            with np.errstate(all="ignore"):
-                result = stateful_eval(
-                    code, {**self.environment(), **self.values(code, columns)}, None, state, None
-                )
-        except LocalBayesError:
-            raise
-        except Exception as error:
-            raise self.failure(code, error) from error
-        return getattr(result, "__wrapped__", result)
-
     def failure(self, code: str, error: Exception) -> LocalBayesError:
         text = self.label(code)
         labels = [
@@ -174,6 +152,9 @@ class Scope:
             for a in self.aliases(code)
             if a in self.kinds and self.kinds[a].name == "factor"
         ]
+        for alias in self.aliases(code):
+            if alias in self.kinds and self.kinds[alias].doubt:
+                return LocalBayesError(self.kinds[alias].doubt)
         hint = f" Note that column {labels[0]!r} holds labels, not numbers." if labels else ""
         reason = self.label(str(error).split("\n")[0])
         return self.error(f"{text} could not be evaluated: {reason.rstrip('.')}.{hint}", text)

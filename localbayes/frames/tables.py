@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
+from narwhals import dependencies, exceptions
 
 from ..errors import LocalBayesError, listing, suggestion
 
@@ -17,27 +19,83 @@ def is_dask(data: Any) -> bool:
     return type(data).__module__.startswith("dask") and hasattr(data, "map_partitions")
 
 
-def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
-    """A pandas view or copy of the table, which is never written to."""
+def is_table(data: Any) -> bool:
+    named = getattr(getattr(data, "dtype", None), "names", None)
+    return bool(hasattr(type(data), "columns") or isinstance(data, Mapping) or named)
+
+
+def as_series(values: Any, keep_order: bool = False) -> Any:
+    """A Polars or Arrow column in pandas, by its own schema. Anything else is left as it is.
+
+    Unordered categories are listed as they were met, so they are sorted unless `keep_order`.
+    """
+    if dependencies.is_polars_series(values) or dependencies.is_pyarrow_chunked_array(values):
+        series = nw.from_native(values, series_only=True)
+    else:
+        return values
+    dtype = series.dtype
+    if dtype == nw.Categorical and series.implementation.is_pyarrow():
+        labels = values.to_pandas()
+        if keep_order or labels.cat.ordered:
+            return labels
+        return labels.cat.reorder_categories(labels.cat.categories.sort_values())
+    if dtype == nw.Categorical or dtype == nw.Enum:
+        levels = list(dtype.categories) if isinstance(dtype, nw.Enum) else None
+        return pd.Series(pd.Categorical(series.cast(nw.String).to_numpy(), levels, ordered=True))
+    if isinstance(dtype, nw.Datetime) and dtype.time_zone:
+        stamps = pd.Series(series.dt.convert_time_zone("UTC").dt.replace_time_zone(None).to_numpy())
+        return stamps.dt.tz_localize("UTC").dt.tz_convert(dtype.time_zone)
+    if dtype.is_integer() and dtype not in (nw.Int128, nw.UInt128):
+        filled, gaps = series.fill_null(0).to_numpy(), series.is_null().to_numpy()
+        return pd.Series(pd.arrays.IntegerArray(filled, gaps))
+    if dtype.is_float() or dtype in (nw.Datetime, nw.Date, nw.Duration):
+        return pd.Series(series.to_numpy())
+    return pd.Series(series.to_list(), dtype=object)
+
+
+def as_frame(data: Any, what: str = "data") -> Any:
+    """A table with `columns`, which is never written to. `select` reads them."""
     if isinstance(data, pd.DataFrame):
         return data
-    if hasattr(data, "to_pandas") and hasattr(data, "columns"):
-        try:
+    try:
+        if type(data).__module__.startswith(("polars", "pyarrow")) and is_table(data):
+            frame = nw.from_native(data, pass_through=True)
+            if frame is not data:
+                return frame
+        if hasattr(data, "to_pandas") and is_table(data):
             return data.to_pandas()
-        except ImportError:  # Polars without PyArrow
-            return pd.DataFrame(data.to_dict(as_series=False))
-    if isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
-        try:
-            if isinstance(data, Mapping):
-                single = all(np.ndim(value) == 0 for value in data.values())
-                return pd.DataFrame([dict(data)] if single else dict(data))
+        if isinstance(data, Mapping):
+            single = all(np.ndim(value) == 0 for value in data.values())
+            return pd.DataFrame([dict(data)] if single else {k: as_series(data[k]) for k in data})
+        if getattr(getattr(data, "dtype", None), "names", None):
             return pd.DataFrame(data)
-        except (ValueError, TypeError) as error:
-            raise LocalBayesError(f"The columns of {what} do not form a table: {error}") from error
+    except (ValueError, TypeError, exceptions.DuplicateError) as error:
+        raise LocalBayesError(f"The columns of {what} do not form a table: {error}") from error
     raise LocalBayesError(
         f"{what} must be a table with named columns: a pandas or Polars DataFrame, a PyArrow "
         f"Table or a dict of arrays; got {type(data).__name__}."
     )
+
+
+def labels_of(frame: Any) -> list[Any]:
+    """What a formula may name: the columns, and the index's named levels."""
+    labels = list(frame.columns)
+    index = getattr(frame._meta if is_dask(frame) else frame, "index", pd.Index([]))
+    return labels + [name for name in index.names if name is not None and name not in labels]
+
+
+def select(frame: Any, names: Iterable[str], what: str = "The data") -> Any:
+    """A pandas or Dask table with these columns. No others are converted or computed."""
+    labels = labels_of(frame)
+    wanted = list(dict.fromkeys(_find(name, labels, what) for name in names))
+    if isinstance(frame, pd.DataFrame):
+        return frame
+    if is_dask(frame):
+        return frame[[label for label in wanted if label in frame.columns]]
+    frame = frame.select(nw.nth(*map(labels.index, wanted)))
+    native = (frame.collect() if isinstance(frame, nw.LazyFrame) else frame).to_native()
+    from_pandas = bool(getattr(native.schema, "pandas_metadata", None))
+    return pd.DataFrame({label: as_series(native[label], from_pandas) for label in wanted})
 
 
 def label_for(name: str, labels: Any) -> Any:
@@ -66,15 +124,27 @@ def unknown_column(name: str, labels: Any, what: str = "The data") -> str:
     return message
 
 
-def column(frame: pd.DataFrame, name: str, what: str = "The data") -> pd.Series:
-    label = label_for(name, frame.columns)
+def _find(name: str, labels: list[Any], what: str) -> Any:
+    label = label_for(name, labels)
     if label is None:
-        raise LocalBayesError(unknown_column(name, frame.columns, what))
+        raise LocalBayesError(unknown_column(name, labels, what))
+    if labels.count(label) > 1:
+        raise LocalBayesError(
+            f"{what} has {labels.count(label)} columns called {name!r}. Rename or drop the extra "
+            "ones."
+        )
+    return label
+
+
+def column(frame: pd.DataFrame, name: str) -> pd.Series:
+    label = _find(name, labels_of(frame), "The data")
+    if label not in frame.columns:
+        return frame.index.get_level_values(label).to_series(index=frame.index)
     values = frame[label]
     if isinstance(values, pd.DataFrame):
-        raise LocalBayesError(
-            f"{what} has {values.shape[1]} columns called {name!r}. Rename or drop the extra ones."
-        )
+        raise LocalBayesError(f"The header has several levels under {name!r}. Flatten it.")
+    if isinstance(values.dtype, pd.ArrowDtype):
+        return as_series(values.array.__arrow_array__()).set_axis(values.index)
     return values
 
 

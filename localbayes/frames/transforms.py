@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,17 @@ from .. import limits
 from ..errors import LocalBayesError, is_number
 
 
+@dataclass(frozen=True)
+class Coded:
+    """C(...): values that are labels, and how to code them. The arguments are formulaic's."""
+
+    data: Any
+    contrasts: Any = None
+    _: KW_ONLY
+    levels: Any = None
+    spans_intercept: bool = True
+
+
 def _basis(name: str, inner: Callable[..., Any], first: str, **defaults: Any) -> Any:
     """A basis with better defaults, which refuses a size that data or machine cannot bear."""
 
@@ -19,7 +31,8 @@ def _basis(name: str, inner: Callable[..., Any], first: str, **defaults: Any) ->
         if not _state:
             sizes = {**dict(zip([first], args)), **options}
             size = max((sizes[k] for k in ("df", "degree") if is_number(sizes.get(k))), default=1)
-            if max([size, *filter(is_number, args)]) > limits.COLUMNS:
+            knots = np.size(options.get("knots", ()))
+            if max([size, knots, *filter(is_number, args)]) > limits.COLUMNS:
                 raise LocalBayesError(
                     f"{name}(...) may have at most {limits.COLUMNS} columns. Use fewer."
                 )
@@ -29,7 +42,9 @@ def _basis(name: str, inner: Callable[..., Any], first: str, **defaults: Any) ->
                     f"{name}(...) with {size} columns needs more than {size} distinct values, but "
                     f"the usable rows have {distinct}. Choose a simpler start."
                 )
-        return inner(x, *args, _state=_state, **{**defaults, **options})
+        columns = inner(x, *args, _state=_state, **{**defaults, **options})
+        _state["checked"] = True
+        return columns
 
     return stateful_transform(basis)
 
@@ -52,7 +67,8 @@ FUNCTIONS: dict[str, Any] = {
     **{name: getattr(np, name) for name in (*_NUMPY, "log1p", "expm1", "minimum", "maximum", "pi")},
     "exp10": lambda x: 10.0**x,
     "ifelse": np.where,
-    "factor": TRANSFORMS["C"],
+    "C": Coded,
+    "factor": Coded,
     "poly": _basis("poly", _polynomial, "degree"),
     "bs": _basis("bs", TRANSFORMS["bs"], "df", extrapolation="extend"),
     "cc": _basis("cc", TRANSFORMS["cc"], "df", constraints="center"),

@@ -2,54 +2,39 @@
 
 from __future__ import annotations
 
-import math
-import warnings
-from collections.abc import Callable
-from dataclasses import dataclass, field
+import ast
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import Formula, model_matrix
-from formulaic.errors import DataMismatchWarning
+from formulaic.utils.cast import as_columns
 
-from .. import limits
 from ..arrays import Array
 from ..errors import LocalBayesError
-from .columns import Kind, as_factor, read_column
-from .scope import Columns, Scope
+from .cells import as_days
+from .columns import Column, Columns, as_factor, read_column, recode, used_levels
+from .expressions import Summarises, check_clock, evaluate, is_stateful
+from .kinds import Kind
+from .rowwise import check_rowwise, dependence
+from .scope import Scope
 from .tables import refuse_rows
+from .transforms import Coded
 
-_INFINITE = "Every value must be finite: drop the row, or use a transform that is defined there."
-
-
-def subset(columns: Columns, rows: Any) -> Columns:
-    return {alias: values[rows] for alias, values in columns.items()}
-
-
-def _check_rowwise(
-    scope: Scope, code: str, again: Callable[[Columns], Array], columns: Columns, values: Array
-) -> None:
-    """An expression such as x - x.mean() would silently mean something else on new data."""
-    for row in {0, len(values) // 2, len(values) - 1}:
-        alone = again(subset(columns, [row]))[0]
-        if not np.allclose(alone, values[row], rtol=1e-7, atol=1e-7 * np.abs(values[:1000]).max()):
-            text = scope.label(code)
-            raise scope.error(
-                f"A row's value of {text} depends on the other rows, so it cannot be repeated on "
-                "new data. Use center(...) or scale(...), or compute it as a column first.",
-                text,
-            )
+INFINITE = "Every value must be finite: drop the row, or use a transform that is defined there."
 
 
 @dataclass
 class Variable:
-    """A column, or an expression in columns that gives one."""
+    """A column, or an expression in columns."""
 
     scope: Scope
     code: str
+    role: str = "number"  # or 'factor'; 'labels' or 'any' for either; a 'term' may be a basis
     state: dict[str, Any] = field(default_factory=dict)
+    learnt: Kind | None = None
+    clock: bool = False  # see Kind.clock
 
     def __post_init__(self) -> None:
         if not self.aliases:
@@ -69,168 +54,157 @@ class Variable:
 
     @property
     def kind(self) -> Kind:
-        return self.scope.kinds[self.code] if self.plain else Kind("number")
+        kind = self.learnt or self.scope.kinds.get(self.code, Kind("number"))
+        return replace(kind, clock=True) if self.clock else kind
 
-    def raw(self, columns: Columns) -> Any:
-        values = self.scope.evaluate(self.code, columns, self.state)
-        if np.shape(values) != (len(columns[self.aliases[0]]),):
+    def raw(self, columns: Columns, strict: bool = False) -> Any:
+        try:
+            return evaluate(self.scope, self.code, columns, self.state, strict)
+        except Summarises:
+            raise dependence(self.scope, self.code) from None
+
+    def _converted(self, values: Any, size: int) -> Column:
+        labels = isinstance(values, Coded) or self.role == "factor"
+        values = values.data if isinstance(values, Coded) else values
+        if isinstance(values, Column):
+            if values.kind.doubt and not labels:
+                raise LocalBayesError(values.kind.doubt)
+            if self.role != "number" if values.kind.name == "factor" else not labels:
+                return values
+            values = values.view()
+        values = getattr(values, "__wrapped__", values)
+        if self.role == "term" and (isinstance(values, dict) or np.ndim(values) == 2):
+            block = np.column_stack(list(basis_columns(values).values())).astype(float)
+            return Column(block, Kind("number"))
+        if np.shape(values) != (size,):
             raise self.scope.error(f"{self.name} must give one value for each row.", self.name)
-        return values
+        values = pd.Series(values)
+        if labels or (self.role != "number" and pd.api.types.infer_dtype(values) == "string"):
+            return as_factor(values, self.name)
+        return read_column(values, self.name, self.role == "number")
+
+    def column(self, columns: Columns) -> Column:
+        return self._converted(self.raw(columns), len(columns[self.aliases[0]].data))
 
     def floats(self, columns: Columns) -> Array:
-        values = self.raw(columns)
-        if isinstance(values, np.ndarray) and values.dtype == float:
-            return values
-        return read_column(pd.Series(values), self.name, need_number=True)[0]
+        """Numbers, or the codes of the learnt levels; NaN where there is none."""
+        column = self.column(columns)
+        if column.kind.name == "factor":
+            codes = recode(column.data, self.kind.levels, self.name).codes
+            return np.where(codes < 0, np.nan, codes)
+        return as_days(column.view().dt.tz_localize(None)) if self.clock else column.data
 
     def numbers(self, columns: Columns, index: pd.Index) -> Array:
         values = self.floats(columns)
         if not np.isfinite(values).all():
-            refuse_rows(~np.isfinite(values), values, index, self.name, _INFINITE)
+            refuse_rows(~np.isfinite(values), values, index, self.name, INFINITE)
         return values
 
-    def learn(self, columns: Columns, index: pd.Index) -> Array:
-        """The numbers, for a variable that will be evaluated again on new data."""
-        values = self.numbers(columns, index)
-        if not self.plain:
-            _check_rowwise(self.scope, self.code, self.floats, columns, values)
+    def learn(self, columns: Columns) -> Any:
+        """Fix the kind, levels and transforms of a variable that new data will meet again."""
+        self.state = {}
+        values = self.raw(columns, strict=True)
+        column = self._converted(values, len(columns[self.aliases[0]].data))
+        self.learnt = column.kind
+        if column.kind.name == "factor":
+            chosen = values.levels if isinstance(values, Coded) else None
+            levels = used_levels(column.data) if chosen is None else tuple(chosen)
+            self.learnt = replace(column.kind, levels=levels)
+        self.check(columns)
         return values
 
-    def factor(self, columns: Columns) -> pd.Categorical:
-        values = self.raw(columns)
-        return values if self.plain else as_factor(pd.Series(values), self.name)
+    def check(self, columns: Columns) -> None:
+        def again(rows: Columns) -> Array:
+            data = self.column(rows).data
+            return np.asarray(data).astype(str) if isinstance(data, pd.Categorical) else data
+
+        check_rowwise(self.scope, self.code, again, {a: columns[a] for a in self.aliases})
+
+    def follow_clock(self, period: float | None) -> None:
+        """A cycle of whole days, or a whole number to the day, keeps to the local clock."""
+        turns = max(period, 1 / period) if period else 0.5
+        self.clock = self.kind.zone is not None and abs(turns - round(turns)) < 1e-9
+        if self.clock:
+            check_clock(Column(None, self.kind), self.name)
 
 
-@dataclass
-class Matrix:
-    """Formula language, as model columns."""
-
-    scope: Scope
-    code: str
-    intercept: bool  # keep its column?
-    spec: Any = None
-    names: tuple[str, ...] = ()
-
-    @property
-    def aliases(self) -> list[str]:
-        return self.scope.aliases(self.code)
-
-    def _build(self, spec: Any, columns: Columns, size: int) -> Any:
-        frame = pd.DataFrame(self.scope.values(self.code, columns), index=pd.RangeIndex(size))
-        try:
-            with warnings.catch_warnings(), np.errstate(all="ignore"):
-                warnings.simplefilter("ignore")
-                warnings.simplefilter("error", DataMismatchWarning)
-                options = {} if spec is self.spec else {"output": "numpy", "na_action": "ignore"}
-                return model_matrix(spec, frame, context=self.scope.environment(), **options)
-        except Exception as error:
-            if isinstance(error.__cause__, LocalBayesError):
-                raise error.__cause__ from None
-            raise self.scope.failure(self.code, error.__cause__ or error) from error  # type: ignore[arg-type]
-
-    def _check_width(self, formula: Any, columns: Columns) -> None:
-        """Count the columns from each factor alone, before their products are ever formed."""
-
-        @cache
-        def width(code: str) -> int:
-            if not self.scope.aliases(code):
-                return 1
-            found = self.scope.evaluate(code, columns)
-            if isinstance(found, dict):
-                return len(found)
-            if (
-                code.startswith(("C(", "factor("))
-                or getattr(found, "dtype", np.dtype(float)).kind in "OUb"
-            ):
-                return max(pd.Series(found).nunique() - 1, 1)
-            return int(np.prod(np.shape(found)[1:]))
-
-        total = sum(math.prod(width(factor.expr) for factor in term.factors) for term in formula)
-        if total > limits.COLUMNS:
-            text = self.scope.label(self.code)
-            raise self.scope.error(
-                f"{text} makes about {total:,} columns, and the limit is {limits.COLUMNS}. Use "
-                "fewer terms, or merge rare levels.",
-                text,
-            )
-
-    def learn(self, columns: Columns, size: int) -> None:
-        try:
-            formula = Formula(self.code)
-        except Exception as error:
-            raise self.scope.failure(self.code, error) from error
-        self._check_width(formula, columns)
-        built = self._build(formula, columns, size)
-        self.spec = built.model_spec
-        names = tuple(map(self.scope.label, self.spec.column_names))
-        self.names = names[1:] if not self.intercept else names
-        values = np.asarray(built, dtype=float)[:, not self.intercept :]
-        if self.aliases and self.names and np.isfinite(values).all():
-            _check_rowwise(self.scope, self.code, lambda row: self.floats(row, 1), columns, values)
-
-    def floats(self, columns: Columns, size: int) -> Array:
-        if not self.aliases:
-            return np.ones((size, len(self.names)))
-        return np.asarray(self._build(self.spec, columns, size), dtype=float)[
-            :, not self.intercept :
-        ]
+def basis_columns(values: Any) -> dict[Any, Any]:
+    """The columns of a basis by name, without formulaic's private entries."""
+    return {k: v for k, v in as_columns(values).items() if not str(k).startswith("__")}
 
 
 @dataclass
 class Theory:
-    """The curve inside fixed(...) or nonlinear(...). Its inputs are the columns that it reads."""
+    """The curve inside fixed(...) or nonlinear(...).
+
+    It runs hundreds of times in a fit, so on arrays. Its inputs are its columns of numbers, and
+    the largest parts without a parameter that read other columns or remember the data.
+    """
 
     scope: Scope
     code: str
     names: tuple[str, ...]
+    variables: list[Variable] = field(default_factory=list)
+    body: str = ""  # the code, in terms of the inputs
 
     @property
     def aliases(self) -> list[str]:
         return self.scope.aliases(self.code)
 
-    def learn(self, columns: Columns, size: int) -> None:
-        """Nothing is learnt."""
+    @property
+    def headings(self) -> list[str]:
+        return [variable.name for variable in self.variables]
+
+    def learn(self, columns: Columns) -> None:
+        scope, parameters, known = self.scope, set(self.names), self.scope.environment()
+        inputs: dict[str, str] = {}
+
+        class Inputs(ast.NodeTransformer):
+            def visit(self, node: ast.AST) -> Any:
+                names = {n.id for n in ast.walk(node) if isinstance(n, ast.Name)}
+                kinds = [scope.kinds[name] for name in names & scope.uses.keys()]
+                special = any(k.name != "number" or k.held in ("bool", "text") for k in kinds)
+                special |= any(is_stateful(known.get(name)) for name in names)
+                whole = isinstance(node, ast.expr) and not isinstance(node, ast.List | ast.Tuple)
+                if kinds and whole and not names & parameters:  # noqa: SIM102
+                    if special or isinstance(node, ast.Name):
+                        return ast.Name(inputs.setdefault(ast.unparse(node), f"_i{len(inputs)}_"))
+                return self.generic_visit(node)
+
+        self.body = ast.unparse(Inputs().visit(ast.parse(self.code.strip(), mode="eval")))
+        self.variables = [Variable(scope, code, "any") for code in inputs]
+        for variable in self.variables:
+            variable.learn(columns)
 
     def floats(self, columns: Columns, size: int) -> Array:
-        values: list[Any] = [
-            getattr(columns[alias], "codes", columns[alias]) for alias in self.aliases
-        ]
-        return np.column_stack(values).astype(float) if values else np.empty((size, 0))
+        values = [variable.floats(columns) for variable in self.variables]
+        return np.column_stack(values) if values else np.empty((size, 0))
 
     def __call__(self, inputs: Array, params: Array) -> Array:
-        columns = dict(zip(self.aliases, inputs.T))
-        for alias, codes in columns.items():
-            if levels := self.scope.kinds[alias].levels:
-                columns[alias] = np.array(levels, dtype=object)[codes.astype(int)]
+        names = {**self.scope.environment(), **dict(zip(self.names, params))}
+        for k, (variable, values) in enumerate(zip(self.variables, inputs.T)):
+            if variable.kind.levels:
+                values = np.array(variable.kind.levels, dtype=object)[values.astype(int)]
+            elif variable.kind.held == "bool" and np.isin(values, (0, 1)).all():
+                values = values == 1
+            names[f"_i{k}_"] = values
         try:
-            # Not stateful_eval: this runs hundreds of times in a fit, and learns nothing.
-            names = {**self.scope.environment(), **columns, **dict(zip(self.names, params))}
             return np.broadcast_to(
-                np.asarray(eval(_compiled(self.code), names), dtype=float), len(inputs)
+                np.asarray(eval(_compiled(self.body), names), dtype=float), len(inputs)
             )
         except Exception as error:
             raise self.scope.failure(self.code, error) from error
 
     def check(self, inputs: Array, params: Array) -> None:
-        with np.errstate(all="ignore"):
-            values = self(inputs, params)
-            if np.isfinite(values).all():
-                _check_rowwise(
-                    self.scope, self.code, lambda row: self(row[""], params), {"": inputs}, values
-                )
+        def again(rows: Columns) -> Array:
+            return self(np.column_stack([column.data for column in rows.values()]), params)
+
+        columns = {str(k): Column(values, Kind("number")) for k, values in enumerate(inputs.T)}
+        if columns:
+            with np.errstate(all="ignore"):
+                check_rowwise(self.scope, self.code, again, columns, self.names)
 
 
 @cache
 def _compiled(code: str) -> Any:
     return compile(code, "<start>", "eval")
-
-
-def checked(part: Matrix | Theory, columns: Columns, index: pd.Index) -> Array:
-    """A part's columns, which must be finite."""
-    values = part.floats(columns, len(index))
-    bad = ~np.isfinite(values)
-    if bad.any():
-        j = int(np.argmax(bad.any(axis=0)))
-        name = part.names[j] if isinstance(part, Matrix) else part.scope.label(part.aliases[j])
-        refuse_rows(bad[:, j], values[:, j], index, name, _INFINITE)
-    return values

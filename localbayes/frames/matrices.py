@@ -1,0 +1,146 @@
+"""Formula language, as model columns.
+
+formulaic expands the terms, says which factors lose a level, and supplies the contrasts. The
+values are ours, so that a term means here what it means in any other part of a formula.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from formulaic import Formula, model_matrix
+from formulaic.transforms import encode_contrasts
+
+from .. import limits
+from ..arrays import Array
+from .columns import Column, Columns
+from .scope import Scope
+from .transforms import Coded
+from .variables import Variable, basis_columns
+
+
+class Block(NamedTuple):
+    """The columns that one variable brings to a product."""
+
+    variable: int
+    names: list[str]
+    coding: Array  # for a factor, a row for each level; otherwise which columns are kept
+
+
+def _fields(variable: Variable, values: Any) -> list[Any]:
+    """A factor's levels, a basis's columns, or None for a single column."""
+    if variable.kind.name == "factor":
+        return list(variable.kind.levels)
+    single = isinstance(values, Column) or not (isinstance(values, dict) or np.ndim(values) == 2)
+    return [None] if single else list(basis_columns(values))
+
+
+def _spans_intercept(variable: Variable, values: Any) -> bool:
+    about = getattr(values, "__formulaic_metadata__", values)
+    return bool(getattr(about, "spans_intercept", variable.kind.name == "factor"))
+
+
+def _block(k: int, variable: Variable, values: Any, reduced: bool) -> Block:
+    fields, name = _fields(variable, values), variable.name
+    if variable.kind.name != "factor":
+        names = [name if f is None else f"{name}[{f}]" for f in fields]
+        return Block(k, names[reduced:], np.arange(reduced, len(fields)))
+    coding = encode_contrasts(
+        pd.Series(fields, dtype=object),
+        values.contrasts if isinstance(values, Coded) else None,
+        levels=pd.Index(fields, dtype=object, tupleize_cols=False),
+        reduced_rank=reduced,
+        output="numpy",
+    )
+    about = coding.__formulaic_metadata__
+    names = [about.get_format().format(name=name, field=f) for f in about.column_names]
+    return Block(k, names, np.asarray(coding.__wrapped__, dtype=float))
+
+
+@dataclass
+class Matrix:
+    scope: Scope
+    code: str
+    intercept: bool  # keep its column?
+    variables: list[Variable] = field(default_factory=list)
+    products: list[list[Block]] = field(default_factory=list)
+    names: tuple[str, ...] = ()
+
+    @property
+    def aliases(self) -> list[str]:
+        return self.scope.aliases(self.code)
+
+    @property
+    def headings(self) -> tuple[str, ...]:
+        return self.names
+
+    def _check_width(self, width: int) -> None:
+        if width > limits.COLUMNS:
+            text = self.scope.label(self.code)
+            raise self.scope.error(
+                f"{text} makes at least {width:,} columns, and the limit is {limits.COLUMNS}. Use "
+                "fewer terms, or merge rare levels.",
+                text,
+            )
+
+    def _structure(self, terms: list[list[int]], spanning: list[bool]) -> list[Any]:
+        """Each product's variables, and whether they lose a level, from one row of stand-ins."""
+        text = " + ".join(["0", *(":".join(f"v{k}" for k in term) or "1" for term in terms)])
+        row = {
+            f"v{k}": pd.Categorical([0], [0, 1]) if spans else [0.0]
+            for k, spans in enumerate(spanning)
+        }
+        structure = model_matrix(
+            text, pd.DataFrame(row, index=[0]), context={}
+        ).model_spec.structure
+        products = [
+            [(int(f.factor.expr[1:]), f.reduced) for f in product.factors]
+            for term in structure
+            for product in term.scoped_terms
+        ]
+        return [product for product in products if product or self.intercept]
+
+    def learn(self, columns: Columns) -> None:
+        try:
+            terms = [[f.expr for f in t.factors if f.expr != "1"] for t in Formula(self.code)]
+        except Exception as error:
+            raise self.scope.failure(self.code, error) from error
+        codes = list(dict.fromkeys(code for term in terms for code in term))
+        self.variables = [Variable(self.scope, code, "term") for code in codes]
+        found = [(variable, variable.learn(columns)) for variable in self.variables]
+        widths = [len(_fields(*pair)) for pair in found]
+        numbered = [[codes.index(code) for code in term] for term in terms]
+        for term in numbered:  # however it is coded, the model spans each term in full
+            self._check_width(math.prod(widths[k] for k in term) - 1)
+        products = self._structure(numbered, [_spans_intercept(*pair) for pair in found])
+        self._check_width(sum(math.prod(widths[k] - less for k, less in p) for p in products))
+        try:
+            self.products = [[_block(k, *found[k], less) for k, less in p] for p in products]
+        except Exception as error:
+            raise self.scope.failure(self.code, error) from error
+        self.names = ()
+        for product in self.products:
+            names = [""] if product else ["Intercept"]
+            for block in product:
+                names = [f"{a}:{b}" if a else b for b in block.names for a in names]
+            self.names += tuple(names)
+
+    def floats(self, columns: Columns, size: int) -> Array:
+        values = [variable.floats(columns).reshape(size, -1) for variable in self.variables]
+        parts = [np.empty((size, 0))]
+        for product in self.products:
+            part = np.ones((size, 1))
+            for k, _, coding in product:
+                if coding.ndim == 1:
+                    block = values[k][:, coding]
+                else:  # a row without a level gets NaN
+                    rows = np.nan_to_num(values[k][:, 0], nan=-1).astype(int)
+                    block = np.vstack([coding, np.full(coding.shape[1], np.nan)])[rows]
+                with np.errstate(all="ignore"):
+                    part = (block[:, :, None] * part[:, None, :]).reshape(size, -1)
+            parts.append(part)
+        return np.hstack(parts)

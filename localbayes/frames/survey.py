@@ -1,0 +1,130 @@
+"""The first look at a Dask table: its columns' kinds, its covariates' spread, and a sample."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array
+from ..errors import LocalBayesError
+from ..families import FAMILIES
+from ..progress import watch
+from ..windows.axes import TABLE, Axis, table_ranks
+from .cells import ENOUGH, witnesses
+from .columns import Column
+from .partitions import marks_of, portable, refuse, table_of, tasks
+from .reader import Reader, Usable
+from .rowwise import DependsOnRows
+from .tables import column, select
+
+SAMPLE = 100_000  # rows from which levels and a start's bases are learnt
+
+
+class Survey(NamedTuple):
+    axes: list[Axis]
+    sample: pd.DataFrame  # usable rows, among them each level and each covariate's ends
+    repeats: Array  # how many rows each of those stands for
+    marks: Array
+    missing: int
+    weightless: int
+    rows: int = 0
+    n: float = 0.0
+    total: float = 0.0  # of the response
+
+
+def _joined(parts: Any) -> Any:
+    """As Dask would join them, which unites categories."""
+    from dask.dataframe.dispatch import concat
+
+    return concat([part for part in parts if len(part)] or [parts[0]])
+
+
+def _witnesses(names: list[str], frame: pd.DataFrame) -> list[pd.Series]:
+    return [witnesses(column(frame, name), name) for name in names]
+
+
+def learn_kinds(reader: Reader, frame: Any) -> None:
+    """From the schema, but for text and categories, which take a pass of their own."""
+    scope, empty = reader.design.scope, select(frame, reader.names)._meta
+    found = {name: column(empty, name) for name, _ in scope.uses.values()}
+    if names := [name for name, values in found.items() if values.dtype.kind not in "fiubMm"]:
+        parts = watch(tasks(frame, names, partial(_witnesses, names)), "Reading text columns")
+        found.update(zip(names, map(_joined, zip(*parts))))
+    reader.learn_kinds(found.__getitem__)
+    made_up = {a: Column(np.ones(1), k) for a, k in scope.kinds.items() if k.name != "factor"}
+    for covariate in reader.design.covariates:  # a period must know whether it has dates
+        with suppress(LocalBayesError):
+            covariate.learnt = replace(covariate, state={}).column(made_up).kind
+
+
+def check_rows(reader: Reader, usable: Usable) -> None:
+    """A partition is read alone, so no variable may depend on other rows, or remember them."""
+    design = reader.design
+    for variable in map(replace, (*design.response, *design.covariates, *design.offsets)):
+        try:
+            variable.learn(usable.columns)
+            dependent = bool(variable.state)
+        except DependsOnRows:
+            dependent = True
+        if dependent:
+            refuse(f"{variable.name}, which depends on the other rows")
+
+
+def _sampled(usable: Usable, x: Array, count: Array, size: int) -> tuple[Array, Array]:
+    """Rows evenly spaced along the first covariate, and how many each stands for."""
+    order = np.argsort(x[:, 0])
+    kept = np.zeros(len(x), dtype=bool)
+    kept[order[np.linspace(0, len(x) - 1, min(size, len(x))).round().astype(int)]] = True
+    kept[x.argmin(axis=0)] = kept[x.argmax(axis=0)] = True
+    for values in usable.columns.values():
+        if values.kind.name == "factor":
+            kept[np.unique(values.data.codes, return_index=True)[1][:ENOUGH]] = True
+    places = np.flatnonzero(kept[order])
+    return usable.positions[order[places]], np.add.reduceat(count[order], places)
+
+
+def _survey(reader: Reader, size: int, frame: pd.DataFrame) -> Survey:
+    usable = reader.usable(frame)
+    common = marks_of(frame, reader.names), usable.missing, usable.weightless
+    if not len(usable.labels):
+        return Survey([], frame.iloc[:0], np.zeros(0), *common)
+    check_rows(reader, usable)
+    table = table_of(reader, usable)
+    rows = FAMILIES[reader.family].absorb(table.rows)
+    axes = [Axis.of(x, period) for x, period in zip(rows.points.x.T, reader.design.periods)]
+    kept, repeats = _sampled(usable, table.query.points.x, rows.count, size)
+    sums = len(rows.y), float(rows.count.sum()), float(rows.y.sum())
+    return Survey(axes, frame.iloc[kept], repeats, *common, *sums)
+
+
+def merged(axes: list[Axis]) -> Axis:
+    """The union where every partition listed all its values, else the mixture of their tables."""
+    values, period = np.unique(np.concatenate([axis.values for axis in axes])), axes[0].period
+    if all(axis.distinct == len(axis.values) for axis in axes):
+        return Axis.of(values, period)
+    distinct = sum(axis.distinct for axis in axes)
+    thinned = values[
+        np.union1d(
+            table_ranks(len(values)), np.arange(0, len(values), len(values) // (8 * TABLE) + 1)
+        )
+    ]
+    rank = np.sum(
+        [a.distinct * np.interp(thinned, a.values, a.shares, left=0) for a in axes], axis=0
+    )
+    return Axis(thinned, (rank - rank[0]) / (rank[-1] - rank[0]), distinct, period)
+
+
+def take_survey(frame: Any, reader: Reader) -> Survey:
+    work = partial(_survey, portable(reader), max(SAMPLE // frame.npartitions, 32))
+    surveys = watch(tasks(frame, reader.names, work), "Surveying partitions")
+    tables, samples, counts, *sums = zip(*surveys)
+    running = np.cumsum(np.concatenate([[0], *counts]))
+    running *= min(1, 2 * SAMPLE / max(running[-1], 1))
+    repeats = np.maximum(np.diff(running.round()), 1)
+    axes = [merged(list(axes)) for axes in zip(*filter(None, tables))]
+    return Survey(axes, _joined(samples), repeats, *map(sum, sums))
