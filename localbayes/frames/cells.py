@@ -16,7 +16,7 @@ from ..errors import LocalBayesError
 
 ENOUGH = 1_000  # distinct cells of one sort, past which more decide nothing
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-_CLOCK = r"\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?"
+_CLOCK = r"\d\d?:[0-5]\d(?::[0-5]\d(?:\.\d+)?)?(?: ?[ap]m)?"
 _ZONE = r"(?:z|utc|gmt|[-+]\d\d(?::?\d\d)?)"
 _DAY = (
     r"\d{4}[-/.]\d\d?[-/.]\d\d?|(?:[a-z]{3,9},? )?"

@@ -157,6 +157,11 @@ class Design:
                 "The start has no terms. For a start of zero write start(fixed(0))."
             )
         self.typical = {alias: columns[alias].typical() for alias in self.predictors}
+        for variable in self.variables:
+            try:
+                variable.floats(self.typical)
+            except LocalBayesError:  # C(k % 2) has no level at the mean of k
+                self.typical.update({a: columns[a].take([0]) for a in variable.aliases})
 
     def _learn_guide(self, j: int, x: Array, driver: Any) -> None:
         """Remember values of an expression's first column, if they can be told from its own."""

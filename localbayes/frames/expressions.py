@@ -125,7 +125,7 @@ def _faces(operands: list[Any], function: Any, by_label: bool) -> list[Callable[
 
 
 def _apply(function: Any, *args: Any, _by_label: bool = False, **options: Any) -> Any:
-    failures = []
+    failures: list[Exception] = []
     for face in _faces([*args, *options.values()], function, _by_label):
         shown = None
         try:
@@ -154,7 +154,7 @@ class _Run:
         self.names = scope.environment()
 
     def reads(self, node: ast.AST) -> list[str]:
-        return [n.id for n in ast.walk(node) if isinstance(n, ast.Name) and n.id in self.scope.uses]
+        return self.scope.aliases(ast.unparse(node))
 
     def operand(self, node: ast.expr) -> Any:
         value = self.value(node)
@@ -192,10 +192,8 @@ class _Run:
                 if ast.unparse(node.func) == "len":
                     return result
             case _:
-                return _apply(
-                    lambda **shown: eval(ast.unparse(node), {**self.names, **shown}),
-                    **{alias: self.columns[alias] for alias in aliases},
-                )
+                code = f"lambda {', '.join(aliases)}: {ast.unparse(node)}"
+                return _apply(eval(code, self.names), *map(self.columns.get, aliases))
         sized = np.isscalar(result) or isinstance(
             result, np.ndarray | pd.Series | _MOMENTS | _SPANS
         )

@@ -44,7 +44,7 @@ def _spans_intercept(variable: Variable, values: Any) -> bool:
     return bool(getattr(about, "spans_intercept", variable.kind.name == "factor"))
 
 
-def _block(k: int, variable: Variable, values: Any, reduced: bool) -> Block:
+def _block(k: int, reduced: bool, variable: Variable, values: Any) -> Block:
     fields, name = _fields(variable, values), variable.name
     if variable.kind.name != "factor":
         names = [name if f is None else f"{name}[{f}]" for f in fields]
@@ -119,7 +119,7 @@ class Matrix:
         products = self._structure(numbered, [_spans_intercept(*pair) for pair in found])
         self._check_width(sum(math.prod(widths[k] - less for k, less in p) for p in products))
         try:
-            self.products = [[_block(k, *found[k], less) for k, less in p] for p in products]
+            self.products = [[_block(k, less, *found[k]) for k, less in p] for p in products]
         except Exception as error:
             raise self.scope.failure(self.code, error) from error
         self.names = ()

@@ -264,7 +264,7 @@ def _new_table(new: Any, needed: list[str]) -> Any:
 
 
 def _added(shifts: tuple[Any, ...], size: int) -> Array:
-    total = sum(shifts)
+    total: Any = sum(shifts)
     return total if np.ndim(total) else constant(0.0, size)
 
 

@@ -15,17 +15,13 @@ from .scope import Scope
 from .transforms import FUNCTIONS
 
 
-class DependsOnRows(LocalBayesError):
-    """Dask tables refuse these in words of their own."""
-
-
-def dependence(scope: Scope, code: str) -> DependsOnRows:
+def dependence(scope: Scope, code: str) -> LocalBayesError:
     text = scope.label(code)
     message = (
         f"A row's value of {text} depends on the other rows, so it cannot be repeated on new data. "
         "Use center(...) or scale(...), or compute it as a column first."
     )
-    return DependsOnRows(str(scope.error(message, text)))
+    return scope.error(message, text)
 
 
 def _proven(scope: Scope, node: ast.AST, constants: tuple[str, ...]) -> bool:
@@ -37,7 +33,7 @@ def _proven(scope: Scope, node: ast.AST, constants: tuple[str, ...]) -> bool:
             return name in scope.uses or name in FUNCTIONS or name in constants
         case ast.Attribute(ast.Name("np"), name):
             found = getattr(np, name, None)
-            return isinstance(found, float) or getattr(found, "signature", "") is None
+            return name in ("pi", "e", "where") or getattr(found, "signature", "") is None
         case ast.Attribute(ast.Attribute(owner, "dt"), _):
             return _proven(scope, owner, constants)
         case ast.BinOp() | ast.UnaryOp() | ast.Compare() | ast.Call() | ast.keyword():

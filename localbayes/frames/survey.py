@@ -19,7 +19,6 @@ from .cells import ENOUGH, witnesses
 from .columns import Column
 from .partitions import marks_of, portable, refuse, table_of, tasks
 from .reader import Reader, Usable
-from .rowwise import DependsOnRows
 from .tables import column, select
 
 SAMPLE = 100_000  # rows from which levels and a start's bases are learnt
@@ -65,14 +64,14 @@ def learn_kinds(reader: Reader, frame: Any) -> None:
 def check_rows(reader: Reader, usable: Usable) -> None:
     """A partition is read alone, so no variable may depend on other rows, or remember them."""
     design = reader.design
-    for variable in map(replace, (*design.response, *design.covariates, *design.offsets)):
-        try:
-            variable.learn(usable.columns)
-            dependent = bool(variable.state)
-        except DependsOnRows:
-            dependent = True
-        if dependent:
-            refuse(f"{variable.name}, which depends on the other rows")
+    for variable in (*design.response, *design.covariates, *design.offsets):
+        trial = replace(variable, state={})
+        trial.column(usable.columns)  # any other fault is reported as it is in memory
+        with suppress(LocalBayesError):
+            trial.learn(usable.columns)
+            if not trial.state:
+                continue
+        refuse(f"{variable.name}, which depends on the other rows")
 
 
 def _sampled(usable: Usable, x: Array, count: Array, size: int) -> tuple[Array, Array]:
@@ -127,4 +126,5 @@ def take_survey(frame: Any, reader: Reader) -> Survey:
     running *= min(1, 2 * SAMPLE / max(running[-1], 1))
     repeats = np.maximum(np.diff(running.round()), 1)
     axes = [merged(list(axes)) for axes in zip(*filter(None, tables))]
-    return Survey(axes, _joined(samples), repeats, *map(sum, sums))
+    totals: list[Any] = [sum(part) for part in sums]
+    return Survey(axes, _joined(samples), repeats, *totals)

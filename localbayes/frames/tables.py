@@ -21,7 +21,7 @@ def is_dask(data: Any) -> bool:
 
 def is_table(data: Any) -> bool:
     named = getattr(getattr(data, "dtype", None), "names", None)
-    return bool(hasattr(type(data), "columns") or isinstance(data, Mapping) or named)
+    return bool("columns" in dir(data) or isinstance(data, Mapping) or named)
 
 
 def as_series(values: Any, keep_order: bool = False) -> Any:

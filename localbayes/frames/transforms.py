@@ -75,6 +75,7 @@ FUNCTIONS: dict[str, Any] = {
     "cr": _NATURAL,
     "cs": _NATURAL,
     "ns": _NATURAL,
+    **{kind.__name__: kind for kind in (bool, int, float, str)},
     "TRUE": True,
     "FALSE": False,
 }
