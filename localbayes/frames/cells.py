@@ -27,7 +27,7 @@ _SORTS = {  # the first that matches; what matches none is a 'word'
     "month": rf"\d{{4}}[-/](?:0[1-9]|1[0-2])|{_MONTH}[- ]\d{{4}}",
     "time": _CLOCK,
     "vague date": rf"\d\d?[-/.] ?(?:\d\d?|{_MONTH})[-/.] ?\d\d(?:\d\d)?(?:[t, ].*)?",
-    "vague number": r"[-+−(]?[$€£]?\s?[-−]?[\d.,'’\s]*\d[.,]?(?:e[-+]?\d+)?\s?[-%$€£)]?",
+    "vague number": r"[-+−(]?[$€£]?\s?[-−]?[\d.,．，'’\s]*\d[.,]?(?:e[-+]?\d+)?\s?[-%$€£)]?",
     "gap": r"[-–—.?*]+|#?n[./]?a[.n]?|nat|null|none|missing|#[a-z/0]+[!?]",
 }
 _READABLE = ("number", "date", "month", "time")
@@ -118,7 +118,7 @@ def odd_cell(cells: pd.Series, sorts: pd.Series, name: str) -> tuple[Any, str, s
     elif sort == "vague number" and "," in cell:
         remedy = "Read the file with decimal=',' if that is a decimal comma, or else thousands=','."
     elif sort == "vague number":
-        remedy = "Write it as a plain number, without a unit, separators or a typographic sign."
+        remedy = "Write it as a plain number, without a unit, separators or typographic characters."
     elif sort == "impossible":
         remedy = "There is no such date or time, or it is out of pandas' range: correct it."
     elif {sort, usual} == {"date", "zoned date"}:

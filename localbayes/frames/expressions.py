@@ -9,6 +9,8 @@ from __future__ import annotations
 import ast
 import datetime
 import operator
+import threading
+import warnings
 from collections.abc import Callable, Iterator
 from functools import cache
 from numbers import Real
@@ -31,6 +33,7 @@ _OPERATORS: dict[type, Any] = {
         "eq ne lt le gt ge".split(),
     )
 }
+_FILTERS = threading.RLock()  # Dask's threads share the warning filters
 _MOMENTS = datetime.date | np.datetime64
 _SPANS = datetime.timedelta | np.timedelta64
 
@@ -234,7 +237,8 @@ def evaluate(
     if code in columns:
         return columns[code]
     try:
-        with np.errstate(all="ignore"):
+        with _FILTERS, warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")  # a wrong value is refused later, with its row
             return _Run(scope, columns, state, strict).value(tree(code))
     except (LocalBayesError, Summarises):
         raise

@@ -92,10 +92,10 @@ def select(frame: Any, names: Iterable[str], what: str = "The data") -> Any:
         return frame
     if is_dask(frame):
         return frame[[label for label in wanted if label in frame.columns]]
+    from_pandas = frame.implementation.is_pyarrow() and frame.to_native().schema.pandas_metadata
     frame = frame.select(nw.nth(*map(labels.index, wanted)))
     native = (frame.collect() if isinstance(frame, nw.LazyFrame) else frame).to_native()
-    from_pandas = bool(getattr(native.schema, "pandas_metadata", None))
-    return pd.DataFrame({label: as_series(native[label], from_pandas) for label in wanted})
+    return pd.DataFrame({label: as_series(native[label], bool(from_pandas)) for label in wanted})
 
 
 def label_for(name: str, labels: Any) -> Any:

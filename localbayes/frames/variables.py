@@ -138,7 +138,7 @@ class Theory:
     """The curve inside fixed(...) or nonlinear(...).
 
     It runs hundreds of times in a fit, so on arrays. Its inputs are its columns of numbers, and
-    the largest parts without a parameter that read other columns or remember the data.
+    the largest parts without a parameter that need more than floats.
     """
 
     scope: Scope
@@ -156,19 +156,17 @@ class Theory:
         return [variable.name for variable in self.variables]
 
     def learn(self, columns: Columns) -> None:
-        scope, parameters, known = self.scope, set(self.names), self.scope.environment()
+        scope, parameters = self.scope, set(self.names)
         inputs: dict[str, str] = {}
 
         class Inputs(ast.NodeTransformer):
             def visit(self, node: ast.AST) -> Any:
-                names = {n.id for n in ast.walk(node) if isinstance(n, ast.Name)}
-                kinds = [scope.kinds[name] for name in names & scope.uses.keys()]
-                special = any(k.name != "number" or k.held in ("bool", "text") for k in kinds)
-                special |= any(is_stateful(known.get(name)) for name in names)
+                code = ast.unparse(node)
+                free = not parameters & {n.id for n in ast.walk(node) if isinstance(n, ast.Name)}
                 whole = isinstance(node, ast.expr) and not isinstance(node, ast.List | ast.Tuple)
-                if kinds and whole and not names & parameters:  # noqa: SIM102
-                    if special or isinstance(node, ast.Name):
-                        return ast.Name(inputs.setdefault(ast.unparse(node), f"_i{len(inputs)}_"))
+                typed = any(_needs_columns(scope, part) for part in ast.walk(node))
+                if whole and free and scope.aliases(code) and (typed or code in scope.uses):
+                    return ast.Name(inputs.setdefault(code, f"_i{len(inputs)}_"))
                 return self.generic_visit(node)
 
         self.body = ast.unparse(Inputs().visit(ast.parse(self.code.strip(), mode="eval")))
@@ -203,6 +201,18 @@ class Theory:
         if columns:
             with np.errstate(all="ignore"):
                 check_rowwise(self.scope, self.code, again, columns, self.names)
+
+
+def _needs_columns(scope: Scope, node: ast.AST) -> bool:
+    """Would arrays of floats not do?"""
+    match node:
+        case ast.Name(name) if name in scope.kinds:
+            return scope.kinds[name].name != "number" or scope.kinds[name].held in ("bool", "text")
+        case ast.Name(name):
+            return is_stateful(scope.environment().get(name))
+        case ast.Call(ast.Attribute(owner)):
+            return bool(scope.aliases(ast.unparse(owner)))
+    return isinstance(node, ast.BitAnd | ast.BitOr | ast.BitXor)
 
 
 @cache
