@@ -21,7 +21,7 @@ from .frames.design import Design
 from .frames.intake import Intake, from_memory, from_partitions
 from .frames.reader import Reader
 from .frames.response import check_form
-from .frames.tables import as_frame, is_dask
+from .frames.tables import as_frame, is_dask, labels_of
 from .frames.variables import Theory
 from .options import Options, find_prior
 from .priors.prior import Prior
@@ -81,7 +81,7 @@ class Model:
         if not isinstance(progress, bool | np.bool_) and progress != "auto":
             raise LocalBayesError(f"progress must be True, False or 'auto'; got {progress!r}.")
         frame, caller = data if is_dask(data) else as_frame(data), _caller()
-        if not len(frame.columns):
+        if not labels_of(frame):
             raise LocalBayesError("The data are empty: 0 usable rows, and no columns.")
         design = Design.of(
             spec, frame, caller, family.name == "binomial" and spec.response.kind == "plain"

@@ -5,6 +5,7 @@ Everything here works on a column's distinct values, so repeating a row changes 
 
 from __future__ import annotations
 
+import re
 from typing import Any
 from unicodedata import normalize
 
@@ -16,7 +17,7 @@ from ..errors import LocalBayesError
 
 ENOUGH = 1_000  # distinct cells of one sort, past which more decide nothing
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-_CLOCK = r"\d\d?:[0-5]\d(?::[0-5]\d(?:\.\d+)?)?(?: ?[ap]m)?"
+_CLOCK = r"\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?"
 _ZONE = r"(?:z|utc|gmt|[-+]\d\d(?::?\d\d)?)"
 _DAY = (
     r"\d{4}[-/.]\d\d?[-/.]\d\d?|(?:[a-z]{3,9},? )?"
@@ -24,13 +25,14 @@ _DAY = (
 )
 _SORTS = {  # the first that matches; what matches none is a 'word'
     "date": rf"(?:{_DAY})(?:(?:t|,? )(?:{_CLOCK}|\d\d(?:\d\d){{0,2}}) ?{_ZONE}?)?",
-    "month": rf"\d{{4}}[-/](?:0[1-9]|1[0-2])|{_MONTH}[- ]\d{{4}}",
+    "month": rf"\d{{4}}[-/]\d\d|{_MONTH}[- ]\d{{4}}",
     "time": _CLOCK,
     "vague date": rf"\d\d?[-/.] ?(?:\d\d?|{_MONTH})[-/.] ?\d\d(?:\d\d)?(?:[t, ].*)?",
     "vague number": r"[-+−(]?[$€£]?\s?[-−]?[\d.,．，'’\s]*\d[.,]?(?:e[-+]?\d+)?\s?[-%$€£)]?",
     "gap": r"[-–—.?*]+|#?n[./]?a[.n]?|nat|null|none|missing|#[a-z/0]+[!?]",
 }
-_READABLE = ("number", "date", "month", "time")
+_DIGITS = bytes.maketrans(b"123456789", b"000000000")
+_READABLE = ["number", "date", "zoned date", "month", "time"]
 
 
 def distinct(values: pd.Series, name: str) -> tuple[Array, pd.Series]:
@@ -46,22 +48,29 @@ def distinct(values: pd.Series, name: str) -> tuple[Array, pd.Series]:
     return np.r_[again, -1][codes], pd.Series(cells, dtype=object)
 
 
-def _dates(text: pd.Series) -> pd.DataFrame:
+def _shape(text: str) -> tuple[str, int]:
+    """The sort of a cell, and where its offset from UTC begins."""
+    sort = next((sort for sort, pattern in _SORTS.items() if re.fullmatch(pattern, text)), "word")
+    zoned = sort == "date" and re.fullmatch(rf"(.*[t ][\d:.]+(?: ?[ap]m)?) ?{_ZONE}", text)
+    return sort, zoned.end(1) if zoned and not re.fullmatch(_DAY, text) else len(text)
+
+
+def _dates(text: list[str], cuts: Array) -> tuple[Array, Array]:
     """Days since 1970 in UTC, and the offset in minutes where one is written."""
-    parts = text.str.extract(rf"^(.*?[t ][\d:.]+(?: ?[ap]m)?) ?({_ZONE})$")
-    offsets = {z: pd.Timestamp(f"2000-01-01 00:00{z.upper()}") for z in parts[1].dropna().unique()}
-    offset = parts[1].map({z: t.utcoffset().total_seconds() / 60 for z, t in offsets.items()})
-    local, days = parts[0].where(parts[0].notna(), text).str.upper(), np.full(len(text), np.nan)
+    local = pd.Series([cell[:cut] for cell, cut in zip(text, cuts.tolist())], dtype=object)
+    codes, zones = pd.factorize(np.array([c[k:] for c, k in zip(text, cuts.tolist())], object))
+    days = np.full(len(text), np.nan)
     for form in ("ISO8601", "mixed"):  # the fast one first
         left = np.isnan(days)
         days[left] = as_days(pd.to_datetime(local[left], format=form, errors="coerce"))
-    offset = offset.astype(float)
-    return pd.DataFrame({"value": days - offset.fillna(0) / 1440, "offset": offset})
+    starts = pd.Series(["1970-01-01 00:00" + zone for zone in zones])
+    shift = as_days(pd.to_datetime(starts, format="mixed", utc=True, errors="coerce"))
+    return days + shift[codes], np.where(zones == "", np.nan, np.round(-1440 * shift))[codes]
 
 
 def _times(text: pd.Series) -> pd.Series:
     """Days since midnight."""
-    parts = text.str.extract(r"(\d+):([0-5]\d)(?::([0-5][\d.]+))? ?([ap]m)?$")
+    parts = text.str.lower().str.extract(r"^(\d+):([0-5]\d)(?::([0-5][\d.]+))? ?([ap]m)?$")
     hour, minute, second = (parts[k].astype(float) for k in range(3))
     hour = hour.where(parts[3].isna(), hour % 12 + 12 * (parts[3] == "pm"))
     return (3600 * hour + 60 * minute + second.fillna(0)) / 86_400
@@ -76,23 +85,23 @@ def as_days(times: pd.Series) -> Array:
 
 def parse(cells: pd.Series) -> pd.DataFrame:
     """For each cell its `sort`, its `value` as a number or in days, and its `offset` from UTC."""
-    value = pd.to_numeric(cells, errors="coerce").astype(float)
-    found = pd.DataFrame({"sort": np.where(value.isna(), "word", "number"), "value": value})
-    found["offset"] = np.nan
-    text = cells[value.isna()].map(lambda cell: str(cell).lower()).astype(object)
-    for sort, pattern in _SORTS.items():
-        if not len(text):
-            break
-        match = text.str.fullmatch(pattern).to_numpy(bool)
-        own, text = text[match], text[~match]
-        found.loc[own.index, "sort"] = sort
-        if len(own) and sort == "time":
-            found.loc[own.index, "value"] = _times(own)
-        elif len(own) and sort in _READABLE:
-            found.loc[own.index, ["value", "offset"]] = _dates(own)
-    found.loc[found["sort"].isin(_READABLE) & found["value"].isna(), "sort"] = "impossible"
-    found.loc[found["offset"].notna(), "sort"] = "zoned date"
-    return found
+    value = np.array(pd.to_numeric(cells, errors="coerce"), dtype=float)
+    sorts, offset = np.full(len(cells), "number", dtype=object), np.full(len(cells), np.nan)
+    rest = np.flatnonzero(np.isnan(value))
+    text = np.array([str(cell) for cell in cells.to_numpy()[rest]], dtype=object)
+    # Patterns are matched once for each shape: the text with its digits made alike.
+    shapes = [cell.encode(errors="replace").translate(_DIGITS) for cell in text]
+    codes, shapes = pd.factorize(np.array(shapes, dtype=object))
+    found = np.array([_shape(shape.decode().lower()) for shape in shapes], dtype=object)
+    sorts[rest], cuts = found.reshape(-1, 2)[codes].T
+    if (dated := (sorts[rest] == "date") | (sorts[rest] == "month")).any():
+        value[rest[dated]], offset[rest[dated]] = _dates(text[dated].tolist(), cuts[dated])
+    if (timed := sorts[rest] == "time").any():
+        value[rest[timed]] = _times(pd.Series(text[timed]))
+    sorts[np.isnan(value) & ((sorts == "month") | (sorts == "time"))] = "word"
+    sorts[np.isnan(value) & (sorts == "date")] = "impossible"
+    sorts[~np.isnan(value + offset)] = "zoned date"
+    return pd.DataFrame({"sort": sorts, "value": value, "offset": offset})
 
 
 def are_labels(sorts: pd.Series) -> bool:
@@ -104,7 +113,7 @@ def are_labels(sorts: pd.Series) -> bool:
 
 def odd_cell(cells: pd.Series, sorts: pd.Series, name: str) -> tuple[Any, str, str] | None:
     """The first cell unlike most readable ones, what those are, and the remedy."""
-    counts = sorts[sorts.isin([*_READABLE, "zoned date"])].value_counts()
+    counts = sorts[sorts.isin(_READABLE)].value_counts()
     usual = counts.index[0] if len(counts) else "number"
     odd = sorts[sorts != usual]
     if not len(odd):
@@ -120,7 +129,8 @@ def odd_cell(cells: pd.Series, sorts: pd.Series, name: str) -> tuple[Any, str, s
     elif sort == "vague number":
         remedy = "Write it as a plain number, without a unit, separators or typographic characters."
     elif sort == "impossible":
-        remedy = "There is no such date or time, or it is out of pandas' range: correct it."
+        usual = usual if len(counts) else "date"
+        remedy = "There is no such date, or it is out of pandas' range: correct it."
     elif {sort, usual} == {"date", "zoned date"}:
         remedy = "Write a time zone in every row or in none."
     elif cell == name.strip():

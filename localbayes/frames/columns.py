@@ -143,7 +143,7 @@ def read_column(values: pd.Series, name: str, need_number: bool) -> Column:
     if code not in "fiub":
         return _from_cells(values, name, need_number)
     plain = isinstance(values.dtype, np.dtype)
-    data = np.array(values if plain else values.to_numpy(float, na_value=np.nan), dtype=float)
+    data = np.array(values, float) if plain else values.to_numpy(float, copy=True, na_value=np.nan)
     large = code in "iu" and (np.abs(data) >= 2**53).any()
     kind = Kind("number", held={"f": "", "b": "bool"}.get(code, "int"))
     return Column(data, kind, values.astype(object).to_numpy() if large else None)

@@ -7,6 +7,7 @@ values are ours, so that a term means here what it means in any other part of a 
 from __future__ import annotations
 
 import math
+import warnings
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -119,7 +120,9 @@ class Matrix:
         products = self._structure(numbered, [_spans_intercept(*pair) for pair in found])
         self._check_width(sum(math.prod(widths[k] - less for k, less in p) for p in products))
         try:
-            self.products = [[_block(k, less, *found[k]) for k, less in p] for p in products]
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", FutureWarning)  # pandas 2, on levels as objects
+                self.products = [[_block(k, less, *found[k]) for k, less in p] for p in products]
         except Exception as error:
             raise self.scope.failure(self.code, error) from error
         self.names = ()

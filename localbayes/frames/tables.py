@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -57,11 +58,10 @@ def as_frame(data: Any, what: str = "data") -> Any:
     """A table with `columns`, which is never written to. `select` reads them."""
     if isinstance(data, pd.DataFrame):
         return data
+    if type(data).__module__.startswith(("polars", "pyarrow")) and is_table(data):
+        with suppress(TypeError, exceptions.DuplicateError):  # a batch, or names that repeat
+            return nw.from_native(data)
     try:
-        if type(data).__module__.startswith(("polars", "pyarrow")) and is_table(data):
-            frame = nw.from_native(data, pass_through=True)
-            if frame is not data:
-                return frame
         if hasattr(data, "to_pandas") and is_table(data):
             return data.to_pandas()
         if isinstance(data, Mapping):
@@ -69,7 +69,7 @@ def as_frame(data: Any, what: str = "data") -> Any:
             return pd.DataFrame([dict(data)] if single else {k: as_series(data[k]) for k in data})
         if getattr(getattr(data, "dtype", None), "names", None):
             return pd.DataFrame(data)
-    except (ValueError, TypeError, exceptions.DuplicateError) as error:
+    except (ValueError, TypeError) as error:
         raise LocalBayesError(f"The columns of {what} do not form a table: {error}") from error
     raise LocalBayesError(
         f"{what} must be a table with named columns: a pandas or Polars DataFrame, a PyArrow "
@@ -79,7 +79,7 @@ def as_frame(data: Any, what: str = "data") -> Any:
 
 def labels_of(frame: Any) -> list[Any]:
     """What a formula may name: the columns, and the index's named levels."""
-    labels = list(frame.columns)
+    labels = list(frame.collect_schema() if isinstance(frame, nw.LazyFrame) else frame.columns)
     index = getattr(frame._meta if is_dask(frame) else frame, "index", pd.Index([]))
     return labels + [name for name in index.names if name is not None and name not in labels]
 

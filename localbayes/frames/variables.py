@@ -64,7 +64,10 @@ class Variable:
             raise dependence(self.scope, self.code) from None
 
     def _converted(self, values: Any, size: int) -> Column:
-        labels = isinstance(values, Coded) or self.role == "factor"
+        labels = isinstance(values, Coded) or "factor" in (
+            self.role,
+            self.learnt and self.learnt.name,
+        )
         values = values.data if isinstance(values, Coded) else values
         if isinstance(values, Column):
             if values.kind.doubt and not labels:
@@ -102,7 +105,7 @@ class Variable:
 
     def learn(self, columns: Columns) -> Any:
         """Fix the kind, levels and transforms of a variable that new data will meet again."""
-        self.state = {}
+        self.state, self.learnt = {}, None
         values = self.raw(columns, strict=True)
         column = self._converted(values, len(columns[self.aliases[0]].data))
         self.learnt = column.kind
@@ -116,7 +119,7 @@ class Variable:
     def check(self, columns: Columns) -> None:
         def again(rows: Columns) -> Array:
             data = self.column(rows).data
-            return np.asarray(data).astype(str) if isinstance(data, pd.Categorical) else data
+            return np.asarray(data).astype(str) if self.kind.name == "factor" else np.asarray(data)
 
         check_rowwise(self.scope, self.code, again, {a: columns[a] for a in self.aliases})
 
@@ -173,6 +176,13 @@ class Theory:
         self.variables = [Variable(scope, code, "any") for code in inputs]
         for variable in self.variables:
             variable.learn(columns)
+        values, trial = self.floats(columns, 0), np.linspace(0.6, 0.9, len(self.names))
+        try:
+            with np.errstate(all="ignore"):
+                self(values, trial)
+        except LocalBayesError:  # these parameters may be impossible; the guesses are tried later
+            return
+        self.check(values, trial)
 
     def floats(self, columns: Columns, size: int) -> Array:
         values = [variable.floats(columns) for variable in self.variables]

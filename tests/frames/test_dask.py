@@ -80,6 +80,11 @@ def test_refusals_are_by_name(formula, family, name):
         lbr.fit(formula, split(TABLE, [1, 60, 120]), family=family)
 
 
+def test_a_theory_curve_may_not_depend_on_other_rows():
+    with refused("depends on the other rows"):
+        lbr.fit("y ~ local(x) + start(nonlinear(p * (x - np.mean(x)), p=1))", split(TABLE, [60]))
+
+
 def test_text_is_judged_over_all_partitions(monkeypatch):
     monkeypatch.setattr(survey, "SAMPLE", 10)
     data = TABLE.assign(c=["n/a"] * 60 + [str(k) for k in range(180)]).set_index("x")
