@@ -20,6 +20,7 @@ from .partitions import Partitions, check_supported, portable, refuse
 from .reader import Reader, Table, Usable
 from .survey import check_rows, learn_kinds, take_survey
 from .tables import column, select
+from .variables import Theory
 
 FEWEST_ROWS = 3
 Periods = Callable[[], "tuple[float | None, ...] | None"]  # callable once column kinds are known
@@ -145,6 +146,10 @@ def from_partitions(
     _check_varies(design, axes, survey.n)
     if not _start_is_local(design, table.query.points):
         refuse("a start that is not a function of the covariates, or of their place in the cycle")
+    if isinstance(design.start, Theory):  # in memory this waits for the first guesses
+        design.start.check(
+            table.query.points.inputs, np.linspace(0.6, 0.9, len(design.start.names))
+        )
     partitions = Partitions(frame, portable(reader), survey.marks)
     centre = survey.total / survey.rows if family.linear else 0.0
     pool = Pool(family, axes, 1, survey.n, centre, design.locate, True, None, partitions.sums)

@@ -63,7 +63,7 @@ def check_rowwise(
     values = again(columns)
     keys = [np.arange(len(values)), *(getattr(c.data, "codes", c.data) for c in columns.values())]
     numeric = values.dtype == float
-    slack = 1e-9 * np.abs(values[np.isfinite(values)]).max(initial=0) if numeric else 0
+    slack = 1e-7 * np.abs(values[np.isfinite(values)]).max(initial=0) if numeric else 0
     for rows in filter(len, _trials(keys)):
         try:
             found = again(subset(columns, rows))

@@ -176,13 +176,6 @@ class Theory:
         self.variables = [Variable(scope, code, "any") for code in inputs]
         for variable in self.variables:
             variable.learn(columns)
-        values, trial = self.floats(columns, 0), np.linspace(0.6, 0.9, len(self.names))
-        try:
-            with np.errstate(all="ignore"):
-                self(values, trial)
-        except LocalBayesError:  # these parameters may be impossible; the guesses are tried later
-            return
-        self.check(values, trial)
 
     def floats(self, columns: Columns, size: int) -> Array:
         values = [variable.floats(columns) for variable in self.variables]
