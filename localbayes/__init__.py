@@ -22,7 +22,7 @@ from .results.results import Results
 if TYPE_CHECKING:
     from .interop.regressor import LocalBayesRegressor as LocalBayesRegressor
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 # LocalBayesRegressor is left out, so that `import *` works without scikit-learn.
 __all__ = [
     "LocalBayesError",

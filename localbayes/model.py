@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from . import progress as bar
 from .errors import LocalBayesError, warn
 from .families import find_family
 from .fitting.dispatch import run
-from .fitting.plan import Plan
+from .fitting.plan import Job
 from .fitting.pool import Pool
 from .formula.parser import parse
 from .formula.spec import ModelSpec
@@ -47,13 +46,13 @@ class Model:
     """
 
     def __init__(
-        self, spec: ModelSpec, intake: Intake, pool: Pool, plan: Plan, progress: bool | str
+        self, spec: ModelSpec, intake: Intake, pool: Pool, job: Job, progress: bool | str
     ) -> None:
-        self.spec, self._intake, self._pool, self._plan, self._progress = (
+        self.spec, self._intake, self._pool, self._job, self._progress = (
             spec,
             intake,
             pool,
-            plan,
+            job,
             progress,
         )
 
@@ -78,6 +77,11 @@ class Model:
         spec = parse(str(formula) if isinstance(formula, ModelSpec) else formula)
         family, found = find_family(family), find_prior(prior)
         check_form(spec.response.kind, family.name)
+        if spec.strata and family.name != "cox":
+            raise LocalBayesError(
+                f"strata(...) is for family='cox'; got family={family.name!r}. For a level in each "
+                "group, enter the column as a global term."
+            )
         if not isinstance(progress, bool | np.bool_) and progress != "auto":
             raise LocalBayesError(f"progress must be True, False or 'auto'; got {progress!r}.")
         frame, caller = data if is_dask(data) else as_frame(data), _caller()
@@ -96,17 +100,16 @@ class Model:
         options = Options(spec, design, caller)
         with bar.showing(progress):
             read = from_partitions if is_dask(data) else from_memory
-            intake, pool = read(reader, frame, family, partial(options.widths, "period"))
-        plan = options.plan(family, found, variance, seed, pool.binnable)
+            intake, pool = read(reader, frame, family, options.periods)
+        job = options.job(family, found, variance, seed, pool)
         if isinstance(design.start, Theory) and pool.rows is not None:
-            design.start.check(pool.rows.points.inputs, np.array(plan.start.guess))
-        return cls(spec, intake, pool, plan, progress)
+            design.start.check(pool.rows.points.inputs, np.array(job.start.guess))
+        return cls(spec, intake, pool, job, progress)
 
     def fit(self) -> Results:
         """Fit the model. What needs attention is both a warning and a note in the summary."""
-        terms = self._intake.design.terms
         with bar.showing(self._progress):
-            outcome = run(self._plan, self._pool, () if terms is None else terms.names)
+            outcome = run(self._job, self._pool)
         for note in findings_in_words(outcome, self._intake.design):
             if note.warns:
                 warn(note.text)

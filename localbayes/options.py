@@ -1,8 +1,9 @@
-"""From a call's arguments and its formula's options to a checked `Plan`."""
+"""From a call's arguments and its formula's options to a checked `Job`."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,16 @@ import numpy as np
 from . import limits
 from .errors import LocalBayesError, check_choice, check_whole, is_number
 from .families import Family
-from .fitting.plan import Plan, StartPlan, check_plan, is_flat
+from .fitting.plan import Globals, Job, Plan, StartPlan, check_job, check_plan, is_flat
+from .fitting.pool import Pool
 from .formula.spec import Deferred, ModelSpec, check_option, is_duration
 from .frames.columns import in_days
 from .frames.design import Design
 from .frames.variables import Theory
 from .priors.prior import Prior
 from .priors.strengths import DIRECT, MODELLED
+from .terms.random import Grouping
+from .terms.smooth import Domain
 
 
 def find_prior(prior: Any) -> Prior | None:
@@ -46,37 +50,42 @@ class Options:
             message += " A choice goes in quotes, as in kernel='tricube'."
             raise self.design.scope.error(message, value.text) from error
 
-    def get(self, name: str) -> Any:
-        holder = self.spec.start if name == "correction" else self.spec.local
-        value = self._look_up(name, getattr(holder, name, None))
-        return check_option(name, value, len(self.design.covariates))
+    def get(self, name: str, term: int) -> Any:
+        local = self.spec.smooths[term]
+        value = getattr(self.spec.start if name == "correction" else local, name, None)
+        return check_option(name, self._look_up(name, value), len(local.covariates))
 
-    def widths(self, name: str) -> Any:
+    def _widths(self, name: str, term: int) -> Any:
         """`h` or `period`, with durations in days."""
-        values = self.get(name)
+        values = self.get(name, term)
         if not isinstance(values, tuple):
             return values
-        for value, covariate in zip(values, self.design.covariates):
-            if is_duration(value) and not covariate.kind.timed:
+        for value, j in zip(values, self.design.readings[term].covariates):
+            if is_duration(value) and not self.design.covariates[j].kind.timed:
                 raise LocalBayesError(
-                    f"{name}={value!r} is a duration, but {covariate.name} holds plain numbers. "
-                    "Give a number, or convert the column with pandas.to_datetime."
+                    f"{name}={value!r} is a duration, but {self.design.names[j]} holds plain "
+                    "numbers. Give a number, or convert the column with pandas.to_datetime."
                 )
         return tuple(in_days(value, name) if is_duration(value) else value for value in values)
 
-    def start(self, windowed: bool, local: bool) -> StartPlan:
+    def periods(self) -> tuple[float | None, ...]:
+        periods: dict[int, float | None] = {}
+        for term, reading in enumerate(self.design.readings):
+            periods.update(zip(reading.covariates, self._widths("period", term) or ()))
+        return tuple(periods.get(j) for j in range(len(self.design.covariates)))
+
+    def _start(self, local: bool) -> StartPlan:
         spec, design = self.spec.start, self.design
-        if spec is None and windowed:
-            return StartPlan.line(tuple(design.names), design.periods)
         if spec is None or spec.kind == "auto":
             return StartPlan("auto", "automatic", named=spec is not None)
         if spec.kind == "knots":
-            covariates = ["".join(text.split()) for text in self.spec.local.covariates]
-            if (body := "".join(spec.body.split())) not in covariates:
-                raise design.scope.error(
-                    f"knots(...) takes one of the local covariates; got {spec.body}.", "knots"
-                )
-            return StartPlan("knots", spec.label, covariate=covariates.index(body), named=True)
+            for smooth, reading in zip(self.spec.smooths, design.readings):
+                for text, j in zip(smooth.covariates, reading.covariates):
+                    if "".join(text.split()) == "".join(spec.body.split()):
+                        return StartPlan("knots", spec.label, covariate=j, named=True)
+            raise design.scope.error(
+                f"knots(...) takes one of the local covariates; got {spec.body}.", "knots"
+            )
         assert design.start is not None
         guess = tuple(self._look_up(name, value) for name, value in spec.guesses)
         if not all(is_number(value) and np.isfinite(value) for value in guess):
@@ -89,10 +98,20 @@ class Options:
             spec.kind, spec.label, design.start.names, curve, guess, local=local, named=True
         )
 
-    def plan(
-        self, family: Family, prior: Prior | None, variance: Any, seed: Any, local: bool
-    ) -> Plan:
-        h, span, order = self.widths("h"), self.get("span"), self.get("order")
+    def _domain(self, term: int, pool: Pool) -> Domain:
+        (covariates, by, factor), groups = self.design.readings[term], self.design.by
+        domain = Domain(covariates, tuple(pool.axes[j] for j in covariates), factor=factor)
+        if by is None or groups is None:
+            return domain
+        return replace(domain, groups=groups.shape[by], stride=groups.stride(by))
+
+    def _plan(self, term: int, job: Job, pool: Pool) -> Plan:
+        h, span, order = self._widths("h", term), self.get("span", term), self.get("order", term)
+        prior, domain, correction = (
+            job.prior,
+            self._domain(term, pool),
+            self.get("correction", term),
+        )
         rule = h if isinstance(h, str) and h != "auto" else None
         h = None if isinstance(h, str) else h
         correlated = prior is not None and prior.structure == "correlated"
@@ -101,21 +120,59 @@ class Options:
             h or rule or span or flat or correlated or (prior is not None and prior.cells)
         )
         if order is None and prior is not None and isinstance(prior.strength, tuple):
-            order = min(len(prior.strength) - 1, 3 if len(self.design.names) == 1 else 2)
+            order = min(len(prior.strength) - 1, 3 if len(domain.axes) == 1 else 2)
         elif order is None and (windowed or (prior is not None and callable(prior.structure))):
             order = 0 if correlated else 1
-        start = self.start(windowed, local)
+        start = job.start
+        if len(self.spec.smooths) > 1 or domain.factor is not None:
+            if correction not in (None, "additive"):
+                raise LocalBayesError(
+                    f"correction={correction!r} is for a model with one plain local(...) term. In "
+                    "a sum the terms are added to the start: leave correction out."
+                )
+            start = StartPlan("auto", "automatic")
+        if windowed and not start.named:
+            names = tuple(self.design.names[j] for j in domain.covariates)
+            start = StartPlan.line(names, tuple(axis.period for axis in domain.axes))
         plan = Plan(
-            family,
-            prior,
-            start,
-            self.get("correction") or ("taylor" if flat and not start.named else "additive"),
-            h,
-            rule,
-            span,
-            None if order == "auto" else order,
-            self.get("kernel") or "epanechnikov",
-            check_choice("variance", variance, ("auto", "constant", "local")),
-            check_whole("seed", seed, 0, limits.SEED),
+            label=self.spec.labels[term],
+            domain=domain,
+            shape=self.get("shape", term),
+            family=job.family,
+            prior=prior,
+            start=start,
+            correction=correction or ("taylor" if flat and not start.named else "additive"),
+            h=h,
+            rule=rule,
+            span=span,
+            order=None if order == "auto" else order,
+            kernel=self.get("kernel", term) or "epanechnikov",
+            variance=job.variance,
+            seed=job.seed,
         )
-        return check_plan(plan, len(self.design.names))
+        return check_plan(plan)
+
+    def _groupings(self, pool: Pool) -> tuple[Grouping, ...]:
+        groupings, first = [], 0
+        for k, effect in enumerate(self.design.random):
+            assert pool.rows is not None
+            own = slice(first, first := first + len(effect.slopes))
+            groupings.append(Grouping.of(effect.label, k, own, pool.rows.points, pool.rows.count))
+        return tuple(groupings)
+
+    def job(self, family: Family, prior: Prior | None, variance: Any, seed: Any, pool: Pool) -> Job:
+        terms = self.design.terms
+        job = Job(
+            family=family,
+            prior=prior,
+            start=self._start(pool.binnable),
+            plans=(),
+            covariates=tuple(self.design.names),
+            globals=Globals() if terms is None else Globals(terms.names, terms.owners),
+            groupings=self._groupings(pool),
+            serial=self.design.serial is not None,
+            variance=check_choice("variance", variance, ("auto", "constant", "local")),
+            seed=check_whole("seed", seed, 0, limits.SEED),
+        )
+        plans = tuple(self._plan(term, job, pool) for term in range(len(self.spec.smooths)))
+        return check_job(replace(job, plans=plans))

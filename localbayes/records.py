@@ -35,7 +35,7 @@ class Points:
     source: Source | None = None
     terms: Array | None = None  # (m, k) the columns of the global terms
     factors: Array | None = None  # (m, f) each z of a z:local(x)
-    offset: Array | None = None  # (m,) the formula's offset(...), which may move with x
+    offsets: Array | None = None  # (m, o) each offset(...) of the formula, which may move with x
     members: Array | None = None  # (m, g) each random grouping's level, or -1 for none
     slopes: Array | None = None  # (m, s) the columns that random effects multiply
 
@@ -71,6 +71,7 @@ class Rows:
     offset: Array  # on the link scale
     scatter: Array | None = None  # where a row stands for many, as in `Sample`
     time: Array | None = None  # Cox: the time of the event or of censoring
+    strata: Array | None = None  # Cox: codes of the levels that have a baseline hazard each
     clock: Array | None = None  # the t of ar(t)
     series: Array | None = None  # codes of its by= levels
 

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from ..arrays import Array
 from ..records import Points
+
+_DRAWS = 2000
 
 
 class Jet(NamedTuple):
@@ -61,9 +64,6 @@ class Curve(ABC):
     ) -> Array:
         """(size, m) draws of the error in one derivative, each point's of variance 1."""
 
-    @abstractmethod
-    def parts(self, points: Points) -> Parts: ...
-
     @property
     @abstractmethod
     def df(self) -> float:
@@ -73,8 +73,49 @@ class Curve(ABC):
         return self.jet(points).mean[:, 0]
 
     def covariance(self, first: Points, second: Points) -> Array:
-        """Between the curve's values in two different groups, point by point."""
-        return np.zeros(len(first))
+        """Between the curve's values at two sets of points, point by point. By default, from draws."""
+        a, b = (self.paths(p, 0, 0, _DRAWS, np.random.default_rng(0)) for p in (first, second))
+        correlation = (a * b).sum(axis=0) / np.sqrt(
+            (a * a).sum(axis=0) * (b * b).sum(axis=0) + 1e-300
+        )
+        return correlation * np.sqrt(self.jet(first).cov[:, 0, 0] * self.jet(second).cov[:, 0, 0])
+
+    def ceilings(self, points: Points, reach: float) -> Array | None:
+        """(m, 2) limits that a band of `reach` standard errors cannot pass, if there are any."""
+        return None
+
+
+class WindowCurve(Curve):
+    """One of the paper's estimators."""
+
+    @abstractmethod
+    def parts(self, points: Points) -> Parts: ...
+
+
+@dataclass(frozen=True)
+class Forwarding(Curve):
+    """Answers as `inner` does, except where a subclass says otherwise."""
+
+    inner: Curve
+
+    def __post_init__(self) -> None:
+        for name in ("gamma", "degrees", "highest_derivative"):
+            object.__setattr__(self, name, getattr(self.inner, name))
+
+    @property
+    def df(self) -> float:
+        return self.inner.df
+
+    def jet(self, points: Points, axis: int = 0, order: int = 0) -> Jet:
+        return self.inner.jet(points, axis, order)
+
+    def paths(
+        self, points: Points, axis: int, order: int, size: int, rng: np.random.Generator
+    ) -> Array:
+        return self.inner.paths(points, axis, order, size, rng)
+
+    def covariance(self, first: Points, second: Points) -> Array:
+        return self.inner.covariance(first, second)
 
 
 def standardised(draws: Array, variance: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Curves made of other curves."""
+"""The paper's estimators for groups, made of each group's own."""
 
 from __future__ import annotations
 
@@ -9,69 +9,15 @@ import numpy as np
 
 from ..arrays import Array
 from ..records import Points
-from .base import Curve, Jet, Parts, joined
+from .base import Curve, Forwarding, Jet, Parts, WindowCurve, joined
 
 
 @dataclass(frozen=True)
-class Wrapper(Curve):
-    """Answers as `inner` does, except where a subclass says otherwise."""
-
-    inner: Curve
-
-    def __post_init__(self) -> None:
-        for name in ("gamma", "degrees", "highest_derivative"):
-            object.__setattr__(self, name, getattr(self.inner, name))
-
-    @property
-    def df(self) -> float:
-        return self.inner.df
-
-    def jet(self, points: Points, axis: int = 0, order: int = 0) -> Jet:
-        return self.inner.jet(points, axis, order)
-
-    def paths(
-        self, points: Points, axis: int, order: int, size: int, rng: np.random.Generator
-    ) -> Array:
-        return self.inner.paths(points, axis, order, size, rng)
+class Wrapper(Forwarding, WindowCurve):
+    inner: WindowCurve
 
     def parts(self, points: Points) -> Parts:
         return self.inner.parts(points)
-
-    def covariance(self, first: Points, second: Points) -> Array:
-        return self.inner.covariance(first, second)
-
-
-@dataclass(frozen=True)
-class Guarded(Wrapper):
-    """A curve with the user's window, whose band allows for its smoothing bias.
-
-    The variance is the larger of its own and the automatic fit's, plus their squared gap.
-    """
-
-    reference: Curve
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        object.__setattr__(self, "degrees", self.reference.degrees)
-
-    def mean(self, points: Points) -> Array:
-        return self.inner.mean(points)
-
-    def jet(self, points: Points, axis: int = 0, order: int = 0) -> Jet:
-        own, other = self.inner.jet(points, axis, order), self.reference.jet(points, axis, order)
-        gap = own.mean - other.mean
-        excess = np.maximum(np.einsum("mii->mi", own.cov - other.cov), 0)
-        cov = other.cov + excess[..., None] * np.eye(order + 1) + gap[..., None] * gap[:, None]
-        return own._replace(cov=cov)
-
-    def paths(
-        self, points: Points, axis: int, order: int, size: int, rng: np.random.Generator
-    ) -> Array:
-        return self.reference.paths(points, axis, order, size, rng)
-
-    def covariance(self, first: Points, second: Points) -> Array:
-        a, b = (self.inner.mean(p) - self.reference.mean(p) for p in (first, second))
-        return self.reference.covariance(first, second) + a * b
 
 
 @dataclass(frozen=True)
@@ -113,10 +59,10 @@ class Borrowed(Wrapper):
 class Grouped(Wrapper):
     """Independent curves, one for each group. `inner` is the one with fewest degrees."""
 
-    curves: tuple[Curve, ...]
+    curves: tuple[WindowCurve, ...]
 
     @classmethod
-    def of(cls, curves: list[Curve]) -> Grouped:
+    def of(cls, curves: list[WindowCurve]) -> Grouped:
         return cls(
             min(curves, key=lambda curve: (curve.highest_derivative, curve.degrees)), tuple(curves)
         )
@@ -125,7 +71,7 @@ class Grouped(Wrapper):
     def df(self) -> float:
         return sum(curve.df for curve in self.curves)
 
-    def _split(self, points: Points) -> Iterator[tuple[Array, Curve, Points]]:
+    def _split(self, points: Points) -> Iterator[tuple[Array, WindowCurve, Points]]:
         for group in np.unique(points.group):
             rows = np.flatnonzero(points.group == group)
             yield rows, self.curves[group], points.take(rows).pooled()
@@ -147,27 +93,10 @@ class Grouped(Wrapper):
         return result
 
     def covariance(self, first: Points, second: Points) -> Array:
-        return np.zeros(len(first))
-
-
-@dataclass(frozen=True)
-class OnEdge(Wrapper):
-    """For a response that is on the edge of its range in every row, such as all-zero counts.
-
-    The estimate is that edge, and the band is the exact one for having seen no event at all.
-    """
-
-    eta: float
-    one_count: float
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        object.__setattr__(self, "gamma", True)
-
-    def jet(self, points: Points, axis: int = 0, order: int = 0) -> Jet:
-        mean, cov = (
-            np.zeros((len(points), order + 1)),
-            np.zeros((len(points), order + 1, order + 1)),
-        )
-        mean[:, 0], cov[:, 0, 0] = self.eta, 1e100
-        return Jet.of(mean, cov)._replace(one_count=np.full(len(points), self.one_count))
+        result = np.zeros(len(first))
+        for rows, curve, own in self._split(first):
+            if (same := second.group[rows] == first.group[rows]).any():
+                result[rows[same]] = curve.covariance(
+                    own.take(same), second.take(rows[same]).pooled()
+                )
+        return result

@@ -20,6 +20,7 @@ from ..terms.random import effect_columns
 from ..terms.smooth import Domain, Smooth
 from ..windows.axes import Axes, beyond
 from .base import Curve, Jet, joined, standardised
+from .walls import UNSURE, Walls
 
 _FAR = 0.3  # of the range: the distance from the data at which `Ignorance` has its full size
 _NO_GAP = 0.05  # likewise, the widest distance to a row that is no gap
@@ -60,6 +61,7 @@ class JointCurve(Curve):
     ignorance: tuple[Ignorance, ...]
     effective_df: float
     degrees: float = np.inf
+    walls: Walls | None = None
     chosen: frozenset[str] | None = None  # None is the whole model, with its random effects
     centre: Array | None = None  # the mean over the rows of the columns, then of the windows
 
@@ -82,7 +84,9 @@ class JointCurve(Curve):
         parts = [np.zeros((len(points), 1)) if self.known is None else self.known(points)]
         for term, own in zip(self.posterior.terms, self.posterior.slices):
             used = self._has(term.label)
-            parts.append(term.columns(points) if used else np.zeros((len(points), own.stop - own.start)))
+            parts.append(
+                term.columns(points) if used else np.zeros((len(points), own.stop - own.start))
+            )
         return np.hstack(parts)
 
     def _direction(self, axis: int) -> Array:
@@ -120,8 +124,13 @@ class JointCurve(Curve):
             return None
         if not (points.members >= 0).any():
             return None
-        jets = along(lambda at: np.nan_to_num(at.slopes), points, self.axes, self._direction(axis), order)  # type: ignore[arg-type]
-        return [effect_columns(random.groupings, replace(points, slopes=jets[:, k])) for k in range(order + 1)]
+        jets = along(
+            lambda at: np.nan_to_num(at.slopes), points, self.axes, self._direction(axis), order
+        )  # type: ignore[arg-type]
+        return [
+            effect_columns(random.groupings, replace(points, slopes=jets[:, k]))
+            for k in range(order + 1)
+        ]
 
     def _assemble(self, features: Array) -> tuple[Array, Array, list[Array]]:
         """The known part; a column for each coefficient; and each repair's windows."""
@@ -149,9 +158,9 @@ class JointCurve(Curve):
             parts.append(part * np.sqrt(weight))
         return Loadings(mean, np.hstack(parts).reshape(*mean.shape, -1), own)
 
-    def _chunks(self, points: Points, order: int = 0) -> list[slice]:
+    def _chunks(self, points: Points, order: int = 0, least: int = 0) -> list[slice]:
         width = len(self.posterior.coef) + sum(len(d.weight) for d in self.posterior.doubts)
-        return chunks(len(points), width * (8 if order else 1))
+        return chunks(len(points), max(width * (8 if order else 1), least))
 
     def _far(self, points: Points, axis: int, order: int) -> Array:
         """(m, order + 1) the variance from `ignorance`."""
@@ -191,7 +200,9 @@ class JointCurve(Curve):
 
     def _jet(self, points: Points, axis: int, order: int) -> Jet:
         mean, shared, effects = self._loadings(points, axis, order)
-        cov = shared @ shared.swapaxes(1, 2) + self._far(points, axis, order)[..., None] * np.eye(order + 1)
+        cov = shared @ shared.swapaxes(1, 2) + self._far(points, axis, order)[..., None] * np.eye(
+            order + 1
+        )
         for a, b in np.ndindex(cov.shape[1:]) if effects else ():
             cov[:, a, b] += _row_products(effects[a], effects[b])
         return Jet.of(mean, cov)
@@ -199,13 +210,13 @@ class JointCurve(Curve):
     def paths(
         self, points: Points, axis: int, order: int, size: int, rng: np.random.Generator
     ) -> Array:
-        noise, far = self.posterior.noise(size, rng), rng.standard_normal((size, 1))
+        noise = np.c_[self.posterior.noise(size, rng), rng.standard_normal(size)]
         result, seed = np.empty((size, len(points))), int(rng.integers(2**62))
-        for part in self._chunks(points, order):
+        for part in self._chunks(points, order, size // 8):
             chunk = points.take(part)
             _, shared, effects = self._loadings(chunk, axis, order)
             variance = self._far(chunk, axis, order)[:, order]
-            draws = noise @ shared[:, order].T + far * np.sqrt(variance)
+            draws = noise @ np.c_[shared[:, order], np.sqrt(variance)].T
             variance += (shared[:, order] ** 2).sum(axis=1)
             if effects:  # each effect has a stream of its own, so that only those needed are drawn
                 used = np.unique(effects[order].indices)
@@ -221,17 +232,50 @@ class JointCurve(Curve):
             both = first.take(part), second.take(part)
             a, b = (self._loadings(points, 0, 0) for points in both)
             result[part] = np.einsum("ij,ij->i", a.shared[:, 0], b.shared[:, 0])
-            result[part] += np.sqrt(np.prod([self._far(points, 0, 0)[:, 0] for points in both], axis=0))
+            result[part] += np.sqrt(
+                np.prod([self._far(points, 0, 0)[:, 0] for points in both], axis=0)
+            )
             if a.effects and b.effects:
                 result[part] += _row_products(a.effects[0], b.effects[0])
         return result
+
+    @cached_property
+    def _at_walls(self) -> tuple[Array, Array]:
+        assert self.walls is not None
+        mean, shared, _ = self._loadings(self.walls.rows.points, 0, 0)
+        return mean[:, 0], shared[:, 0]
+
+    def ceilings(self, points: Points, reach: float) -> Array | None:
+        if self.walls is None or self.chosen is not None:
+            return None
+        limits = np.tile([-np.inf, np.inf], (len(points), 1))
+        for part in self._chunks(points):
+            chunk = points.take(part)
+            mean, shared, effects = self._loadings(chunk, 0, 0)
+            sd = np.linalg.norm(shared[:, 0], axis=1)
+            if len(unsure := np.flatnonzero(sd > UNSURE)):
+                steps = self.walls.reach(
+                    *self._at_walls, shared[unsure, 0] / sd[unsure, None], reach
+                )
+                other = self._far(chunk, 0, 0)[:, 0] + (
+                    _row_products(*effects * 2) if effects else 0
+                )
+                half = np.hypot(steps * sd[unsure, None], reach * np.sqrt(other[unsure, None]))
+                limits[part][unsure] = mean[unsure] + half * [-1, 1]
+        return limits
+
+    def columns(self, points: Points) -> Array:
+        """(m, coefficients)"""
+        return self._assemble(self.features(points)[:, 0])[1]
 
     def only(self, labels: set[str], known: bool = False) -> JointCurve:
         return replace(self, chosen=frozenset(labels), known=self.known if known else None)
 
     def centred(self, points: Points, count: Array) -> JointCurve:
         """With mean 0 over some points."""
-        total = sum(count[part] @ self.features(points.take(part))[:, 0] for part in self._chunks(points))
+        total = sum(
+            count[part] @ self.features(points.take(part))[:, 0] for part in self._chunks(points)
+        )
         return replace(self, centre=total / count.sum())
 
     @property

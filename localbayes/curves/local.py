@@ -20,7 +20,7 @@ from ..progress import track
 from ..records import Points, Sample
 from ..starts.derivatives import along
 from ..windows.polynomials import monomials
-from .base import Curve, Jet, Parts, joined, standardised
+from .base import Jet, Parts, WindowCurve, joined, standardised
 
 
 class Conditional(NamedTuple):
@@ -33,7 +33,7 @@ class Conditional(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Hierarchical(Curve):
+class Hierarchical(WindowCurve):
     """Step (e): a posterior given the start, averaged over likely starts (2.9, 3.9, 7.5)."""
 
     model: LocalModel

@@ -23,6 +23,7 @@ class Family:
     bounds: tuple[float, float] = (-np.inf, np.inf)
     dispersion: float | None = None  # None where it is estimated
     pools = True  # can rows be replaced by their sums?
+    counts = False  # Poisson counts, whose prior may be the conjugate Gamma
     remedy = ""  # for overdispersion, where the dispersion is fixed
 
     @property
@@ -130,6 +131,10 @@ class Likelihood:
             left = max(total - df * (rows.count @ worth**2) / max(total, 1e-300), total / 10, 1e-9)
             scale = max(float((worth / variance) @ squares) / left, 1e-12)
         return scale, left
+
+    def after_pilot(self, eta: Array, spread: Array) -> tuple[Likelihood, Array]:
+        """Itself and its first guess, from the pilot's curve and its sigma at each row."""
+        return self, eta
 
     def updated(self, eta: Array, df: float) -> Likelihood:
         """With the family's own parameters estimated at `eta`."""

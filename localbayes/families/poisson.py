@@ -14,6 +14,7 @@ from .links import Log
 class Poisson(Family):
     name = "poisson"
     link = Log()
+    counts = True
     bounds = (0.0, np.inf)
     dispersion: float | None = 1.0
     remedy = "family='negativebinomial' or 'quasipoisson'"

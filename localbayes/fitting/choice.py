@@ -6,8 +6,8 @@ import numpy as np
 
 from ..arrays import Array, weighted_sd
 from ..records import Points
-from ..windows.rules import Search
 from ..windows.axes import Axes
+from ..windows.rules import Search
 from ..windows.window import Window
 from .outcome import Finding
 from .plan import Plan

@@ -1,4 +1,4 @@
-"""The way through a fit: the groundwork first, then the estimator that the plan asks for."""
+"""The way through a fit: the joint model, the paper's estimators, or some terms by each."""
 
 from __future__ import annotations
 
@@ -6,91 +6,163 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..curves.composite import Guarded, OnEdge
-from ..curves.lattice import Lattice
-from ..errors import LocalBayesError
-from .checks import overdispersion, oversmoothing
-from .groundwork import Groundwork
-from .groups import fit_groups, fit_one, thin_groups
-from .outcome import Estimate, Finding, Fit
-from .plan import Plan
-from .pool import Pool, Pooled
-
-# How much finer the bins are for a window of the user's choosing, if it is narrow or wide.
-_FINENESS = {1: (8, 8), 2: (1, 0.6), 3: (0.67, 0.4)}
-_BINS_PER_WINDOW = {1: 24, 2: 6, 3: 3.5}  # the fewest that will do, by the number of covariates
-_LATTICE_ROWS = 20_000
-
-
-def _sample(plan: Plan, pool: Pool) -> Pooled:
-    """Bins serve a given window only if it spans enough of them."""
-    if plan.averaged:
-        return pool.pooled()
-    dimension = len(pool.axes)
-    shares = np.full(dimension, (plan.span or 1) ** (1 / dimension))
-    if plan.h:
-        shares = np.array(plan.h) / [axis.stride for axis in pool.axes]
-    wide = bool((plan.h or plan.span) and shares.min() > 0.3)
-    pooled = pool.pooled(_FINENESS.get(dimension, (1, 1))[wide])
-    grid = pooled.grid
-    if grid is None or all(
-        shares[j] * len(grid.edges[j]) >= _BINS_PER_WINDOW[dimension] for j in grid.sloped
-    ):
-        return pooled
-    if pool.rows is None:
-        raise LocalBayesError(
-            "This window is too narrow for the bins that a Dask table is reduced to. "
-            "Widen it, or fit a table in memory."
-        )
-    return pool.pooled(None)
+from ..arrays import evenly
+from ..curves.assembled import GlobalTerms, OnEdge, Swap, Swapped, WithTerms
+from ..curves.base import Curve
+from . import checks
+from .automatic import Automatic, fit_automatic, fit_starts
+from .coefficients import Coefficients, of_dependent_rows, of_independent_rows
+from .fit import Fit
+from .groups import fit_term
+from .outcome import Estimate, Finding
+from .partial import Partial
+from .plan import Job
+from .pool import Pool
+from .settings import Alone, by_scoring, from_joint, stands_alone, with_trend
+from .terms import with_centred_factors
 
 
-def _estimate(ground: Groundwork) -> Estimate:
-    plan, pool = ground.plan, ground.pool
-    automatic = ground.as_estimate(ground.reference)
-    if plan.averaged and plan.start.kind == "auto":
-        thin = thin_groups(ground.pilot.working, pool.groups)
-        return replace(automatic, findings=[Finding("thin groups", thin)] if thin else [])
-    sample, grid = _sample(plan, pool)
-    estimate = replace((fit_one if pool.groups == 1 else fit_groups)(ground, sample), grid=grid)
-    if plan.prior is None and not plan.averaged:
-        estimate.findings += oversmoothing(estimate, automatic.curve, ground.pilot.working)
-        estimate.curve = Guarded(estimate.curve, automatic.curve)
-    return estimate
+def _residual_df(job: Job, pool: Pool, df: float) -> float:
+    return np.inf if job.family.dispersion is not None else max(pool.n - df, 1)
 
 
-def _check_counts(ground: Groundwork, estimate: Estimate) -> None:
-    plan, sample = ground.plan, ground.pool.pooled().sample
-    for edge, sign in zip(plan.family.bounds, (-1, 1)):
-        if (sample.y == edge).all() and (plan.prior is None or plan.flat):
-            estimate.curve = OnEdge(estimate.curve, sign * 230.0, 1 / sample.weight.sum())
-            estimate.findings = [Finding("on edge", edge)]
-    if plan.family.name == "poisson":
-        estimate.findings += overdispersion(sample, ground.reference.curve)
+def _of_window(
+    job: Job,
+    pool: Pool,
+    estimate: Estimate,
+    partial: Partial,
+    terms: GlobalTerms | None,
+    kept: np.ndarray,
+) -> Coefficients:
+    """The coefficients where the one local term has the paper's estimator."""
+    plan, names = job.plans[0], [job.globals.names[j] for j in kept]
+    hidden = plan.start.kind == "auto" or (plan.flat and not plan.start.named)
+    df = _residual_df(job, pool, estimate.curve.df + len(kept)) if len(kept) else np.inf
+    points = None if pool.rows is None else pool.rows.points
+    starts = {} if hidden else estimate.starts
+    return of_independent_rows(starts, partial, job.prior is None, terms, names, points, df)
 
 
-def run(plan: Plan, pool: Pool, terms: tuple[str, ...]) -> Fit:
-    """Fit `plan` to the data. `terms` names the columns of the global terms."""
-    ground = Groundwork(plan, pool, terms)
-    estimate, reference, single = _estimate(ground), ground.reference, len(pool.axes) == 1
-    if ground.unsettled is not None:
-        estimate.findings.append(Finding("unsettled", ground.unsettled))
-    if estimate.grid is not None and pool.n > _LATTICE_ROWS and (single or not plan.averaged):
-        steps = 4096 if single else max(int(1.5 * max(estimate.grid.shape[1:])), 16)
-        estimate.curve = Lattice(estimate.curve, pool.axes, pool.groups, steps, pool.locate)
-    level = 0.0
-    if (rows := ground.survival) is not None:
-        level = float(np.average(estimate.curve.mean(rows.points), weights=rows.count))
-    elif not plan.family.linear:
-        _check_counts(ground, estimate)
-    return Fit(
-        plan,
-        ground.pool,
-        estimate,
-        reference.curve,
-        replace(ground.pilot.working, coupling=None),
-        reference.fitted,
-        ground.terms(estimate.scale if plan.flat else reference.scale),
-        ground.tails(),
-        level,
+def _alone(job: Job, pool: Pool, alone: Alone) -> Fit:
+    estimate, terms = fit_term(alone.setting), alone.terms
+    terms = terms and replace(terms, cov=terms.cov * estimate.scale)
+    fit = Fit(
+        job=job,
+        pool=pool,
+        family=alone.family,
+        curve=estimate.curve if terms is None else WithTerms(estimate.curve, terms),
+        scale=estimate.scale,
+        variance=estimate.variance,
+        joint=None,
+        windows={0: estimate},
+        swaps={},
+        starts=None,
+        globals=terms,
+        kept=alone.kept,
+        coefficients=_of_window(job, pool, estimate, alone.setting.partial, terms, alone.kept),
+        findings=alone.findings + estimate.findings,
     )
+    if alone.family.remedy:
+        sample = alone.setting.partial.pool.pooled().sample
+        rows = sample.take(evenly(len(sample.y), 512)).as_rows()
+        eta = estimate.curve.mean(rows.points) + rows.offset
+        # Too wide a window would look the same, so the automatic fit has to agree.
+        if checks.overdispersion(alone.setting.partial.pool.family.likelihood(rows), eta, 0):
+            state = fit.automatic.state
+            fit.findings.extend(
+                checks.overdispersion(state.problem.likelihood, state.eta, state.df)
+            )
+    return fit
+
+
+def _of_joint(automatic: Automatic, pool: Pool) -> Fit:
+    job, starts, partial = automatic.job, automatic.starts, None
+    names = [job.globals.names[j] for j in automatic.kept]
+    df, findings = _residual_df(job, pool, automatic.curve.df), checks.of_joint_fit(automatic)
+    if job.dependent:
+        coefficients, starts = of_dependent_rows(automatic, names, df)
+    else:
+        if starts is not None:
+            refit = not (job.single and job.family.pools) or len(names) > 0
+            partial = automatic.for_start(pool) if refit else automatic.partial(pool, 0)
+            starts = fit_starts(job, partial, automatic.flexible) if refit else starts
+        shown, points = {} if starts is None else starts.shown, pool.rows and pool.rows.points
+        corrected = job.prior is None
+        coefficients = of_independent_rows(
+            shown, partial, corrected, automatic.globals, names, points, df
+        )
+    if starts is not None and any(start.separated for start in starts.shown.values()):
+        findings.append(Finding("separated"))
+    return Fit(
+        job=job,
+        pool=pool,
+        family=automatic.family,
+        curve=automatic.curve,
+        scale=automatic.scale,
+        variance=automatic.variance,
+        joint=automatic,
+        windows={},
+        swaps={},
+        starts=starts,
+        globals=automatic.globals,
+        kept=automatic.kept,
+        coefficients=coefficients,
+        findings=findings,
+    )
+
+
+def _with_windows(fit: Fit) -> Fit:
+    """Each term that asks for it gets the paper's estimator, on its partial residuals."""
+    job, pool, automatic = fit.job, fit.pool, fit.automatic
+    windows, swaps, findings = {}, {}, list(fit.findings)
+    for k, plan in enumerate(job.plans):
+        if not plan.automatic:
+            setting, piece = from_joint(automatic, pool, k), automatic.piece(k)
+            windows[k] = estimate = fit_term(setting)
+            guarded = (job.prior is None or job.dependent) and not estimate.sharper
+            own = estimate.findings + (checks.oversmoothing(estimate, piece) if guarded else [])
+            findings += [finding._replace(term=k) for finding in own]
+            df = automatic.df_of(*automatic.labels_of(k)) + (
+                not job.single and plan.domain.factor is None
+            )
+            swaps[k] = Swap(estimate.curve, piece, df, None if job.single else plan.domain, guarded)
+    if not windows:
+        return fit
+    curve: Curve = Swapped(fit.curve, tuple(swaps.values()), job.covariates)
+    fit = replace(fit, curve=curve, windows=windows, swaps=swaps, findings=findings)
+    if not job.single or job.dependent:
+        return replace(fit, starts=None) if job.single else fit
+    terms = fit.globals
+    coefficients = _of_window(job, pool, estimate, setting.partial, terms, fit.kept)
+    fit = replace(fit, starts=None, coefficients=coefficients)
+    if swaps[0].guarded:
+        return fit
+    if terms is not None and pool.rows is not None:
+        terms = with_trend(terms, plan.domain, pool.rows, automatic.state.rows.weight)
+    curve = estimate.curve if terms is None else WithTerms(estimate.curve, terms)
+    return replace(fit, curve=curve, swaps={}, scale=estimate.scale, variance=estimate.variance)
+
+
+def _checked(fit: Fit) -> Fit:
+    job, pool = fit.job, fit.pool
+    rows = pool.rows or pool.pooled().sample.as_rows()
+    if rows.time is not None:
+        population = fit.curve.mean(replace(rows.points, members=None))
+        fit = replace(fit, level=float(np.average(population, weights=rows.count)))
+    for edge, sign in zip(job.family.bounds, (-1, 1)) if rows.time is None else ():
+        if np.isfinite(edge) and (rows.y == edge).all() and (job.prior is None or job.flat):
+            curve = OnEdge(fit.curve, sign * 230.0, 1 / job.family.absorb(rows).mass.sum())
+            return replace(fit, curve=curve, findings=[Finding("on edge", edge)])
+    dropped = [name for j, name in enumerate(job.globals.names) if j not in fit.kept]
+    findings = checks.eventless(job, rows) + checks.collapsed(fit.family, rows, fit.scale)
+    return replace(
+        fit, findings=fit.findings + findings + [Finding("dropped", dropped)] * bool(dropped)
+    )
+
+
+def run(job: Job, pool: Pool) -> Fit:
+    if pool.rows is not None:
+        job = with_centred_factors(job, pool.rows)
+    if stands_alone(job) and (alone := by_scoring(job, pool)) is not None:
+        return _checked(_alone(job, pool, alone))
+    return _checked(_with_windows(_of_joint(fit_automatic(job, pool), pool)))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from ..arrays import Array
 from ..errors import LocalBayesError
 from ..families.base import Family
 from ..priors.prior import Prior
+from ..terms.random import Grouping
+from ..terms.smooth import Domain
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,11 @@ class StartPlan:
 
 @dataclass(frozen=True)
 class Plan:
+    """One local term's estimator."""
+
+    label: str
+    domain: Domain
+    shape: str | None
     family: Family
     prior: Prior | None  # None is 'auto'
     start: StartPlan
@@ -51,10 +59,70 @@ class Plan:
         return self.prior is not None and is_flat(self.prior)
 
     @property
-    def averaged(self) -> bool:
-        """Are windows averaged over, rather than one being used?"""
+    def automatic(self) -> bool:
+        """Is the joint model's fit the answer, rather than the paper's estimator in one window?"""
         given = self.h or self.rule or self.span
         return self.prior is None and not given and self.correction == "additive"
+
+    @property
+    def fixed(self) -> bool:
+        """Are the window and the order given, so that no rule has to choose them?"""
+        prior = self.prior
+        cells = prior is not None and (prior.cells or prior.structure == "correlated")
+        return bool(self.h or self.span or cells) and not self.rule and self.order is not None
+
+
+class Globals(NamedTuple):
+    """The global terms' columns, and the term that each belongs to."""
+
+    names: tuple[str, ...] = ()
+    owners: tuple[str, ...] = ()
+
+    @property
+    def terms(self) -> dict[str, list[int]]:
+        return {o: [k for k, own in enumerate(self.owners) if own == o] for o in self.owners}
+
+
+@dataclass(frozen=True)
+class Job:
+    """The whole model."""
+
+    family: Family
+    prior: Prior | None  # None is 'auto'
+    start: StartPlan  # of the whole sum
+    plans: tuple[Plan, ...]
+    covariates: tuple[str, ...]
+    globals: Globals
+    groupings: tuple[Grouping, ...]
+    serial: bool
+    variance: str
+    seed: int
+
+    @property
+    def single(self) -> bool:
+        """Is there one local term, and that a plain curve or surface?"""
+        return len(self.plans) == 1 and self.plans[0].domain.factor is None
+
+    @property
+    def levelled(self) -> bool:
+        """Has the start a level of its own, to which the global terms' means can be left?"""
+        start, informed = self.start, self.prior is not None and self.prior.start_prior is not None
+        own = start.kind in ("auto", "knots") or (
+            start.kind == "linear" and "Intercept" in start.names
+        )
+        return (own and not informed) or self.family.name == "cox"
+
+    @property
+    def dependent(self) -> bool:
+        return self.serial or bool(self.groupings)
+
+    @property
+    def automatic(self) -> bool:
+        return all(plan.automatic for plan in self.plans)
+
+    @property
+    def flat(self) -> bool:
+        return self.plans[0].flat
 
 
 def is_flat(prior: Prior) -> bool:
@@ -166,9 +234,26 @@ def _check_prior(plan: Plan, prior: Prior, dimension: int) -> None:
         )
 
 
-def check_plan(plan: Plan, dimension: int) -> Plan:
+def check_plan(plan: Plan) -> Plan:
     _check_family(plan)
     _check_start(plan)
     if plan.prior is not None:
-        _check_prior(plan, plan.prior, dimension)
+        _check_prior(plan, plan.prior, len(plan.domain.axes))
     return plan
+
+
+def check_job(job: Job) -> Job:
+    _refuse(
+        job.serial and job.family.name == "cox",
+        "ar(...) describes errors in a response, and a Cox model has none. For survival times "
+        "that are alike within groups, write (1 | id).",
+    )
+    _refuse(
+        not job.single and job.prior is not None and job.prior.start_prior,
+        "start_prior is for a model with one local(...) term. Leave it out.",
+    )
+    _refuse(
+        job.dependent and job.prior is not None and job.prior.start_prior,
+        "start_prior is for independent rows. Leave it out.",
+    )
+    return job

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays import Array, take
 from ..families.base import Family, has_offset
-from ..records import Points, Rows, Sample
+from ..records import Points, Rows, Sample, Working
 from ..windows.axes import Axes
 from ..windows.bins import Grid, Pooling, grid_for, occupied
 
@@ -36,34 +36,49 @@ class Pool:
     binnable: bool  # the start reads nothing but the local covariates
     rows: Rows | None
     reduce: Callable[[Grid, float], Array] | None = None  # instead of `rows`: the sums in a grid
+    cuts: tuple[float, ...] = ()  # further edges between bins of one covariate, for fine detail
     _made: dict[float | None, Pooled] = field(default_factory=dict)
 
     def with_rows(self, rows: Rows, family: Family) -> Pool:
         rows = family.absorb(rows)
         return replace(self, family=family, rows=rows, centre=centre_of(rows, family), _made={})
 
+    def with_cuts(self, cuts: tuple[float, ...]) -> Pool:
+        return replace(self, cuts=cuts, _made={})
+
     def grid(self, fineness: float | None) -> Grid | None:
+        grid: Grid | None
         if self.rows is None:
-            return Grid.of(self.axes, 1, fineness or 1)
-        if fineness is None or not self.binnable:
+            grid = Grid.of(self.axes, 1, fineness or 1)
+        elif fineness is None or not self.binnable:
             return None
-        return grid_for(self.rows, self.axes, self.groups, fineness)
+        else:
+            grid = grid_for(self.rows, self.axes, self.groups, fineness)
+        if grid is None or not self.cuts:
+            return grid
+        return replace(grid, edges=(np.union1d(grid.edges[0], self.cuts),))
+
+    def sums(self, grid: Grid) -> Array:
+        if self.rows is not None:
+            return grid.sums(self.rows, self.centre)
+        assert self.reduce is not None
+        return self.reduce(grid, self.centre)
 
     def _located(self, sites: Points) -> Points:
         """A bin's sites can lie just beyond the data, where a named start may not be defined."""
         inside = np.clip(sites.x, *np.transpose([(axis.low, axis.high) for axis in self.axes]))
         return replace(self.locate(replace(sites, x=inside)), x=sites.x)
 
-    def pooling(self) -> tuple[Pooling, Points, Grid | None]:
+    def pooling(self) -> tuple[Pooling, Points]:
         """For a likelihood that revisits the rows."""
         assert self.rows is not None
         if (grid := self.grid(1)) is None:
             pooling = Pooling.ties(
                 self.rows, also=None if self.binnable else self.rows.points.inputs
             )
-            return pooling, pooling.cells.points(), None
+            return pooling, pooling.cells.points()
         pooling = Pooling.bins(self.rows, grid)
-        return pooling, self._located(pooling.cells.points()), grid
+        return pooling, self._located(pooling.cells.points())
 
     def pooled(self, fineness: float | None = 1) -> Pooled:
         """Binned if the rows are many, unless `fineness` is None."""
@@ -75,12 +90,7 @@ class Pool:
         rows, bounds = self.rows, self.family.bounds
         grid = None if rows is not None and has_offset(rows) else self.grid(fineness)
         if grid is not None:
-            if rows is None:
-                assert self.reduce is not None
-                sums = self.reduce(grid, self.centre)
-            else:
-                sums = grid.sums(rows, self.centre)
-            sample = occupied(grid, sums).sample(self.centre, bounds)
+            sample = occupied(grid, self.sums(grid)).sample(self.centre, bounds)
             return Pooled(replace(sample, points=self._located(sample.points)), grid)
         assert rows is not None
         also = np.column_stack([rows.offset, *([] if self.binnable else [rows.points.inputs])])
@@ -91,3 +101,28 @@ class Pool:
 
 def centre_of(rows: Rows, family: Family) -> float:
     return float(rows.y.mean()) if family.linear else 0.0
+
+
+def for_start(points: Points) -> Points:
+    """With nothing but the covariates, the groups and what a start reads."""
+    return Points(points.x, points.group, points.inputs, points.source)
+
+
+def working_of(
+    sample: Sample, family: Family, eta: Array, precision: Array | float = 1.0
+) -> Working:
+    """The sample's likelihood as least squares about the curve `eta`."""
+    score, weight = family.derivatives(sample.y, sample.weight, eta + sample.offset)
+    weight = np.maximum(weight, 1e-12 * weight.mean())
+    scatter = sample.scatter / family.variance(family.link.inverse(eta + sample.offset))
+    if family.dispersion is not None:
+        scatter = np.zeros(len(eta))  # a constant of the likelihood, and maybe a huge one
+    return Working(
+        points=sample.points,
+        eta=eta,
+        z=eta + score / weight,
+        weight=weight * precision,
+        count=sample.count,
+        scatter=scatter * precision,
+        dispersion=family.dispersion,
+    )

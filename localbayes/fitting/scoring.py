@@ -1,237 +1,110 @@
-"""Likelihoods as iterated least squares at the sites, and the loop that settles them."""
+"""Local scoring: global terms and a family's own parameters by the paper's smoother alone.
+
+Global coefficients solve Speckman's equation: the residuals are orthogonal to what is left of
+each term once it is smoothed on x. Their bias is then the product of the errors of two smooths.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
-from ..arrays import Array, inverse_root
-from ..errors import LocalBayesError
-from ..families.base import Family
-from ..records import Points, Rows, Sample, Working
+from ..arrays import Array, independent
+from ..families.base import Likelihood
+from ..records import Points, Working
 from ..windows.bins import Pooling
+from ..windows.sums import smooth
+from ..windows.window import Window
 
 _LONGEST_STEP = 3.0  # on the link scale; Newton's method overshoots where the mean is small
+_PILOT_ROUNDS = 8
 
 
-class Smoothed(NamedTuple):
-    fitted: Array
+class Scored(NamedTuple):
+    likelihood: Likelihood
+    curve: Array  # at the sites
+    coef: Array  # of the centred global columns
+    inverse: Array  # their covariance per unit dispersion
     df: float
-    apply: Callable[[Array], Array]  # the same linear smoother, for other columns at the sites
+    moving: Array | None = None  # the x at which the fit was still moving, if the rounds ran out
 
 
-Smoother = Callable[[Working], Smoothed]
+@dataclass(frozen=True)
+class Scoring:
+    pooling: Pooling
+    sites: Points
+    window: Window
+    terms: Array  # (rows, k) centred
 
+    def predictor(self, scored: Scored) -> Array:
+        """At the rows, without their offset."""
+        return self.pooling.spread(scored.curve) + self.terms @ scored.coef
 
-class SiteLikelihood:
-    """For rows that pool into a sample once and for all."""
-
-    def __init__(self, sample: Sample, family: Family) -> None:
-        self.sample, self.family = sample, family
-        self.points: Points = sample.points
-        self.eta = family.initial(sample.y, sample.weight) - sample.offset
-        self.quadratic = family.linear
-        self._anchor = self._level(sample.y, sample.weight, sample.offset)
+    def _smooth(
+        self, weight: Array, totals: Array, base: Array | float = 0.0
+    ) -> tuple[Array, float]:
+        """The smooth of `base` plus the rows' `totals` over their weights, and its trace."""
+        pooled = self.pooling.cells.share(self.pooling.total(weight))
+        z = base + self.pooling.gather(totals) / pooled
+        working = Working(self.sites, z, z, pooled, self._count, 0 * z, None)
+        fit = smooth(working, self.window, self.sites)
+        return fit.fitted, float(pooled @ fit.own)
 
     @property
-    def warming(self) -> bool:
-        return False
+    def _count(self) -> Array:
+        return self.pooling.cells.share(self.pooling.cells.sums[:, 0])
 
-    def _level(self, y: Array, weight: Array, offset: Array) -> float | None:
-        anchor = self.family.anchor(y, weight)
-        return None if anchor is None else anchor - float(np.average(offset, weights=weight))
-
-    def working(self, final: bool = False) -> Working:
-        sample, eta = self.sample, self.eta + self.sample.offset
-        score, weight = self.family.derivatives(sample.y, sample.weight, eta)
+    def _round(self, scored: Scored) -> tuple[Scored, Array] | None:
+        """One Newton step, and its squared length at each site; None if a term is all trend."""
+        likelihood, curve, coef, inverse, df, _ = scored
+        eta = self.predictor(scored) + likelihood.rows.offset
+        likelihood = likelihood.updated(eta, df)
+        score, weight = likelihood.derivatives(eta)
         weight = np.maximum(weight, 1e-12 * weight.mean())
-        scatter = sample.scatter / self.family.variance(self.family.link.inverse(eta))
-        if self.family.dispersion is not None:
-            scatter = np.zeros(len(eta))  # a constant of the likelihood, and maybe a huge one
-        z = self.eta + score / weight
-        dispersion = self.family.dispersion
-        return Working(
-            self.points, self.eta, z, weight, sample.count, scatter, dispersion, self._anchor
+        fitted, df = self._smooth(weight, score, curve)
+
+        def information(first: Array, second: Array) -> Array:
+            left, right = (likelihood.coupling(eta, side) for side in (first, second))
+            coupled = 0 if left is None or right is None else left.T @ right
+            return (first.T * weight) @ second - coupled
+
+        if len(coef):
+            trend = np.column_stack([self._smooth(weight, weight * z)[0] for z in self.terms.T])
+            left = self.terms - np.column_stack([self.pooling.spread(z) for z in trend.T])
+            meat = information(left, left)
+            if not (independent(meat) & (meat.diagonal() > 1e-6 * (weight @ self.terms**2))).all():
+                return None
+            size = np.sqrt(np.outer(meat.diagonal(), meat.diagonal()))
+            inverse, moved = np.linalg.inv(meat / size) / size, self.pooling.spread(fitted - curve)
+            step = inverse @ (left.T @ score - information(left, moved[:, None])[:, 0])
+            if not likelihood.family.linear:
+                step *= _LONGEST_STEP / max(np.abs(self.terms @ step).max(), _LONGEST_STEP)
+            coef, fitted = coef + step, fitted - trend @ step
+        change = fitted - curve
+        if not likelihood.family.linear:
+            change = np.clip(change, -_LONGEST_STEP, _LONGEST_STEP)
+        if likelihood.rows.time is not None:  # the partial likelihood has no level
+            change -= np.average(change, weights=self._count)
+        new = Scored(likelihood, curve + change, coef, inverse, df + len(coef))
+        moved = weight * (self.predictor(new) + likelihood.rows.offset - eta) ** 2
+        noise = max(np.mean(score**2 / weight), 1e-20 * np.mean(weight * eta**2), 1e-300)
+        return new, self.pooling.cells.share(self.pooling.total(moved)) / (noise * max(df, 1))
+
+    def settle(self, likelihood: Likelihood) -> Scored | None:
+        family, size = likelihood.family, self.terms.shape[1]
+        first = likelihood if family.pilot is None else family.pilot.likelihood(likelihood.rows)
+        level = np.full(len(self.sites), first.level())
+        scored = Scored(first, level, np.zeros(size), np.zeros((size, size)), 1.0)
+        for done in range(-_PILOT_ROUNDS * (family.pilot is not None), 200):
+            if (
+                found := self._round(scored if done else scored._replace(likelihood=likelihood))
+            ) is None:
+                return None
+            scored, moved = found
+            if done >= 0 and (likelihood.quadratic or moved.sum() < 1e-11):
+                return scored
+        return scored._replace(
+            moving=self.sites.x[np.argmax(moved)] if moved.sum() > 1e-3 else None
         )
-
-    def _step(self, fitted: Array) -> Array:
-        step = fitted - self.eta
-        return step if self.family.linear else np.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
-
-    def advance(self, fit: Smoothed) -> None:
-        self.eta = self.eta + self._step(fit.fitted)
-
-    def reweight(self, precision: Array) -> None:
-        """Multiply the Gaussian weights at each site."""
-        weight, scatter = self.sample.weight * precision, self.sample.scatter * precision
-        self.sample = replace(self.sample, weight=weight, scatter=scatter)
-
-
-class RowLikelihood(SiteLikelihood):
-    """For Student and Cox likelihoods and global terms, which revisit the rows in every round.
-
-    Global coefficients solve Speckman's equation: the residuals are orthogonal to what is left
-    of each term once its own trend in x is removed. Their bias is then the product of the
-    errors of two smooths, so it stays small even where one of them is poor.
-    """
-
-    def __init__(
-        self, rows: Rows, family: Family, pooling: Pooling, points: Points, names: tuple[str, ...]
-    ) -> None:
-        self.rows, self.family, self.pooling, self.points = rows, family, pooling, points
-        self.names, self.model, self.quadratic = names, family.model(rows), False
-        self.centre = np.average(rows.terms, axis=0, weights=rows.count)
-        self.terms = rows.terms - self.centre
-        self.coef, self.inverse = np.zeros(len(names)), np.zeros((len(names), len(names)))
-        self.trend = np.zeros((len(points), len(names)))
-        self.df = 1.0
-        self._count = pooling.cells.share(pooling.total(rows.count))
-        mass = pooling.total(rows.mass)
-        y, offset = (pooling.total(rows.mass * values) / mass for values in (rows.y, rows.offset))
-        self.eta = np.repeat(self.model.initial(y, mass, offset), pooling.cells.copies)
-        self._anchor = 0.0 if rows.time is not None else self._level(rows.y, rows.mass, rows.offset)
-        self._precision: Array | float = 1.0
-
-    @property
-    def warming(self) -> bool:
-        return self.model.warming
-
-    @property
-    def offset(self) -> Array:
-        """The rows' offsets, with the global terms at their current coefficients."""
-        return self.rows.offset + self.terms @ self.coef if self.names else self.rows.offset
-
-    def row_eta(self) -> Array:
-        return self.pooling.spread(self.eta) + self.offset
-
-    def plain(self) -> Rows:
-        """Rows with the global terms in their offset, in a family that pools, with this score."""
-        rows = self.model.plain(self.row_eta())
-        offset = rows.offset + rows.terms @ self.coef if self.names else rows.offset
-        return replace(rows, offset=offset, terms=rows.terms[:, :0])
-
-    def _at_sites(self, score: Array, weight: Array) -> tuple[Array, Array, Array]:
-        """Residuals, weights and scatter at the sites, from the rows' scores and weights."""
-        share = self.pooling.cells.share
-        pooled = share(self.pooling.total(weight))
-        residual = self.pooling.gather(score) / pooled
-        explained = (pooled * residual**2).reshape(-1, self.pooling.cells.copies).sum(axis=1)
-        return (
-            residual,
-            pooled,
-            share(np.maximum(self.pooling.total(score**2 / weight) - explained, 0)),
-        )
-
-    def working(self, final: bool = False) -> Working:
-        eta, cells = self.row_eta(), self.pooling.cells
-        derivatives = self.model.final_derivatives if final else self.model.derivatives
-        score, weight = derivatives(eta, self.df)
-        self._score = score * self._precision
-        self._weight = np.maximum(weight, 1e-12 * weight.mean()) * self._precision
-        residual, weight, scatter = self._at_sites(self._score, self._weight)
-        if self.family.dispersion is not None:
-            scatter = np.zeros(len(scatter))
-        coupling = None
-        if self.rows.time is not None:
-            member = csr_array((np.ones(len(eta)), self.pooling.cell, np.arange(len(eta) + 1)))
-            coupling = cells.share(np.asarray(self.model.coupling(eta, member)).T).T
-        return Working(
-            self.points,
-            self.eta,
-            self.eta + residual,
-            weight,
-            self._count,
-            scatter,
-            self.family.dispersion,
-            self._anchor,
-            coupling,
-            len(self.names),
-        )
-
-    def term_problems(self) -> list[Working]:
-        """Each global term as a response of its own, under the latest weights."""
-        problems = []
-        for column in self.terms.T:
-            z, weight, scatter = self._at_sites(self._weight * column, self._weight)
-            problems.append(Working(self.points, z, z, weight, self._count, scatter, None))
-        return problems
-
-    def _left(self, trend: Array) -> Array:
-        return self.terms - np.column_stack([self.pooling.spread(column) for column in trend.T])
-
-    def _information(self, first: Array, second: Array) -> Array:
-        result = (first.T * self._weight) @ second
-        if self.rows.time is not None:
-            eta = self.row_eta()
-            left, right = (np.asarray(self.model.coupling(eta, side)) for side in (first, second))
-            result -= left.T @ right
-        return result
-
-    def solve_terms(self, fit: Smoothed) -> tuple[Array, Array]:
-        """Set `inverse`. Returns Newton's step for the coefficients, and the curve's response."""
-        trend = fit.apply(np.column_stack([problem.z for problem in self.term_problems()]))
-        instrument = self._left(self.trend)
-        meat = self._information(instrument, instrument)
-        self._check_identified(meat)
-        size = np.sqrt(np.outer(meat.diagonal(), meat.diagonal()))
-        bread = np.linalg.inv(self._information(instrument, self._left(trend)) / size) / size
-        self.inverse = bread @ meat @ bread.T
-        moved = self.pooling.spread(fit.fitted - self.eta)[:, None]
-        step = bread @ (instrument.T @ self._score - self._information(instrument, moved)[:, 0])
-        if not self.family.linear:
-            step *= _LONGEST_STEP / max(np.abs(self.terms @ step).max(), _LONGEST_STEP)
-        return step, -trend @ step
-
-    def advance(self, fit: Smoothed) -> None:
-        self.df, fitted = fit.df + len(self.names), fit.fitted
-        if self.names:
-            step, response = self.solve_terms(fit)
-            self.coef, fitted = self.coef + step, fitted + response
-        self.eta = self.eta + self._step(fitted)
-        if self.rows.time is not None:
-            self.eta -= np.average(self.eta, weights=self._count)
-
-    def _check_identified(self, information: Array) -> None:
-        whole = self._weight @ self.terms**2
-        pivots = inverse_root(information, 1e-9).diagonal()
-        lost = (pivots == 0) | (pivots**2 * whole > 1e6)
-        if lost.any():
-            raise LocalBayesError(
-                f"The global term {self.names[np.argmax(lost)]!r} cannot be told apart from the "
-                "local curve and the terms before it: it is constant, repeats them, or is a "
-                "smooth function of the local covariates. Remove it, or move it into start(...)."
-            )
-
-    def reweight(self, precision: Array) -> None:
-        by_cell = precision.reshape(-1, self.pooling.cells.copies).mean(axis=1)
-        self._precision = self._precision * by_cell[self.pooling.cell]
-
-
-def settle(
-    likelihood: SiteLikelihood,
-    smoother: Smoother,
-    rounds: int = 60,
-    tolerance: float = 1e-4,
-    prepare: Callable[[int], None] | None = None,
-) -> Array | None:
-    """Local scoring: smooth the working response until the fit moves by far less than its error.
-
-    `prepare` is called with the round's number, between linearising and smoothing. Returns None
-    on convergence, else the x at which the fit was still moving most.
-    """
-    for done in range(rounds):
-        working = likelihood.working()
-        if prepare is not None:
-            prepare(done)
-        fit = smoother(working)
-        likelihood.advance(fit)
-        change = working.weight * (fit.fitted - working.eta) ** 2
-        scale = working.scale(working.rss(fit.fitted), fit.df)
-        settled = change.sum() < tolerance * fit.df * scale and not likelihood.warming
-        if likelihood.quadratic or (done > 0 and settled):
-            return None
-    return working.points.x[np.argmax(change)]

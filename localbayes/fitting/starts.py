@@ -1,4 +1,4 @@
-"""Fitting the start that a plan names, to all the rows or to one group's."""
+"""Fitting the start that a formula names, to all the rows or to each group's."""
 
 from __future__ import annotations
 
@@ -6,8 +6,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array
-from ..families.cox import CoxModel
+from ..arrays import Array, evenly
+from ..errors import LocalBayesError
+from ..families.base import Family
+from ..families.cox import Cox, PartialLikelihood
 from ..records import Points, Rows, Sample, Working
 from ..starts.knots import delete_knots
 from ..starts.named import (
@@ -19,7 +21,9 @@ from ..starts.named import (
     fit_nonlinear,
 )
 from ..windows.axes import Axes
-from .plan import Plan, StartPlan
+from .plan import StartPlan
+
+THIN_GROUP = 5  # rows, or as much information as they would hold
 
 
 def _inputs(points: Points) -> Array:
@@ -36,28 +40,29 @@ class _Line:
 
 def group_working(working: Working, group: int | None) -> tuple[Working, Array]:
     """One group's part of a working response, or all of it as one group; and its sites."""
-    rows = (
-        np.arange(len(working.z))
-        if group is None
-        else np.flatnonzero(working.points.group == group)
-    )
-    whole = len(rows) == len(working.z)
-    arrays = {
-        name: getattr(working, name)[rows] for name in ("eta", "z", "weight", "count", "scatter")
-    }
-    return replace(
-        working,
-        points=working.points.take(rows).pooled(),
-        coupling=working.coupling if whole else None,
-        spent=working.spent * whole,
-        **arrays,
-    ), rows
+    rows = np.flatnonzero(working.points.group == group if group is not None else working.count)
+    names = ("eta", "z", "weight", "count", "scatter")
+    arrays = {name: getattr(working, name)[rows] for name in names}
+    spent = working.spent * (len(rows) == len(working.z))
+    return replace(working, points=working.points.take(rows).pooled(), spent=spent, **arrays), rows
 
 
 def group_sample(sample: Sample, group: int | None) -> Sample:
     if group is not None:
         sample = sample.take(np.flatnonzero(sample.points.group == group))
     return replace(sample, points=sample.points.pooled())
+
+
+def thin_groups(rows: Rows, group: Array, x: Array, groups: int, family: Family) -> list[int]:
+    """Those that tell too little for a curve. A row of many trials or events tells much."""
+    worth = np.bincount(group, rows.count, groups)
+    if family.dispersion is not None and rows.time is None:
+        told = np.minimum(rows.y, family.bounds[1] - rows.y)
+        worth = np.maximum(worth, np.bincount(group, rows.mass * told, groups) / 2)
+    first = np.zeros((groups, x.shape[1]))
+    first[group] = x
+    varied = np.bincount(group, (x != first[group]).any(axis=1), groups) > 0
+    return np.flatnonzero((worth < THIN_GROUP) | ~varied).tolist() if groups > 1 else []
 
 
 def _line(names: tuple[str, ...], axes: Axes, objective: Objective) -> Start:
@@ -71,18 +76,17 @@ def _line(names: tuple[str, ...], axes: Axes, objective: Objective) -> Start:
 
 
 def fit_start(
-    plan: Plan,
     wanted: StartPlan,
+    family: Family,
     axes: Axes,
     sample: Sample,
     working: Working | None,
     survival: Rows | None,
 ) -> Start:
-    """`sample` is in a family that pools. Cox rows, if given, are fitted by partial likelihood."""
-    family = plan.family.plain
-    objective = Objective(sample, family)
+    """`sample` is in the family's plain relative. Cox rows are fitted by partial likelihood."""
+    objective = Objective(sample, family.plain)
     if survival is not None:
-        objective = CoxObjective(CoxModel(plan.family, survival), survival.offset)
+        objective = CoxObjective(PartialLikelihood(Cox(), survival), survival.offset)
     if wanted.kind == "line":
         start = _line(wanted.names, axes, objective)
     elif wanted.kind == "linear":
@@ -94,12 +98,93 @@ def fit_start(
         start = fit_linear(spline, names, objective)
     else:
         assert wanted.curve is not None
-        start = fit_nonlinear(
-            Nonlinear(wanted.curve, family.link, np.array(wanted.guess)), wanted.names, objective
-        )
-    if plan.prior is not None and plan.prior.start_prior is not None and wanted is plan.start:
-        start = start.updated(*map(np.array, plan.prior.start_prior))
+        form = Nonlinear(wanted.curve, family.link, np.array(wanted.guess))
+        start = fit_nonlinear(form, wanted.names, objective)
     if survival is not None:  # the level that the partial likelihood leaves open
-        expected = sample.weight @ family.link.inverse(start.values(sample.points)[:, 0])
-        start = replace(start, level=float(np.log(sample.weight @ sample.y / expected)))
+        values = start.values(sample.points)[:, 0]
+        expected = sample.weight @ np.exp(values - values.max())
+        start = replace(
+            start, level=float(np.log(sample.weight @ sample.y / expected) - values.max())
+        )
     return start
+
+
+@dataclass(frozen=True)
+class GroupStarts:
+    """A start for each group that can bear one. The others share that of all the rows."""
+
+    whole: Start
+    own: dict[int, Start]
+    groups: int
+
+    @classmethod
+    def of(
+        cls,
+        wanted: StartPlan,
+        family: Family,
+        axes: Axes,
+        sample: Sample,
+        working: Working | None,
+        survival: Rows | None,
+        groups: int,
+    ) -> GroupStarts:
+        def fit(group: int | None) -> Start:
+            part = None if working is None else group_working(working, group)[0]
+            rows = survival if group is None else None
+            return fit_start(wanted, family, axes, group_sample(sample, group), part, rows)
+
+        whole, own, points = fit(None), {}, sample.points
+        thin = thin_groups(sample.as_rows(), points.group, points.x, groups, family)
+        for group in sorted(set(range(groups)) - set(thin)) if groups > 1 else ():
+            try:
+                own[group] = fit(group)
+            except LocalBayesError:  # the same start fits all the rows, so the group has too few
+                continue
+        return cls(whole, own, groups)
+
+    @property
+    def separate(self) -> bool:
+        return self.groups > 1
+
+    @property
+    def thin(self) -> list[int]:
+        return sorted(set(range(self.groups)) - set(self.own)) if self.separate else []
+
+    @property
+    def shown(self) -> dict[int | None, Start]:
+        return {**self.own} if self.own else {None: self.whole}
+
+    @property
+    def size(self) -> int:
+        starts = self.own.values() if self.separate else [self.whole]
+        return sum(len(start.params) for start in starts) + len(self.thin)
+
+    def values(self, points: Points) -> Array:
+        """(m, 1)"""
+        if not self.separate:
+            return self.whole.values(points)
+        values = np.empty((len(points), 1))
+        for group in np.unique(points.group).tolist():
+            rows = np.flatnonzero(points.group == group)
+            values[rows] = self.own.get(group, self.whole).values(points.take(rows))
+        return values
+
+    def gradient(self, points: Points) -> Array:
+        """(m, size) for each start's parameters in turn, then a level for each thin group."""
+        if not self.separate:
+            return self.whole.gradient(points)
+        columns, first = np.zeros((len(points), self.size)), 0
+        for group, start in self.own.items():
+            own = slice(first, first := first + len(start.params))
+            if len(rows := np.flatnonzero(points.group == group)):
+                columns[rows, own] = start.gradient(points.take(rows))
+        columns[:, first:] = points.group[:, None] == np.array(self.thin)
+        return columns
+
+
+def level_direction(start: Start, points: Points) -> Array | None:
+    """The change of its parameters that raises a start by 1 everywhere, if one does."""
+    gradient = start.gradient(points.take(evenly(len(points), 2000)))
+    unit = np.maximum(np.abs(gradient).max(axis=0), 1e-300)
+    direction = np.linalg.lstsq(gradient / unit, np.ones(len(gradient)), rcond=None)[0] / unit
+    return direction if np.allclose(gradient @ direction, 1, rtol=0, atol=1e-7) else None

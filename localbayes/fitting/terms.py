@@ -29,7 +29,9 @@ class GlobalColumns:
 
     def __call__(self, points: Points) -> Array:
         assert points.terms is not None
-        return points.terms if len(self.kept) == points.terms.shape[1] else points.terms[:, self.kept]
+        return (
+            points.terms if len(self.kept) == points.terms.shape[1] else points.terms[:, self.kept]
+        )
 
 
 def _smooths(job: Job, rows: Rows, pooled: bool, separate: bool) -> tuple[list[Term], list[Smooth]]:
@@ -46,20 +48,28 @@ def _smooths(job: Job, rows: Rows, pooled: bool, separate: bool) -> tuple[list[T
         if domain.groups > 1:
             smooths[plan.label] = GroupCurves.of(domain, separate, **options)
             if not separate:
-                levels.append(Flat.of(plan.label, GroupLevels(domain), rows.points, rows.count, False))
+                levels.append(
+                    Flat.of(plan.label, GroupLevels(domain), rows.points, rows.count, False)
+                )
     return levels, list(smooths.values())
 
 
-def kept_globals(job: Job, rows: Rows, others: list[Term]) -> Array:
-    """The global columns that repeat neither the `others`' free columns nor each other.
+def kept_globals(job: Job, rows: Rows, starts: GroupStarts | None) -> Array:
+    """The global columns that repeat neither the start, a local term's line, nor each other.
 
     As in R, a later column gives way to earlier ones. A whole term that does so is an error.
     """
     points, terms = rows.points, rows.points.terms
     assert terms is not None
-    for sample in dict.fromkeys((min(len(points), 5000), len(points))):  # a few rows often settle it
+    levels, smooths = _smooths(job, rows, False, False)
+    # Groups' tilts round a common curve are shrunk, so a global term may stand beside them.
+    others = [*levels, *(term for term in smooths if not isinstance(term, GroupCurves))]
+    for sample in dict.fromkeys(
+        (min(len(points), 5000), len(points))
+    ):  # a few rows often settle it
         some = points.take(evenly(len(points), sample))
         given = [term.columns(some) @ term.straight() for term in [INTERCEPT, *others]]
+        given += [] if starts is None else [starts.gradient(some)]
         assert some.terms is not None
         columns = np.column_stack([*given, some.terms - some.terms.mean(axis=0)])
         varies = np.ptp(some.terms, axis=0) > 1e-12 * np.abs(some.terms).max(axis=0)
@@ -90,11 +100,8 @@ def assemble(job: Job, rows: Rows, starts: GroupStarts | None, pooled: bool) -> 
     levels, smooths = _smooths(job, rows, pooled, starts is not None and starts.separate)
     kept = np.zeros(0, dtype=int)
     if job.globals.names:
-        # Groups' tilts round a common curve are shrunk, so a global term may stand beside them.
-        lines = [term for term in smooths if not isinstance(term, GroupCurves)]
-        kept = kept_globals(job, rows, [*flat, *levels, *lines])
-        levelled = starts is None or rows.time is not None or starts.has_level(points)
-        levels.append(Flat.of(GLOBALS, GlobalColumns(kept), points, count, centred=levelled))
+        kept = kept_globals(job, rows, starts)
+        levels.append(Flat.of(GLOBALS, GlobalColumns(kept), points, count, centred=job.levelled))
     return Assembly([*flat, *levels, *smooths], kept)
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .. import limits
-from ..arrays import Array, apply
+from ..arrays import Array, apply, evenly
 from ..curves.kriging import Kriging
 from ..curves.local import Hierarchical, LocalBayes
 from ..engines.base import Engine, Evidence, LocalModel
@@ -20,18 +20,17 @@ from ..priors import strengths
 from ..priors.prior import Prior
 from ..priors.shrinkage import Windows
 from ..records import Points, Sample
-from ..selection.averaging import Candidate
-from ..windows.rules import Search
-from ..arrays import evenly
 from ..starts.named import Start
 from ..windows.axes import Axes
 from ..windows.polynomials import monomials
+from ..windows.rules import Search
 from .choice import choose_window, given_window
-from .outcome import Estimate, Finding
+from .outcome import Candidate, Estimate, Finding, Variance
 from .plan import Plan
 
 _NO_WEIGHT = "Every row lies on the edge of its cell, where it has no weight. Use kernel='uniform'."
 _AUTOMATIC = Prior("stein")
+_SHARPER = 0.8  # the share of the automatic sigma^2 below which a window has seen more
 _EXACT_ANCHORS, _SAMPLED_ANCHORS = 4096, 1024
 
 
@@ -39,8 +38,8 @@ _EXACT_ANCHORS, _SAMPLED_ANCHORS = 4096, 1024
 class Noise:
     """The automatic fit's error variance, which is free of an oversmoothing window's bias."""
 
-    scale: float
-    variance: Callable[[Points], Array] | None
+    scale: Callable[[], float]
+    variance: Variance | None
 
 
 @dataclass(frozen=True)
@@ -52,10 +51,10 @@ class _LocalSigma:
 
 
 def _engine(plan: Plan, order: int, dimension: int) -> Engine:
-    if plan.family.linear:
+    if plan.family.plain.linear:
         return least_squares
     log_linear = order == 1 and dimension == 1 and plan.correction == "taylor" and not plan.flat
-    gamma = plan.family.link.name == "log" and plan.prior is not None and (order == 0 or log_linear)
+    gamma = plan.family.plain.counts and plan.prior is not None and (order == 0 or log_linear)
     return conjugate if gamma else laplace
 
 
@@ -76,14 +75,16 @@ def _cells(model: LocalModel, counts: Array) -> tuple[LocalModel, Points]:
     return replace(model, sample=sample, window=window), replace(midpoints, group=used)
 
 
-def _pooled_scale(plan: Plan, evidence: Evidence, share: Array, search: Search) -> float:
+def _pooled_scale(
+    plan: Plan, evidence: Evidence, share: Array, search: Search, noise: Noise
+) -> float:
     """(2.5) and (3.6), with tr(S^-1 T) taken off s0 so that they hold for every kernel."""
     if plan.prior is not None and plan.prior.sigma is not None:
         return plan.prior.sigma**2
     if plan.family.dispersion is not None:
         return plan.family.dispersion
     if (share * evidence.dof).sum() < 0.02 * (share * evidence.rows).sum():
-        return search.scale  # the windows interpolate, and leave nothing to estimate sigma from
+        return noise.scale()  # the windows interpolate, and leave nothing to estimate sigma from
     working = search.working
     scale = share @ evidence.rss / (share @ evidence.dof) * working.count.sum() / working.n
     return float(max(scale, working.floor / working.n))
@@ -131,7 +132,7 @@ def _misfit(model: LocalModel, scale: float) -> float:
 
 
 def _kriging(
-    plan: Plan, prior: Prior, model: LocalModel, anchors: Sample, search: Search
+    plan: Plan, prior: Prior, model: LocalModel, anchors: Sample, search: Search, noise: Noise
 ) -> Kriging:
     lengths = np.array([axis.length for axis in model.axes])
     counts = np.ceil(np.minimum(lengths / model.window.h, 1e6) - 1e-9).astype(int).clip(1)
@@ -150,7 +151,7 @@ def _kriging(
         raise LocalBayesError(_NO_WEIGHT)
     evidence, midpoints = Evidence(*(field[used] for field in evidence)), midpoints.take(used)
     ones = np.ones(len(used))
-    scale = _pooled_scale(plan, evidence, ones, search)
+    scale = _pooled_scale(plan, evidence, ones, search, noise)
     strength = None if isinstance(prior.strength, str) else float(np.ravel(prior.strength)[0])
     curve = Kriging.fit(model, cells, midpoints, evidence, draws, anchors, scale, strength)
     if prior.sigma_prior is not None:
@@ -181,7 +182,7 @@ def _local_bayes(
         model,
         draws,
         anchors,
-        scale=noise.scale,
+        scale=noise.scale() if automatic else 1.0,
         shrinkage=strengths.known(strength),
         structure=prior.structure,
         known=known,
@@ -191,7 +192,13 @@ def _local_bayes(
         ridge=np.zeros(size),
     )
     windows, evidence = curve.windows(points, draws[:1] if known or automatic else draws, source)
-    scale = noise.scale if automatic else _pooled_scale(plan, evidence, share, search)
+    scale = _pooled_scale(plan, evidence, share, search, noise)
+    if automatic:  # the window's own sigma is used only if it is clearly the smaller
+        left = float(share @ (evidence.dof / np.maximum(evidence.rows, 1e-300)))
+        left *= model.sample.count.sum() / share.sum()
+        level = 1 if noise.variance is None else np.average(noise.variance(points), weights=share)
+        clear = scale < noise.scale() * level * (_SHARPER - 3 * np.sqrt(2 / max(left, 1)))
+        scale = scale / level if clear else noise.scale()
     misfit = _misfit(model, scale)
     proper = known and not plan.flat  # an empty window then has the prior's own variance
     curve = replace(curve, scale=scale, doubt=0.0 if proper else misfit)
@@ -263,7 +270,7 @@ def fit_windowed(
     curve: Hierarchical
     variance, reach = noise.variance if plan.prior is None else None, None
     if prior.structure == "correlated":
-        curve = _kriging(plan, prior, model, anchors, search)
+        curve = _kriging(plan, prior, model, anchors, search, noise)
         reach = curve.reach
     else:
         curve, evidence = _local_bayes(plan, prior, model, anchors, search, noise)
@@ -274,17 +281,19 @@ def fit_windowed(
     few = anchors.take(evenly(len(anchors.y), 512))
     width = window.h * np.median(model.neighbours.stretch(few.points))
     weight = float(np.average(curve.parts(few.points).start_weight, weights=few.count))
-    candidate = Candidate(plan.start.label, width, window.order, weight, np.nan, 0.0, 1.0)
+    candidate = Candidate(plan.start.label, width, window.order, weight, np.nan, 1.0)
     return Estimate(
-        curve,
-        curve.scale,
-        window,
-        [candidate],
-        {None: start},
+        curve=curve,
+        scale=curve.scale,
+        window=window,
+        width=width,
+        candidates=[candidate],
+        search=search,
+        starts={None: start},
         variance=variance,
         findings=findings,
-        search=search,
         reach=reach,
+        sharper=plan.prior is None and curve.scale < noise.scale(),
     )
 
 

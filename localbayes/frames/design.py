@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from .. import limits
-from ..arrays import Array, constant
+from ..arrays import Array
 from ..errors import LocalBayesError
 from ..formula.spec import ModelSpec
 from ..records import Points
 from .columns import Column, Columns, read_again, read_column, subset
+from .dependence import RandomColumns, SerialColumns
+from .levels import ByGroups, Members
 from .matrices import Matrix
 from .scope import Scope
 from .tables import refuse_rows
@@ -23,19 +24,89 @@ from .variables import INFINITE, Theory, Variable
 _GUIDE_ROWS = 2000
 
 
+@dataclass
+class Stack:
+    """Variables side by side; None is a column of ones."""
+
+    members: Sequence[Variable | None]
+
+    @property
+    def variables(self) -> list[Variable]:
+        return [variable for variable in self.members if variable is not None]
+
+    @property
+    def aliases(self) -> list[str]:
+        return [alias for variable in self.variables for alias in variable.aliases]
+
+    @property
+    def headings(self) -> list[str]:
+        return ["1" if variable is None else variable.name for variable in self.members]
+
+    def learn(self, columns: Columns) -> None:
+        for variable in self.variables:
+            variable.learn(columns)
+
+    def floats(self, columns: Columns, size: int) -> Array:
+        return np.column_stack(
+            [np.ones(size) if v is None else v.floats(columns) for v in self.members]
+        )
+
+
+Part = Matrix | Theory | Stack
+
+
 @dataclass(frozen=True)
 class TableRows:
-    """The columns behind some points, from which one part of the formula can be read again."""
+    """The columns behind some points, from which parts of the formula can be read again."""
 
     design: Design
-    part: Matrix | Theory
+    parts: dict[str, Part]  # by the field of `Points` that they fill
     columns: Columns
 
     def take(self, rows: Array | slice) -> TableRows:
         return replace(self, columns=subset(self.columns, rows))
 
-    def inputs_at(self, x: Array) -> Array:
-        return self.part.floats(self.design.moved(self.columns, x, self.part.aliases), len(x))
+    def moved(self, points: Points) -> Points:
+        parts = {
+            name: part
+            for name, part in self.parts.items()
+            if getattr(points, name) is not None and self.design.reads_covariates(part)
+        }
+        wanted = [alias for part in parts.values() for alias in part.aliases]
+        columns = self.design.moved(self.columns, points.x, wanted)
+        read: dict[str, Any] = {k: part.floats(columns, len(points)) for k, part in parts.items()}
+        return replace(points, **read)
+
+
+class Reading(NamedTuple):
+    """Which of the design's covariates, by= variables and multipliers one local(...) has."""
+
+    covariates: tuple[int, ...]
+    by: int | None
+    factor: int | None
+
+
+def _place(known: list[Any], key: Any) -> int:
+    if key not in known:
+        known.append(key)
+    return known.index(key)
+
+
+def _readings(spec: ModelSpec) -> tuple[list[Reading], list[str], list[str], list[str]]:
+    """A covariate that several terms share is read once, unless they give it different periods."""
+    covariates, groups, factors, readings = list[Any](), list[str](), list[str](), []
+    for local in spec.smooths:
+        periods = local.period if isinstance(local.period, tuple) else None
+        own = [
+            _place(
+                covariates,
+                (text, repr(periods[j] if periods else local.period and (local.period, j))),
+            )
+            for j, text in enumerate(local.covariates)
+        ]
+        by = None if local.by is None else _place(groups, local.by)
+        readings.append(Reading(tuple(own), by, local.factor and _place(factors, local.factor)))  # type: ignore[arg-type]
+    return readings, [text for text, _ in covariates], groups, factors
 
 
 @dataclass
@@ -43,10 +114,15 @@ class Design:
     scope: Scope
     response: list[Variable]
     covariates: list[Variable]
-    by: Variable | None
+    readings: list[Reading]
+    by: ByGroups | None
     start: Matrix | Theory | None
     terms: Matrix | None
+    factors: list[Variable]
     offsets: list[Variable]
+    random: list[RandomColumns]
+    serial: SerialColumns | None
+    strata: Members | None
     periods: tuple[float | None, ...] = ()
     levels: tuple[Any, ...] = (None,)
     typical: Columns = field(default_factory=dict)  # one row: means, and reference levels
@@ -57,30 +133,44 @@ class Design:
         """`labels` allows a response that is not a number."""
         scope = Scope(spec.text)
 
-        def variable(text: str, role: str = "number") -> Variable:
-            return Variable(scope, scope.bind(text, frame, caller, role), role)
+        def variables(texts: Iterable[str], role: str = "number") -> list[Variable]:
+            return [Variable(scope, scope.bind(text, frame, caller, role), role) for text in texts]
 
         def matrix(text: str, intercept: bool) -> Matrix:
             return Matrix(scope, scope.bind(text, frame, caller, "term"), intercept)
 
-        response = [
-            variable(part, "labels" if labels else "number") for part in spec.response.parts
-        ]
-        covariates = [variable(text) for text in spec.local.covariates]
+        def members(texts: Sequence[str]) -> Members:
+            return Members(variables(texts, "factor"))
+
+        readings, covariates, groups, factors = _readings(spec)
+        response = variables(spec.response.parts, "labels" if labels else "number")
+        local = variables(covariates)
         start: Matrix | Theory | None = None
         if spec.start is not None and spec.start.kind == "linear":
             start = matrix(spec.start.body, True)
         elif spec.start is not None and spec.start.kind in ("fixed", "nonlinear"):
             names = tuple(name for name, _ in spec.start.guesses)
             start = Theory(scope, scope.bind(spec.start.body, frame, caller, "any", names), names)
+        ar = spec.serial
         return cls(
-            scope,
-            response,
-            covariates,
-            variable(spec.local.by, "factor") if spec.local.by else None,
-            start,
-            matrix(" + ".join(spec.terms), False) if spec.terms else None,
-            [variable(text) for text in spec.offsets],
+            scope=scope,
+            response=response,
+            covariates=local,
+            readings=readings,
+            by=ByGroups(variables(groups, "factor")) if groups else None,
+            start=start,
+            terms=matrix(" + ".join(spec.terms), False) if spec.terms else None,
+            factors=variables(factors, "any"),
+            offsets=variables(spec.offsets),
+            random=[
+                RandomColumns(
+                    str(r), members(r.groups), [*[None] * r.intercept, *variables(r.slopes, "any")]
+                )
+                for r in spec.random
+            ],
+            serial=ar
+            and SerialColumns(variables([ar.time])[0], members([ar.by]) if ar.by else None),
+            strata=members(spec.strata) if spec.strata else None,
         )
 
     @property
@@ -88,33 +178,56 @@ class Design:
         return [covariate.name for covariate in self.covariates]
 
     @property
+    def slopes(self) -> Stack:
+        return Stack([slope for effect in self.random for slope in effect.slopes])
+
+    @property
+    def parts(self) -> dict[str, Part]:
+        """What fills each field of `Points`, beside the covariates and groups."""
+        stacks = {"factors": Stack(self.factors), "slopes": self.slopes}
+        parts = {"inputs": self.start, "terms": self.terms} | {
+            k: v for k, v in stacks.items() if v.members
+        }
+        return {name: part for name, part in parts.items() if part is not None}
+
+    @property
     def predictors(self) -> list[str]:
         """The aliases that new data must supply."""
         return self.predictors_of(grouped=True)
 
     def predictors_of(self, grouped: bool) -> list[str]:
-        parts = [*self.covariates, self.by if grouped else None, self.start, self.terms]
+        parts = [
+            *self.covariates,
+            self.by if grouped else None,
+            self.start,
+            self.terms,
+            *self.factors,
+        ]
         return list(dict.fromkeys(alias for part in parts if part for alias in part.aliases))
 
-    def show(self, x: Array) -> str:
-        """A place, for a message."""
-        return ", ".join(f"{c.name} = {c.kind.show(value)}" for c, value in zip(self.covariates, x))
+    def show(self, x: Array, term: int | None = None) -> str:
+        """A place, in all the covariates or in one local term's, for a message."""
+        own = range(len(x)) if term is None else self.readings[term].covariates
+        return ", ".join(
+            f"{self.names[j]} = {self.covariates[j].kind.show(v)}" for j, v in zip(own, x)
+        )
 
-    def show_widths(self, h: Array) -> str:
-        """A window, as it would be typed."""
-        widths = [c.kind.show_width(value) for c, value in zip(self.covariates, h)]
+    def show_widths(self, h: Array, term: int = 0) -> str:
+        """One local term's window, as it would be typed."""
+        own = self.readings[term].covariates
+        widths = [self.covariates[j].kind.show_width(value) for j, value in zip(own, h)]
         return widths[0] if len(widths) == 1 else f"({', '.join(widths)})"
 
     @property
     def variables(self) -> list[Variable]:
         """All that place a row: the covariates, the groups, and the terms' own."""
-        inner = [v for part in (self.start, self.terms) if part for v in part.variables]
-        return [*self.covariates, *([self.by] if self.by else []), *inner]
+        parts = [self.by, *self.parts.values()]
+        return [*self.covariates, *(v for part in parts if part for v in part.variables)]
 
     def columns_of(self, aliases: list[str]) -> set[str]:
         return {self.scope.uses[alias][0] for alias in aliases}
 
-    def _reads_covariates(self, part: Matrix | Theory) -> bool:
+    def reads_covariates(self, part: Part) -> bool:
         local = [alias for covariate in self.covariates for alias in covariate.aliases]
         return bool(self.columns_of(part.aliases) & self.columns_of(local))
 
@@ -147,16 +260,21 @@ class Design:
                 self._learn_guide(j, covariate.floats(columns), columns[covariate.aliases[0]].data)
         if self.by is not None:
             self.by.learn(columns)
-            self.levels = self.by.kind.levels
+            self.levels = self.by.levels
             self._check_groups()
-        for part in (*self.offsets, self.start, self.terms):
+        serial = (self.serial.time, self.serial.series) if self.serial else ()
+        groups = [effect.members for effect in self.random]
+        for part in (*self.offsets, *self.parts.values(), *groups, *serial, self.strata):
             if part is not None:
                 part.learn(columns)
+        self._check_numbers()
         if self.start is not None and not self.start.names and isinstance(self.start, Matrix):
             raise LocalBayesError(
                 "The start has no terms. For a start of zero write start(fixed(0))."
             )
-        self.typical = {alias: columns[alias].typical() for alias in self.predictors}
+        self.typical = {
+            alias: columns[alias].typical() for alias in (*self.predictors, *self.slopes.aliases)
+        }
         for variable in self.variables:
             try:
                 variable.floats(self.typical)
@@ -178,19 +296,28 @@ class Design:
 
     def _check_groups(self) -> None:
         assert self.by is not None
-        if len(self.levels) > limits.GROUPS:
-            raise LocalBayesError(
-                f"by={self.by.name} has {len(self.levels):,} levels, and the limit is "
-                f"{limits.GROUPS}. "
-                "Merge rare levels, or put a continuous column among the local covariates."
-            )
-        if self.start is not None and self.columns_of(self.by.aliases) <= self.columns_of(
-            self.start.aliases
-        ):
+        if self.start is None or len(self.readings) > 1:
+            return
+        if self.columns_of(self.by.aliases) <= self.columns_of(self.start.aliases):
             raise LocalBayesError(
                 f"by={self.by.name} already fits the start to each group. Remove {self.by.name} "
                 "from start(...)."
             )
+
+    def _check_numbers(self) -> None:
+        for variable in self.factors:
+            if variable.kind.name == "factor":
+                raise LocalBayesError(
+                    f"{variable.name} holds labels, and z:local(x) needs a number. For a curve in "
+                    f"each group write local(x, by={variable.name})."
+                )
+        for variable in self.slopes.variables:
+            if variable.kind.name == "factor":
+                raise LocalBayesError(
+                    f"{variable.name} holds labels, and a random slope needs a number. Write an "
+                    f"indicator, as in I({variable.name} == 'a'), or nest it, as in "
+                    f"(1 | id / {variable.name})."
+                )
 
     def _solve(self, j: int, columns: Columns, target: Array) -> Array:
         """The values of an expression's first column that give it the `target`, by secants."""
@@ -237,45 +364,67 @@ class Design:
                         columns[alias] = Column(values, old.kind)
         return columns
 
-    def _read(
-        self, part: Matrix | Theory | None, bare: Points, columns: Columns, index: pd.Index
+    def read(
+        self, parts: dict[str, Part], bare: Points, columns: Columns, index: pd.Index
     ) -> Points:
-        if part is None:
-            return bare
-        source = None
-        if self._reads_covariates(part):
-            source = TableRows(self, part, {a: columns[a] for a in self.predictors_of(False)})
-        inputs = part.floats(columns, len(index))
-        if not np.isfinite(inputs).all():
-            for name, values in zip(part.headings, inputs.T):
-                refuse_rows(~np.isfinite(values), values, index, name, INFINITE)
-        return Points(bare.x, bare.group, inputs, source)
+        read: dict[str, Any] = {
+            name: part.floats(columns, len(index)) for name, part in parts.items()
+        }
+        for part, found in zip(parts.values(), read.values()):
+            if not np.isfinite(found).all():
+                for name, values in zip(part.headings, found.T):
+                    refuse_rows(~np.isfinite(values), values, index, name, INFINITE)
+        wanted = [alias for part in (*self.covariates, *parts.values()) for alias in part.aliases]
+        source = TableRows(self, parts, {a: columns[a] for a in wanted}) if parts else None
+        return replace(bare, source=source, **read)
 
-    def points(self, columns: Columns, index: pd.Index) -> tuple[Points, Points]:
-        """Complete rows as points: once with the start's inputs, once with the global terms."""
+    def with_typical(self, columns: Columns, size: int) -> Columns:
+        absent = {alias: values for alias, values in self.typical.items() if alias not in columns}
+        return {**subset(absent, np.zeros(size, dtype=int)), **columns} if absent else columns
+
+    def points(self, columns: Columns, index: pd.Index) -> Points:
+        """Complete rows as points. Whatever `columns` lack is at its typical value."""
+        size, parts = len(index), self.parts
+        if offsets := [v for v in self.offsets if set(v.aliases) <= columns.keys()]:
+            parts["offsets"] = Stack(offsets)
+        members = [effect.members.codes(columns, size) for effect in self.random]
+        columns = self.with_typical(columns, size)
         values = [covariate.numbers(columns, index) for covariate in self.covariates]
         x = values[0][:, None] if len(values) == 1 else np.array(values).T
-        group = constant(0, len(index))
-        if self.by is not None and set(self.by.aliases) <= columns.keys():
-            group = self.by.numbers(columns, index).astype(np.intp)
-        bare = Points.of(x, group)
-        return self._read(self.start, bare, columns, index), self._read(
-            self.terms, bare, columns, index
-        )
+        bare = Points.of(x, None if self.by is None else self.by.codes(columns, index))
+        bare = replace(bare, members=np.column_stack(members) if members else None)
+        return self.read(parts, bare, columns, index)
 
-    def at(self, bare: Points, part: Matrix | Theory | None) -> Points:
+    def at(self, bare: Points, only: str | None = None) -> Points:
         """Points at given covariates and groups, with every other column at its typical value."""
-        if part is None:
+        parts = {name: part for name, part in self.parts.items() if only in (None, name)}
+        if not parts:
             return bare
-        columns = self.moved(
-            subset(self.typical, np.zeros(len(bare), dtype=int)), bare.x, part.aliases
-        )
-        if self.by is not None and self.by.plain:
-            for alias in self.predictors:
-                if self.scope.uses[alias][0] == self.by.name:
-                    own = pd.Series(self.levels, dtype=object).iloc[bare.group]
-                    columns[alias] = read_again(own, self.by.name, self.scope.kinds[alias])
-        return self._read(part, bare, columns, pd.RangeIndex(len(bare)))
+        wanted = [alias for part in parts.values() for alias in part.aliases]
+        columns = self.moved(self.with_typical({}, len(bare)), bare.x, wanted)
+        for variable, codes in zip(self.by.variables, self.by.split(bare.group)) if self.by else ():
+            for alias in columns if variable.plain else ():
+                if self.scope.uses[alias][0] == variable.name:
+                    own = pd.Series(variable.kind.levels, dtype=object).iloc[codes]
+                    columns[alias] = read_again(own, variable.name, self.scope.kinds[alias])
+        return self.read(parts, bare, columns, pd.RangeIndex(len(bare)))
 
     def locate(self, bare: Points) -> Points:
-        return self.at(bare, self.start)
+        """With what the start reads there."""
+        return self.at(bare, "inputs")
+
+    def groups_of(self, term: int) -> Variable | None:
+        """One local term's by= variable."""
+        by = self.readings[term].by
+        return None if by is None or self.by is None else self.by.variables[by]
+
+    def read_by(self, smooth: int | None, label: str | None) -> list[str] | None:
+        """The aliases that one local term reads, or else the global term with this `label`."""
+        if smooth is not None:
+            own = [
+                *(self.covariates[j] for j in self.readings[smooth].covariates),
+                self.groups_of(smooth),
+            ]
+            own += [self.start] * (len(self.readings) == 1)  # type: ignore[list-item]
+            return list(dict.fromkeys(alias for part in own if part for alias in part.aliases))
+        return None if label is None or self.terms is None else self.terms.aliases_of(label)

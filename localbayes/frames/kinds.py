@@ -63,6 +63,13 @@ class Kind:
         stamp = self.restore(np.array([value]))[0]
         return str(stamp.date() if self.name == "date" and resolution > 3 else stamp.round("s"))
 
+    def show_to(self, value: float, doubt: float) -> str:
+        """One value, to the decimal place that an interval of length `doubt` calls for."""
+        if self.timed:
+            return self.show(value, doubt)
+        places = int(np.ceil(-np.log10(doubt / 3)))
+        return f"{round(value, min(places, 0)):.0f}" if places <= 0 else f"{value:.{places}f}"
+
     def show_width(self, width: float, digits: int = 3) -> str:
         """A window's width, as it would be typed in a formula."""
         if not self.timed:

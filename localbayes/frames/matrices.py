@@ -70,6 +70,7 @@ class Matrix:
     variables: list[Variable] = field(default_factory=list)
     products: list[list[Block]] = field(default_factory=list)
     names: tuple[str, ...] = ()
+    owners: tuple[str, ...] = ()  # the term that each column belongs to
 
     @property
     def aliases(self) -> list[str]:
@@ -78,6 +79,10 @@ class Matrix:
     @property
     def headings(self) -> tuple[str, ...]:
         return self.names
+
+    def aliases_of(self, owner: str) -> list[str]:
+        own = [v for v in self.variables if f":{v.name}:" in f":{owner}:"]
+        return list(dict.fromkeys(alias for variable in own for alias in variable.aliases))
 
     def _check_width(self, width: int) -> None:
         if width > limits.COLUMNS:
@@ -89,7 +94,7 @@ class Matrix:
             )
 
     def _structure(self, terms: list[list[int]], spanning: list[bool]) -> list[Any]:
-        """Each product's variables, and whether they lose a level, from one row of stand-ins."""
+        """Each product's variables with whether they lose a level, and its term's variables."""
         text = " + ".join(["0", *(":".join(f"v{k}" for k in term) or "1" for term in terms)])
         row = {
             f"v{k}": pd.Categorical([0], [0, 1]) if spans else [0.0]
@@ -99,11 +104,14 @@ class Matrix:
             text, pd.DataFrame(row, index=[0]), context={}
         ).model_spec.structure
         products = [
-            [(int(f.factor.expr[1:]), f.reduced) for f in product.factors]
+            (
+                [(int(f.factor.expr[1:]), f.reduced) for f in product.factors],
+                [int(f.expr[1:]) for f in term.term.factors if f.expr != "1"],
+            )
             for term in structure
             for product in term.scoped_terms
         ]
-        return [product for product in products if product or self.intercept]
+        return [product for product in products if product[0] or self.intercept]
 
     def learn(self, columns: Columns) -> None:
         try:
@@ -117,7 +125,8 @@ class Matrix:
         numbered = [[codes.index(code) for code in term] for term in terms]
         for term in numbered:  # however it is coded, the model spans each term in full
             self._check_width(math.prod(widths[k] for k in term) - 1)
-        products = self._structure(numbered, [_spans_intercept(*pair) for pair in found])
+        structure = self._structure(numbered, [_spans_intercept(*pair) for pair in found])
+        products, owners = ([pair[k] for pair in structure] for k in range(2))
         self._check_width(sum(math.prod(widths[k] - less for k, less in p) for p in products))
         try:
             with warnings.catch_warnings():
@@ -125,12 +134,13 @@ class Matrix:
                 self.products = [[_block(k, less, *found[k]) for k, less in p] for p in products]
         except Exception as error:
             raise self.scope.failure(self.code, error) from error
-        self.names = ()
-        for product in self.products:
+        self.names = self.owners = ()
+        for product, owner in zip(self.products, owners):
             names = [""] if product else ["Intercept"]
             for block in product:
                 names = [f"{a}:{b}" if a else b for b in block.names for a in names]
             self.names += tuple(names)
+            self.owners += (":".join(self.variables[k].name for k in owner),) * len(names)
 
     def floats(self, columns: Columns, size: int) -> Array:
         values = [variable.floats(columns).reshape(size, -1) for variable in self.variables]

@@ -24,8 +24,12 @@ _FAN_IN = 8
 def check_supported(reader: Reader) -> None:
     design = reader.design
     unsupported = {
-        f"family={reader.family!r}": reader.family in ("student", "cox"),
+        f"family={reader.family!r}": not FAMILIES[reader.family].pools,
         "more than two local covariates": len(design.covariates) > 2,
+        "a sum of local terms": len(design.readings) > 1,
+        "z:local(x)": bool(design.factors),
+        "random effects": bool(design.random),
+        "ar(...)": design.serial is not None,
         "by=": design.by is not None,
         "global terms": design.terms is not None,
         "an offset with family='binomial'": reader.family == "binomial"

@@ -12,6 +12,7 @@ import pandas as pd
 from ..arrays import Array, constant
 from ..errors import LocalBayesError, check_choice, listing
 from ..records import Points, Rows
+from ..windows.axes import wrap
 from .columns import Columns, as_factor, read_again, read_column, subset
 from .design import Design
 from .response import read_response
@@ -40,18 +41,17 @@ class Query(NamedTuple):
     index: pd.Index
     complete: Array
     points: Points
-    terms: Points  # the same places, with the global terms' columns as inputs
     offset: Array  # on the link scale, exposure included
     weight: Array  # precision weights
     shifts: tuple[Any, Any, Any] = (0.0, 0.0, 0.0)  # the offset's parts: see `with_extras`
 
     @classmethod
-    def of(cls, points: Points, terms: Points, index: pd.Index | None = None) -> Query:
+    def of(cls, points: Points, index: pd.Index | None = None) -> Query:
         size = len(points)
         index = pd.RangeIndex(size) if index is None else index
-        return cls(
-            index, constant(True, size), points, terms, constant(0.0, size), constant(1.0, size)
-        )
+        shifts = 0.0 if points.offsets is None else points.offsets.sum(axis=1), 0.0, 0.0
+        offset, weight = _added(shifts, size), constant(1.0, size)
+        return cls(index, constant(True, size), points, offset, weight, shifts)
 
 
 class Table(NamedTuple):
@@ -63,6 +63,7 @@ class Table(NamedTuple):
     success: Any
     missing: int
     weightless: int
+    trials: Array | None = None  # of a cbind(...) response
 
 
 class Usable(NamedTuple):
@@ -207,9 +208,8 @@ class Reader:
         response = read_response(
             self.family, design.response, columns, index, extras.get("weights")
         )
-        points, terms = design.points(columns, index)
-        shift = sum(variable.numbers(columns, index) for variable in design.offsets)
-        query = with_extras(Query.of(points, terms, index)._replace(shifts=(shift, 0, 0)), extras)
+        points = design.points(columns, index)
+        query = with_extras(Query.of(points, index), extras)
         y = response.y
         weight = query.weight if response.trials is None else query.weight * response.trials
         offset = query.offset
@@ -218,37 +218,59 @@ class Reader:
             offset = _added(query.shifts[:2], size)
         count = extras.get("freq_weights", constant(1.0, size))
         wrapped = replace(points, x=wrap(points.x, design.periods))
-        rows = Rows(wrapped, y, weight, count, offset, terms.inputs, response.time)
-        return Table(rows, query, response.y, response.success, missing, idle)
+        rows = Rows(wrapped, y, weight, count, offset, time=response.time)
+        if design.serial is not None:
+            clock, series = design.serial.read(columns, index, count)
+            rows = replace(rows, clock=clock, series=series)
+        if design.strata is not None:
+            rows = replace(rows, strata=design.strata.codes(columns, size))
+        return Table(rows, query, response.y, response.success, missing, idle, response.trials)
 
-    def query(self, new: Any, given: dict[str, Any], grouped: bool = True) -> Query:
-        """New rows. An incomplete one is kept in `index`, and later answered with NaN."""
+    def query(self, new: Any, given: dict[str, Any], needed: list[str] | None = None) -> Query:
+        """New rows. An incomplete one is kept in `index`, and later answered with NaN.
+
+        Only the `needed` aliases are read, if some are named.
+        """
         design, scope = self.design, self.design.scope
-        aliases = design.predictors_of(grouped)
+        aliases = list(design.predictors if needed is None else needed)
         frame = _new_table(new, list(dict.fromkeys(map(scope.label, aliases))))
         labels = labels_of(frame)
 
         def present(name: Any) -> bool:
             return isinstance(name, str) and label_for(name, labels) is not None
 
-        offsets = [v for v in design.offsets if all(present(scope.label(a)) for a in v.aliases)]
-        aliases += [alias for variable in offsets for alias in variable.aliases]
+        def supplied(part: Any) -> bool:
+            return all(present(scope.label(alias)) for alias in part.aliases)
+
+        offsets = list(filter(supplied, design.offsets))
+        effects = [effect for effect in design.random if supplied(effect.members)]
+        slopes = [v for effect in effects for v in effect.slopes if v is not None]
+        slopes += filter(supplied, design.slopes.variables)
+        aliases += [alias for variable in (*offsets, *slopes) for alias in variable.aliases]
+        members = [a for effect in effects for a in effect.members.aliases if a not in aliases]
         given = {k: v for k, v in self.extras.items() if k != "freq_weights" and present(v)} | given
-        names = [*map(scope.label, aliases), *(v for v in given.values() if isinstance(v, str))]
+        names = [
+            *map(scope.label, aliases + members),
+            *(v for v in given.values() if isinstance(v, str)),
+        ]
         frame = select(frame, names, "The new data")
         columns = self.columns(frame, aliases)
         extras = {name: _extra(name, value, frame) for name, value in given.items()}
         gaps = np.any([*(c.missing for c in columns.values()), *map(np.isnan, extras.values())], 0)
+        for alias in members:  # a new or missing level is no fault: it gets the population's curve
+            values, name = column(frame, scope.label(alias)), scope.label(alias)
+            factor = scope.kinds[alias].name == "factor"
+            columns[alias] = (
+                as_factor(values, name) if factor else self.columns(frame, [alias])[alias]
+            )
         columns, extras, index, *_ = Usable(columns, extras, frame.index, gaps).without(gaps)
         if len(index):
             for variable in (*design.variables, *offsets):
                 if set(variable.aliases) <= columns.keys():
                     variable.check(columns)
-            query = Query.of(*design.points(columns, index))
-            query = query._replace(shifts=(sum(v.numbers(columns, index) for v in offsets), 0, 0))
+            query = Query.of(design.points(columns, index))
         else:
-            empty = Points.of(np.empty((0, len(design.covariates))))
-            query = Query.of(empty, empty)
+            query = Query.of(Points.of(np.empty((0, len(design.covariates)))))
         return with_extras(query, extras)._replace(index=frame.index, complete=~gaps)
 
 
@@ -282,10 +304,3 @@ def with_keywords(query: Query, given: dict[str, Any]) -> Query:
     """The fit's own rows or a grid, with offset= and exposure= each replacing its namesake."""
     frame = pd.DataFrame(index=query.index)
     return with_extras(query, {name: _extra(name, value, frame) for name, value in given.items()})
-
-
-def wrap(x: Array, periods: tuple[float | None, ...]) -> Array:
-    """Cyclic covariates within one cycle, so that equal phases are ties."""
-    if not any(periods):
-        return x
-    return np.column_stack([c % p % p if p else c for c, p in zip(x.T, periods)])

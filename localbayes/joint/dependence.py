@@ -106,7 +106,10 @@ def with_correlation(state: State) -> State:
     profile, now = _Profile(state), np.arctanh(state.problem.serial.phi)
     low, high = profile.bounds
     if now:  # a later estimate lies near an earlier one, unless the search says otherwise
-        low, high = max(low, now - 0.1 - 6 * profile.error), min(high, now + 0.1 + 6 * profile.error)
+        low, high = (
+            max(low, now - 0.1 - 6 * profile.error),
+            min(high, now + 0.1 + 6 * profile.error),
+        )
     while True:
         options = {"xatol": profile.error / 50}
         best = minimize_scalar(profile, bounds=(low, high), method="bounded", options=options).x

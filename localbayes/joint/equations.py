@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..arrays import Array
-from ..terms.shapes import Shapes, Track
+from ..terms.shapes import JUMP, Shapes, Track
 from .averaging import Penalty
 from .layout import Layout, Normal
 from .tables import Coupling, Matrix, Tables
@@ -34,6 +34,11 @@ class Repair:
     @property
     def coef(self) -> Array:
         return self.weight * self.size
+
+    @property
+    def placing(self) -> float:
+        """The degrees of freedom spent on its place and width, as far as it exists."""
+        return float(self.weight @ (self.shapes.centre.shape[1] + (self.shapes.kind < JUMP)))
 
     @property
     def penalty(self) -> Penalty:

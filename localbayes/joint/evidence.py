@@ -27,8 +27,8 @@ from .tables import Matrix
 SIZES = np.array([6, 50, 400, 3500, 30_000, np.inf])  # s / w0: from barely visible to obvious
 _STIFFER = 10.0 ** np.arange(-12, 2, 0.5)  # rungs for the plain spline, over its top information
 _RIVAL = np.array([1.0, 4.0, 16.0])  # and for the term as it would be with no repair at all
-import os
-_TUNING = float(os.environ.get("TUNING", 12.0))  # the rival was tuned to these data, which flatters its deviance by about this
+
+_TUNING = 12.0  # the rival was tuned to these data, which flatters its deviance by about this
 
 
 class Sums(NamedTuple):
@@ -145,7 +145,9 @@ class Ground:
 
     def residual(self, rung: int) -> Array:
         """V^-1 y at the cells."""
-        return self.score - self.cross @ (self.ladder.columns @ (self.gains[rung] * self.ladder.score))
+        return self.score - self.cross @ (
+            self.ladder.columns @ (self.gains[rung] * self.ladder.score)
+        )
 
     def response(self, column: Array, rung: int) -> Array:
         """V^-1 a at the cells."""

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, constant
 from ..families.base import Family
 from ..records import Rows
 from ..terms.base import Term
 from ..terms.random import Grouping
 from .effects import Effects
+from .equations import Repair
 from .layout import Layout
 from .serial import Serial
 from .settling import settle, with_finer_bases, with_repairs
@@ -30,6 +32,7 @@ class Request(NamedTuple):
     groupings: Sequence[Grouping] = ()
     variance: str = "constant"
     copies: int = 1  # sites for each bin, if the rows are such
+    repairs: tuple[Repair, ...] | None = None  # from a fit of the same terms to coarser bins
 
 
 class Settled(NamedTuple):
@@ -55,7 +58,8 @@ def _begin(request: Request, family: Family) -> State:
         weight = likelihood.derivatives(likelihood.initial())[1]
         effects = Effects.of(request.groupings, rows.points, weight.sum() / rows.count.sum())
     layout = Layout.of(request.terms, rows.points, rows.count)
-    return State.of(likelihood, layout, request.known, serial, effects)
+    state = State.of(likelihood, layout, request.known, serial, effects)
+    return replace(state, repairs=request.repairs or ())
 
 
 def _average(state: State) -> State:
@@ -69,8 +73,13 @@ def _repaired(state: State) -> State:
         if not (before or state.repairs):
             break
         state = _average(state)
-        problem, found = state.problem, [sum(r.probability for r in s) for s in (before, state.repairs)]
-        if (problem.likelihood.quadratic and problem.serial is None) or abs(found[1] - found[0]) < 0.5:
+        problem, found = (
+            state.problem,
+            [sum(r.probability for r in s) for s in (before, state.repairs)],
+        )
+        if (problem.likelihood.quadratic and problem.serial is None) or abs(
+            found[1] - found[0]
+        ) < 0.5:
             break
     return state
 
@@ -98,9 +107,13 @@ def _weighted(state: State, request: Request) -> tuple[State, Weighting | None]:
     if request.variance == "constant" or state.solved.rss < 1e3 * state.normal.floor:
         return state, None
     squares, weighting = mean_squares(state), None
-    strength = 1.0 if request.variance == "local" else evidence(squares, state.layout, request.copies)
+    strength = (
+        1.0 if request.variance == "local" else evidence(squares, state.layout, request.copies)
+    )
     for again in range(2 if strength else 0):
-        weighting = fit_variance(state, mean_squares(state) if again else squares, strength, request.copies)
+        weighting = fit_variance(
+            state, mean_squares(state) if again else squares, strength, request.copies
+        )
         state = _average(state.posed(precision=weighting.precision))
         state = state if again else _repaired(state)
     return state, weighting
@@ -112,8 +125,15 @@ def fit_joint(request: Request) -> Settled:
     if (pilot or family).name == "gaussian":
         state, weighting = _weighted(state, request)
     if pilot is not None:
-        likelihood = family.likelihood(request.rows).updated(state.eta, state.df)
-        state = _repaired(settle(state.posed(state.eta, likelihood=likelihood), "full", 0.01, 12))
+        spread = np.sqrt(
+            state.scale * (np.ones(len(state.count)) if weighting is None else weighting.variance)
+        )
+        likelihood, eta = family.likelihood(request.rows).after_pilot(state.eta, spread)
+        changes = {
+            "likelihood": likelihood.updated(eta, state.df),
+            "precision": constant(1.0, len(eta)),
+        }
+        state, weighting = _repaired(settle(state.posed(eta, **changes), "full", 0.01, 12)), None
     state = settle(state, "none", _SETTLED, 60)
     converged = state.problem.likelihood.quadratic or state.movement < _SETTLED
     return Settled(state, weighting, converged)

@@ -43,6 +43,9 @@ class Laid:
     def held(self) -> Array | None:
         return self._basis(slice(None)) if self.rows.size * self.size <= _HELD else None
 
+    def binned(self, rows: int) -> bool:
+        return isinstance(self.term, Smooth) and self.term.edges(rows) is not None
+
     def _parts(self) -> list[slice]:
         return chunks(self.rows.size, self.size // 4)
 

@@ -48,7 +48,7 @@ class JointPosterior:
     doubts: list[Doubt]
     random: RandomPart | None
 
-    def covariance(self, own: slice) -> Array:
+    def covariance(self, own: slice | Array) -> Array:
         parts = [self.root[own], *(d.apart[:, own].T * np.sqrt(d.weight) for d in self.doubts)]
         return np.hstack(parts) @ np.hstack(parts).T
 
@@ -84,7 +84,9 @@ def _between_windows(state: State) -> list[Doubt]:
         assert sites is not None
         near = repair.shapes.touched(x := track.coordinates(sites))
         windows = repair.shapes.at(x[near]) * track.inside(sites)[near] * repair.size[:, None]
-        cross = np.pad(windows @ state.equations.cross(track.term, state.repairs)[near], ((0, 1), (0, 0)))
+        cross = np.pad(
+            windows @ state.equations.cross(track.term, state.repairs)[near], ((0, 1), (0, 0))
+        )
         others = solve_jointly(state.normal, without(penalties, len(state.recipes) + k)).root
         moved = -((cross - state.normal.gram[first + k]) @ others) @ others.T
         moved[:, first + k] -= 1
@@ -101,7 +103,9 @@ def _wary_root(state: State, ratio: Array | None) -> Array:
     root = solve_jointly(state.normal, penalties).root
     if ratio is not None:
         meat = state.posed(precision=state.problem.precision * ratio).normal.gram
-        root = root @ square_root(np.eye(root.shape[1]) + root.T @ (meat - state.normal.gram) @ root)
+        root = root @ square_root(
+            np.eye(root.shape[1]) + root.T @ (meat - state.normal.gram) @ root
+        )
     return root * np.sqrt(state.scale)
 
 
@@ -112,7 +116,9 @@ def _random_part(state: State) -> RandomPart | None:
     repairs = [coupling.by_term[r.track.term] @ state.equations.values(r) for r in state.repairs]
     columns = np.column_stack([dense(state.layout.after(coupling.by_term)), *repairs])
     root, sd = state.integrated.root, np.sqrt(state.scale)
-    factors = [g.standardising @ factor * sd for g, factor in zip(effects.groupings, effects.factors)]
+    factors = [
+        g.standardising @ factor * sd for g, factor in zip(effects.groupings, effects.factors)
+    ]
     return RandomPart(effects.groupings, state.effects, root.T @ columns, root * sd, factors)
 
 

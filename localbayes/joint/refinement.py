@@ -13,8 +13,7 @@ from .equations import Repair
 from .evidence import Ground, Sums
 from .lanes import Lane, Trial
 
-import os
-LEAST = float(os.environ.get("LEAST", 0.1))  # the probability at which a repair begins to enter the fit
+LEAST = 0.1  # the probability at which a repair begins to enter the fit
 _MOVES = 5  # of one kind's grid of windows towards their posterior
 _BEHIND = 8.0  # in the log Bayes factor: a kind this far behind, and a tenth more, is dropped
 _WINDOWS = 48  # kept for a repair's average
@@ -82,7 +81,9 @@ def _look(ground: Ground, lane: Lane, grid: _Grid) -> _Look:
     trial = grid.trial(lane)
     near = trial.shapes.touched(lane.x)
     windows = trial.shapes.at(lane.x[near])
-    trial = trial._replace(mass=np.where(lane.supported(trial.shapes, windows, near), trial.mass, -1e9))
+    trial = trial._replace(
+        mass=np.where(lane.supported(trial.shapes, windows, near), trial.mass, -1e9)
+    )
     sums = ground.sums(windows, lane.cells[near])
     return _Look(grid, trial, sums, ground.screen(sums, np.ones(len(windows))) + trial.mass)
 
@@ -131,11 +132,13 @@ def _noise_nearby(ground: Ground, noise: Noise, column: Array, rung: int) -> flo
     residual, response = ground.residual(rung), ground.response(column, rung)
     s, t = max(column @ response, 1e-300), column @ residual
     scale = ground.normal.scale(ground.rss[rung] - t * t / s, 1)
-    squares = ((residual - t / s * response) ** 2 / ground.information + noise.scatter) / noise.count
+    squares = (
+        (residual - t / s * response) ** 2 / ground.information + noise.scatter
+    ) / noise.count
     say = response**2 / ground.information + 1e-300
     ratio, rows = say @ squares / say.sum() / scale, say.sum() ** 2 / (say**2 / noise.count).sum()
     # Less its own standard error, so that chance alone costs a true feature little.
-    return max(float(ratio / (1 + float(os.environ.get("SE", 0.5)) * np.sqrt(2 / rows))), 1.0)
+    return max(float(ratio / (1 + 0.5 * np.sqrt(2 / rows))), 1.0)
 
 
 def _thinned(weight: Array) -> tuple[Array, Array]:

@@ -17,9 +17,8 @@ from .evidence import Ground
 from .lanes import Lane
 from .refinement import LEAST, Noise, refine
 
-import os
-_ODDS = float(os.environ.get("ODDS", 0.3))  # on a first repair; each one found adds as much again, up to `_MOST_ODDS`
-_MOST_ODDS = float(os.environ.get("MOST", 3.0))
+_ODDS = 0.3  # on a first repair; each one found adds as much again, up to `_MOST_ODDS`
+_MOST_ODDS = 3.0
 _PROMISE = np.log(LEAST / 8)  # one window of the screen holds part of its neighbours' evidence
 _PROPOSALS = 8  # from one screen of a lane
 _ROUNDS = 12

@@ -122,7 +122,9 @@ def _rival(state: State, j: int) -> Array:
     assert found is not None
     transform, precision = found.seen
     coef = state.alone(j, state.penalties(seen=True))[0].moment @ transform
-    return transform * np.sqrt(np.minimum(1 / precision, 1 + np.max(coef**2, initial=0) / state.scale))
+    return transform * np.sqrt(
+        np.minimum(1 / precision, 1 + np.max(coef**2, initial=0) / state.scale)
+    )
 
 
 def with_repairs(state: State) -> State:

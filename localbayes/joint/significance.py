@@ -62,7 +62,11 @@ def _components(null: State, j: int, meat: Array | None) -> tuple[Array, Array]:
         # A shape that is all prior, such as one that a weakly held line already has, is none.
         unit = unit[:, np.einsum("ij,ij->j", unit, normal.gram @ unit) > 0.05]
         explained.append((normal.moment @ unit) ** 2)
-        extra = 0 * explained[-1] if meat is None else np.einsum("ij,ij->j", unit, (meat - normal.gram) @ unit)
+        extra = (
+            0 * explained[-1]
+            if meat is None
+            else np.einsum("ij,ij->j", unit, (meat - normal.gram) @ unit)
+        )
         ratios.append(np.maximum(1 + extra, 0.01))
         given = np.c_[given, unit]
     return np.concatenate(explained), np.concatenate(ratios)
@@ -71,19 +75,25 @@ def _components(null: State, j: int, meat: Array | None) -> tuple[Array, Array]:
 def test_terms(settled: Settled, null: State, tested: list[int]) -> Verdict:
     """Do the `tested` terms add anything to the `null`, which has them `restricted`?"""
     normal, ratio, found = null.normal, settled.ratio, []
-    meat = None if ratio is None else null.posed(precision=null.problem.precision * ratio).normal.gram
+    meat = (
+        None if ratio is None else null.posed(precision=null.problem.precision * ratio).normal.gram
+    )
     total, n = normal.total - null.solved.coef @ normal.moment, normal.n - null.solved.free
     if total < 1e3 * normal.floor:
         return Verdict(0.0, 1, 1.0)
     for j in tested:
         explained, ratios = _components(null, j, meat)
         most = min(len(explained), int(n) - 2 * (normal.dispersion is None))
-        counts = np.unique(np.minimum(_SHAPES[_SHAPES < 2 * most], most))
+        counts = np.unique(np.minimum(_SHAPES[2 * most > _SHAPES], most))
         for count in counts.tolist():
             statistic = np.sum(explained[:count] / ratios[:count])
             scale = replace(normal, n=n).scale(total - explained[:count].sum(), count)
             known = normal.dispersion is not None
-            tail = chdtrc(count, statistic / scale) if known else fdtrc(count, n - count, statistic / scale / count)
+            tail = (
+                chdtrc(count, statistic / scale)
+                if known
+                else fdtrc(count, n - count, statistic / scale / count)
+            )
             found.append((statistic / scale, count, float(tail), 1 / len(counts)))
         laid = null.layout.laid[j]
         if isinstance(laid.term, Smooth) and laid.sites is not None and laid.sites.x.shape[1] == 1:

@@ -102,9 +102,7 @@ class State:
 
     @property
     def df(self) -> float:
-        """A repair's place and width are fitted too, as far as it exists."""
-        placed = sum(r.weight @ np.where(r.shapes.kind < 2, 2, 1) for r in self.repairs)
-        return self.solved.df + float(placed)
+        return self.solved.df + sum(repair.placing for repair in self.repairs)
 
     @property
     def scale(self) -> float:
@@ -124,7 +122,10 @@ class State:
         if self.integrated is None:
             return 0.0
         bare, tables, root, _ = self.integrated
-        shared = np.sum(self.solved.root * ((bare.extended(self.repairs).gram - self.normal.gram) @ self.solved.root))
+        shared = np.sum(
+            self.solved.root
+            * ((bare.extended(self.repairs).gram - self.normal.gram) @ self.solved.root)
+        )
         own = float((root @ tables.inner).multiply(root).sum())
         return max(own - min(shared, self.solved.df), 0.0)
 
@@ -198,7 +199,11 @@ class State:
         slope, square, loss = weighted @ (rows.z - rows.eta), weighted @ step, likelihood.loss(eta)
         while share > 1e-6:
             with np.errstate(over="ignore", invalid="ignore"):
-                excess = likelihood.loss(eta + share * step) - loss + share * (2 * slope - share * square)
+                excess = (
+                    likelihood.loss(eta + share * step)
+                    - loss
+                    + share * (2 * slope - share * square)
+                )
             if excess <= _TRUST * share * (2 - share) * square + 1e-11 * abs(loss):
                 break
             share /= 2

@@ -73,7 +73,11 @@ def _common_strength(recipe: Recipe, normal: Normal) -> tuple[float, float]:
     ladder = Ladder.of(normal, given, held)
     raw = np.einsum("ij,ij->j", held, normal.gram @ held).max()
     strength = max(ladder.information[-1], 1e-6 * raw, normal.weak * 1e-6, 1e-200) * _RUNGS
-    rss = normal.total - np.sum((normal.moment @ given) ** 2) - ladder.gains(strength) @ ladder.score**2
+    rss = (
+        normal.total
+        - np.sum((normal.moment @ given) ** 2)
+        - ladder.gains(strength) @ ladder.score**2
+    )
     misfit = normal.misfit(rss)
     if normal.dispersion is None:
         misfit *= max(normal.n - free.shape[1], 1) / max(normal.n, 1)

@@ -20,9 +20,15 @@ from ..terms.surface import Surface
 from .layout import Laid, Layout
 from .settling import settle
 from .state import State
-import os
-_EVIDENCE = (float(os.environ.get("E0", 2.0)), float(os.environ.get("E1", 3.3)))  # -log10 p, over which a changing variance fades in
-_SKEWNESS = (float(os.environ.get("S0", 1.0)), float(os.environ.get("S1", 2.5)))  # of the errors, over which weighting by it fades out
+
+_EVIDENCE = (
+    2.0,
+    3.3,
+)  # -log10 p, over which a changing variance fades in
+_SKEWNESS = (
+    1.0,
+    2.5,
+)  # of the errors, over which weighting by it fades out
 _LEAST = 1e-4  # variance, as a share of the overall one
 
 
@@ -129,7 +135,9 @@ def _skewness(state: State, variance: Array) -> float:
     rows = state.problem.likelihood.rows
     errors = (state.rows.z - state.fitted) * np.sqrt(rows.weight / variance)
     if rows.scatter is None:
-        return float(rows.count @ errors**3 / (rows.count @ errors**2) ** 1.5 * rows.count.sum() ** 0.5)
+        return float(
+            rows.count @ errors**3 / (rows.count @ errors**2) ** 1.5 * rows.count.sum() ** 0.5
+        )
     total = rows.count @ errors**2 + np.sum(rows.scatter / variance)
     third = rows.count @ errors**3 + 3 * errors @ (rows.scatter / variance)
     return float(third / total**1.5 * rows.count.sum() ** 0.5)

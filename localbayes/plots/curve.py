@@ -33,7 +33,7 @@ class Scene:
     @property
     def quantity(self) -> str:
         """What the curve measures."""
-        design, family, target = self.places.design, self.places.fit.plan.family, self.target
+        design, family, target = self.places.design, self.places.fit.family, self.target
         table, name = self.places.intake.table, design.response[0].name
         extras = self.places.intake.reader.extras
         if family.name == "cox":
@@ -63,7 +63,7 @@ class Scene:
     def observed(self) -> tuple[Array, Array]:
         """The rows' covariates and groups, with cycles folded onto the one that is drawn."""
         fit, origin = self.places.fit, self.places.intake.origin
-        points = fit.working.points if self.rows is None else self.rows.table.query.points
+        points = self.places.observed[0] if self.rows is None else self.rows.table.query.points
         columns = [
             (x - o) % a.period + o if a.period else x
             for x, a, o in zip(points.x.T, fit.pool.axes, origin)
@@ -73,7 +73,7 @@ class Scene:
     def adjusted(self, x: Array, group: Array, j: int) -> Array | None:
         """The responses as if all else were as on the drawn curve, where that has a meaning."""
         fit, rows = self.places.fit, self.rows
-        family, design = fit.plan.family, self.places.design
+        family, design = fit.family, self.places.design
         if self.target.order or family.name == "cox" or (self.target.link and not family.linear):
             return None
         if rows is None:
@@ -82,13 +82,15 @@ class Scene:
         if (
             x.shape[1] == 1
             and design.terms is None
-            and fit.plan.start.local
+            and fit.job.start.local
             and not table.query.offset.any()
         ):
             return table.response
         if family.name == "binomial":
             return None
-        drawn = Posterior(fit, self.places.at(self.section(j, x[:, j]), group), Target()).eta()
+        drawn = Posterior(
+            fit, fit.curve, self.places.at(self.section(j, x[:, j]), group), Target()
+        ).eta()
         return (
             table.response + drawn - rows.eta
             if family.linear
@@ -97,18 +99,14 @@ class Scene:
 
     def section(self, j: int, values: Array) -> Array:
         """Covariate j at `values`, and the others at their medians."""
-        x = np.tile(
-            [float(axis.quantile(0.5)) for axis in self.places.fit.pool.axes], (len(values), 1)
-        )
-        x[:, j] = values
-        return x
+        return self.places.section([j], values[:, None])
 
     def start(self, query: Query) -> tuple[Array, Array]:
         """The start as drawn, and its weight."""
         fit = self.places.fit
-        parts = fit.estimate.curve.parts(query.points)
-        eta = parts.start + Posterior(fit, query, Target()).shift()
-        return eta if self.target.link else fit.plan.family.link.inverse(eta), parts.start_weight
+        start, weight = fit.start(query.points)
+        eta = start + Posterior(fit, fit.curve, query, Target()).shift()
+        return eta if self.target.link else fit.family.link.inverse(eta), weight
 
 
 def _bands(ax: Axes, scene: Scene, x: Any, prediction: Prediction, color: Any, label: bool) -> None:
@@ -166,7 +164,7 @@ def draw_curve(ax: Axes, scene: Scene, j: int, legend: bool) -> None:
     fit, design, kind = places.fit, places.design, places.design.covariates[j].kind
     x, group = scene.observed()
     y = scene.adjusted(x, group, j) if look.data else None
-    single, plan = fit.pool.groups == 1, fit.plan
+    single, plan = fit.pool.groups == 1, fit.job
     has_start = look.start and not target.order and (plan.start.named or not plan.flat)
     strip = ax.inset_axes((0, 1.03, 1, 0.1), sharex=ax) if look.start_weight else None
     starts = []
@@ -198,7 +196,7 @@ def draw_curve(ax: Axes, scene: Scene, j: int, legend: bool) -> None:
         )
         _bands(ax, scene, at, prediction, color, single)
         if look.draws:
-            curves = Posterior(fit, query, target).draws(
+            curves = Posterior(fit, fit.curve, query, target).draws(
                 look.draws, np.random.default_rng(plan.seed)
             )
             lines = ax.plot(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,15 +9,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
-from ..arrays import Array
-from ..fitting.outcome import Fit
+from ..arrays import Array, evenly
+from ..families.student import Student
+from ..fitting.fit import Fit
 from ..frames.partitions import refuse
 from ..results.notes import autocorrelations
 from ..results.places import Places
 from ..results.posterior import quantile
 from ..results.residuals import RowFit
-from ..windows.rules import CRITERIA, Search
-from ..arrays import evenly
+from ..windows.rules import CRITERIA
 from .figure import new_panels
 from .look import colour, coordinates, ink, label_axis, literal, scatter
 
@@ -56,12 +55,10 @@ def _quantiles(ax: Axes, residual: Array, degrees: float) -> None:
 def _spread(ax: Axes, places: Places, rows: RowFit) -> None:
     """The root mean square of raw residuals in stretches of x, beside what the fit assumes."""
     fit, covariate, points = places.fit, places.design.covariates[0], rows.table.query.points
-    multiple = (
-        np.ones(len(points)) if fit.estimate.variance is None else fit.estimate.variance(points)
-    )
+    multiple = np.ones(len(points)) if fit.variance is None else fit.variance(points)
     squares = rows.resid_pearson**2 * multiple
-    if fit.tails is not None:  # the mean of these is the t's squared scale
-        squares *= rows.robust_weights * (1 + 1 / fit.tails[0])
+    if isinstance(fit.family, Student):  # the mean of these is the t's squared scale
+        squares *= rows.robust_weights * (1 + 1 / fit.family.degrees)
     stretches = np.array_split(
         np.argsort(points.x[:, 0]), int(np.clip(np.sqrt(len(points)) / 1.2, 1, 40))
     )
@@ -75,7 +72,7 @@ def _spread(ax: Axes, places: Places, rows: RowFit) -> None:
         markersize=4,
         label="from residuals",
     )
-    scale = fit.estimate.scale if fit.tails is None else fit.tails[1]
+    scale = fit.scale if not isinstance(fit.family, Student) else fit.family.scale
     ax.plot(
         at,
         [np.sqrt(scale * multiple[own].mean()) for own in stretches],
@@ -84,7 +81,7 @@ def _spread(ax: Axes, places: Places, rows: RowFit) -> None:
     )
     label_axis(ax.xaxis, covariate.name, covariate.kind)
     ax.set_ylim(bottom=0)
-    ax.set_ylabel("local sigma" if fit.plan.family.linear else "local root dispersion")
+    ax.set_ylabel("local sigma" if fit.family.linear else "local root dispersion")
     ax.legend(fontsize="small")
 
 
@@ -98,15 +95,13 @@ def _lags(ax: Axes, rows: RowFit, name: str) -> None:
 
 
 def _criterion(ax: Axes, fit: Fit, name: str) -> None:
-    estimate = fit.estimate
-    search = estimate.search or Search(fit.working, fit.pilot, estimate.scale, fit.pool.axes)
-    rule = fit.plan.rule if fit.plan.rule in (*CRITERIA, "plugin") else "aicc"
-    used, order = estimate.leading
-    window = replace(estimate.window, h=used, order=order, span=None, stretch=None)
+    search, window = fit.window(0)
+    rule = fit.job.plans[0].rule if fit.job.plans[0].rule in (*CRITERIA, "plugin") else "aicc"
+    used, order = window.h, window.order
     factors, profile = search.profile(str(rule), window)
     shown = np.isfinite(profile)
     ax.plot((factors * used[0])[shown], profile[shown], color=colour(0))
-    label = "leading h" if fit.plan.averaged else "h used"
+    label = "leading h" if fit.job.automatic else "h used"
     ax.axvline(used[0], color=ink(), linestyle="--", linewidth=1, label=label)
     ax.set_ylabel(f"{rule}, flat prior, order {order}")
     ax.set(xscale="log", xlabel=f"window h for {literal(name)}")
@@ -123,14 +118,14 @@ def draw_diagnostics(places: Places, rows: RowFit | None) -> Figure:
     fit, design = places.fit, places.design
     count = len(design.names) + 5
     panels = new_panels(count, 4 if count in (7, 8, 11, 12) else 3, (0.55, 0.62))
-    if fit.tails is None:
+    if not isinstance(fit.family, Student):
         residual, name = (
-            rows.resid_deviance / np.sqrt(fit.estimate.scale),
+            rows.resid_deviance / np.sqrt(fit.scale),
             "scaled deviance residual",
         )
     else:
-        residual, name = rows.resid_pearson / np.sqrt(fit.tails[1]), "scaled residual"
-    name = "scaled residual" if fit.plan.family.linear else name
+        residual, name = rows.resid_pearson / np.sqrt(fit.family.scale), "scaled residual"
+    name = "scaled residual" if fit.family.linear else name
     discounted = rows.robust_weights < 0.25
     for ax, covariate, x in zip(panels, design.covariates, rows.table.query.points.x.T):
         _residuals(ax, coordinates(covariate.kind, x), residual, discounted, name)
@@ -138,7 +133,9 @@ def draw_diagnostics(places: Places, rows: RowFit | None) -> Figure:
     against_fit, quantiles, spread, lags, criterion = panels[-5:]
     _residuals(against_fit, rows.fittedvalues, residual, discounted, name)
     against_fit.set_xlabel("fitted value")
-    _quantiles(quantiles, residual, np.inf if fit.tails is None else fit.tails[0])
+    _quantiles(
+        quantiles, residual, np.inf if not isinstance(fit.family, Student) else fit.family.degrees
+    )
     _spread(spread, places, rows)
     _lags(lags, rows, design.names[0])
     _criterion(criterion, fit, design.names[0])

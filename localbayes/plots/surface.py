@@ -9,8 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.spatial import cKDTree
 
-from ..arrays import Array
-from ..arrays import evenly
+from ..arrays import Array, evenly
 from .curve import Scene
 from .look import coordinates, label_axis, literal
 

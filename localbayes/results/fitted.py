@@ -7,14 +7,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import stdtr
 
 from ..errors import check_alpha
-from ..fitting.outcome import Fit
+from ..families.student import Student
+from ..fitting.fit import Fit
+from ..fitting.verdicts import test_each_term
 from ..frames.intake import Intake
 from ..progress import showing
-from .coefficients import coefficients
+from .effects import effects_by_level
 from .notes import describe
 from .posterior import quantile
+from .repairs import found_in, repairs_table
 from .residuals import RowFit, partition_column, partition_total, portable
 
 
@@ -81,11 +85,8 @@ class Fitted:
     @cached_property
     def df_model(self) -> float:
         """The effective degrees of freedom, less one for the constant as in statsmodels."""
-        terms = self._fit.terms
         with showing(self._progress):
-            return (
-                float(self._fit.estimate.curve.df) + (0 if terms is None else len(terms.names)) - 1
-            )
+            return float(self._fit.curve.df) - 1
 
     @property
     def df_resid(self) -> float:
@@ -95,7 +96,13 @@ class Fitted:
     @property
     def scale(self) -> float:
         """The error variance (its mean, if local), the dispersion, or Student's squared scale."""
-        return float(self._fit.estimate.scale if self._fit.tails is None else self._fit.tails[1])
+        family = self._fit.family
+        return float(family.scale if isinstance(family, Student) else self._fit.scale)
+
+    @property
+    def family_params(self) -> dict[str, float]:
+        """The family's own parameters, such as Student's `df`; empty if it has none."""
+        return dict(self._fit.family.params)
 
     @cached_property
     def deviance(self) -> float:
@@ -105,14 +112,15 @@ class Fitted:
     @cached_property
     def llf(self) -> float:
         """The log likelihood: partial for Cox, and the Poisson's over `scale` for quasi-Poisson."""
-        working, normal = self._fit.working, self._fit.plan.family.name == "gaussian"
+        if self._fit.family.name != "gaussian":
+            return self._total("loglik", self.scale)
         return self._total(
-            "loglik", max(self.deviance, working.floor) / self.nobs if normal else self.scale
+            "loglik", max(self.deviance, 1e-6 * self.scale * self.df_resid) / self.nobs
         )
 
     @property
     def _parameters(self) -> float:
-        return self.df_model + (self._fit.plan.family.name != "cox")
+        return self.df_model + (self._fit.family.name != "cox")
 
     @property
     def aic(self) -> float:
@@ -126,7 +134,14 @@ class Fitted:
 
     @cached_property
     def _coefficients(self) -> tuple[pd.Series, pd.DataFrame]:
-        return coefficients(self._fit, self._intake)
+        found, design = self._fit.coefficients, self._intake.design
+        names = [
+            name
+            if group is None or design.by is None
+            else f"{design.by.name}[{design.levels[group]}]:{name}"
+            for group, name in zip(found.groups, found.names)
+        ]
+        return pd.Series(found.values, names, float), pd.DataFrame(found.cov, names, names)
 
     @property
     def params(self) -> pd.Series:
@@ -144,52 +159,107 @@ class Fitted:
         return pd.Series(np.sqrt(np.maximum(np.diag(cov), 0)), index=params.index)
 
     @property
-    def _degrees(self) -> float:
-        """Of the coefficients' t distribution. A sandwich alone is normal, as in statsmodels."""
-        estimated = self._fit.plan.family.dispersion is None and self._fit.terms is not None
-        return max(self.df_resid, 1) if estimated else np.inf
+    def tvalues(self) -> pd.Series:
+        """`params` over their standard errors."""
+        params, errors = self.params, self.bse
+        exact = errors <= 1e-9 * params.abs()
+        return (params / errors.mask(exact)).mask(
+            exact, np.where(params == 0, 0, np.copysign(np.inf, params))
+        )
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided, from the same t or normal distribution as `conf_int`."""
+        ratios, degrees = self.tvalues, np.minimum(self._fit.coefficients.degrees, 1e12)
+        return pd.Series(2 * stdtr(degrees, -np.abs(ratios.to_numpy())), index=ratios.index)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Intervals for `params`, in columns 0 and 1."""
-        half = quantile(self._degrees, 1 - check_alpha(alpha) / 2) * self.bse.to_numpy()
-        params = self._coefficients[0]
-        return pd.DataFrame(
-            params.to_numpy()[:, None] + np.outer(half, [-1, 1]), index=params.index
+        share, params = 1 - check_alpha(alpha) / 2, self._coefficients[0]
+        half = np.array([quantile(degrees, share) for degrees in self._fit.coefficients.degrees])
+        limits = params.to_numpy()[:, None] + np.outer(half * self.bse.to_numpy(), [-1, 1])
+        return pd.DataFrame(limits, index=params.index)
+
+    @cached_property
+    def _terms(self) -> pd.DataFrame:
+        with showing(self._progress):
+            table = pd.DataFrame(test_each_term(self._fit))
+        return table.set_index("label").rename_axis("term").astype(float)
+
+    @property
+    def terms(self) -> pd.DataFrame:
+        """Is each term needed at all? Its `df`, a chi-squared `statistic`, and a `pvalue`."""
+        return self._terms.copy()
+
+    @property
+    def repairs(self) -> pd.DataFrame:
+        """Where the start fails in one place: each bump, peak, jump or kink, and its probability."""
+        found = found_in(self._fit, self._intake.origin)
+        return repairs_table(found, self._fit, self._intake.design)
+
+    @property
+    def random_effects(self) -> dict[str, pd.DataFrame]:
+        """For each grouping, its levels' effects: their posterior means."""
+        return effects_by_level(self._fit, self._intake.design)
+
+    @property
+    def autocorrelation(self) -> float:
+        """phi of ``ar(t)``, for the median step of t; 0 for independent errors."""
+        serial = self._fit.joint and self._fit.joint.state.problem.serial
+        return float(serial.phi) if serial else 0.0
+
+    def _by_term(self, values: list[Any]) -> Any:
+        labels = [plan.label for plan in self._fit.job.plans]
+        return values[0] if len(values) == 1 else dict(zip(labels, values))
+
+    @property
+    def h(self) -> Any:
+        """The window's full width: a tuple for several covariates, and for a sum a dict by term.
+
+        Dates are in days. Where it varies along x, it is a typical width. The automatic fit has
+        no window, and gives the one whose flat-prior fit has the same degrees of freedom.
+        """
+        return self._by_term(
+            [_width(self._fit.window(k)[1].h) for k in range(len(self._fit.job.plans))]
         )
 
     @property
-    def h(self) -> float | tuple[float, ...]:
-        """The window's full width, for each covariate if several, in days for dates.
-
-        Under averaging it is the leading window's; where it varies along x, a typical width.
-        """
-        return _width(self._fit.estimate.leading[0])
-
-    @property
-    def order(self) -> int:
-        """The local polynomial's order; under averaging, the leading window's."""
-        return self._fit.estimate.leading[1]
+    def order(self) -> Any:
+        """The order of the local polynomial in that window; for a sum, a dict by term."""
+        return self._by_term(
+            [self._fit.window(k)[1].order for k in range(len(self._fit.job.plans))]
+        )
 
     @property
     def candidates(self) -> pd.DataFrame:
-        """What was averaged, heaviest first. A start that was kept as it is has no window."""
+        """What was averaged for each local term, heaviest first."""
         design, fit = self._intake.design, self._fit
         listed = sorted(
-            (c for c in fit.estimate.candidates if c.weight > 0), key=lambda c: -c.weight
+            (c for c in fit.candidates if c.weight > 0), key=lambda c: (c.term, -c.weight)
         )
         frame = pd.DataFrame(
             {
-                "description": [describe(c, design) for c in listed],
-                "start": [c.start for c in listed],
+                "description": [describe(c, fit, design) for c in listed],
+                "start": [
+                    c.start if c.h is not None or fit.starts is None else fit.job.start.label
+                    for c in listed
+                ],
                 "h": [np.nan if c.h is None else _width(c.h) for c in listed],
                 "order": pd.array([c.order for c in listed], dtype="Int64"),
                 "start_weight": [c.start_weight for c in listed],
-                "df": [c.df if np.isfinite(c.df) else fit.estimate.curve.df for c in listed],
+                "df": [c.df if np.isfinite(c.df) else fit.windows[c.term].curve.df for c in listed],
                 "weight": [c.weight for c in listed],
             }
         )
-        if listed[0].group is not None:
-            frame.insert(0, "group", [design.levels[c.group or 0] for c in listed])
+        if any(c.group is not None for c in listed):
+            groups = [(design.groups_of(c.term), c.group) for c in listed]
+            frame.insert(
+                0,
+                "group",
+                [None if v is None or g is None else v.kind.levels[g] for v, g in groups],
+            )
+        if len(fit.job.plans) > 1:
+            frame.insert(0, "term", [fit.job.plans[c.term].label for c in listed])
         return frame
 
 

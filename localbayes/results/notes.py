@@ -8,9 +8,10 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import listing
-from ..fitting.outcome import Finding, Fit
+from ..fitting.fit import Fit
+from ..fitting.outcome import Candidate, Finding
 from ..frames.design import Design
-from ..selection.averaging import Candidate
+from ..joint.averaging import ABSENT
 
 
 class Note(NamedTuple):
@@ -19,8 +20,12 @@ class Note(NamedTuple):
 
 
 def _in_words(finding: Finding, fit: Fit, design: Design) -> Note:
-    detail = finding.detail
+    _, detail, term = finding
+    groups = design.groups_of(term)
+    levels = () if groups is None else groups.kind.levels
     match finding.kind:
+        case "said":
+            return Note(*detail)
         case "bound":
             rule, bound = detail
             why = (
@@ -31,25 +36,25 @@ def _in_words(finding: Finding, fit: Fit, design: Design) -> Note:
             return Note(
                 f"The search for h by {rule} ended on its bound, at the {bound} window tried: "
                 f"{why}.",
-                fit.plan.rule is not None,
+                fit.job.plans[term].rule is not None,
             )
         case "thin":
             return Note(
                 f"The window is too small: {detail[0]:.0%} of the rows have too few neighbours in "
-                f"it to smooth anything. Try h={design.show_widths(detail[1])} or more, or "
+                f"it to smooth anything. Try h={design.show_widths(detail[1], term)} or more, or "
                 "span=0.3.",
                 True,
             )
         case "oversmoothed":
             return Note(
                 "This window oversmooths: the curve misses features that the data show clearly, "
-                f"and the band is widened to allow for it. Try h={design.show_widths(detail)}, or "
+                f"and the band is widened to allow for it. Try h={design.show_widths(detail, term)}, or "
                 "leave h out."
             )
         case "unstable":
             return Note(
                 f"The local likelihood did not converge in {len(detail):,} windows, from "
-                f"{design.show(detail[0])} to {design.show(detail[-1])}: they hold no events, or "
+                f"{design.show(detail[0], term)} to {design.show(detail[-1], term)}: they hold no events, or "
                 "separate the outcomes. A weak prior was used there. Widen h, lower the order, "
                 "or use prior='auto'.",
                 True,
@@ -70,16 +75,50 @@ def _in_words(finding: Finding, fit: Fit, design: Design) -> Note:
         case "thin groups":
             return Note(
                 f"Too few rows for a curve of their own in group{'s' * (len(detail) > 1)} "
-                f"{listing(design.levels[g] for g in detail)}: the shape is borrowed from the "
-                "other "
+                f"{listing(levels[g] for g in detail)}: the shape is borrowed from the other "
                 "groups. Merge or drop what is too thin.",
                 True,
             )
         case "overdispersed":
             return Note(
                 f"The counts are overdispersed: their variance is about {detail:.1f} times the "
-                "Poisson's, so the curve is too wiggly and the bands are unreliable. Use "
-                "family='quasipoisson'.",
+                f"{fit.family.name} family's, so the curve is too wiggly and the bands are "
+                f"unreliable. Use {fit.family.remedy}.",
+                True,
+            )
+        case "eventless" | "eventless groups":
+            named = (
+                detail if isinstance(detail, str) else f"group {listing(levels[g] for g in detail)}"
+            )
+            return Note(
+                f"There are no events, or nothing but events, in {named}. Its effect has no finite "
+                "estimate and comes from a weak prior, as does its standard error. Merge that "
+                "level with another, or drop its rows.",
+                True,
+            )
+        case "collapsed":
+            return Note(
+                f"The response is exactly {detail[1]:g} in {detail[0]:.0%} of the rows, so the "
+                "scale has collapsed: the other rows count as outliers, and the band is far too "
+                "narrow. For the mean use family='gaussian', or 'tweedie' for amounts with zeros.",
+                True,
+            )
+        case "dropped":
+            return Note(
+                f"Dropped, because the other terms already hold {'them' if detail[1:] else 'it'}: "
+                f"{listing(detail)}. The remaining coefficients are relative to that."
+            )
+        case "alike":
+            return Note(
+                f"{detail[0]} and {detail[1]} can hardly be told apart: one covariate is nearly a "
+                "function of the other. Their sum is well determined, but not how it is shared "
+                "between them. Drop one of the two."
+            )
+        case "many repairs":
+            return Note(
+                f"The search stopped at {detail} repairs, so the curve may have detail that the "
+                "fit has missed. Give a narrow window, as in local(x, h=...), or fit the range in "
+                "parts.",
                 True,
             )
     return Note(
@@ -89,34 +128,27 @@ def _in_words(finding: Finding, fit: Fit, design: Design) -> Note:
 
 
 def findings_in_words(fit: Fit, design: Design) -> list[Note]:
-    findings = {finding.kind: finding for finding in fit.estimate.findings}
-    return [_in_words(finding, fit, design) for finding in findings.values()]
+    """Each kind once for each term, unless it names something new."""
+    named = ("eventless", "alike", "said")
+    findings = {(f.kind, f.term, f.detail if f.kind in named else None): f for f in fit.findings}
+    notes = [_in_words(finding, fit, design) for finding in findings.values()]
+    if len(fit.job.plans) == 1:
+        return notes
+    own = ("bound", "thin", "oversmoothed", "unstable", "thin groups")
+    return [
+        note._replace(text=f"In {fit.job.plans[term].label}: {note.text}") if kind in own else note
+        for (kind, term, _), note in zip(findings, notes)
+    ]
 
 
-def describe(candidate: Candidate, design: Design) -> str:
+def describe(candidate: Candidate, fit: Fit, design: Design) -> str:
     name = candidate.start if len(candidate.start) <= 40 else "the start"
-    if candidate.h is None:
-        return f"{name}, kept as it is"
-    width = design.show_widths(candidate.h)
-    return f"{name}, corrected with h={width} at order {candidate.order}"
-
-
-def averaging_note(fit: Fit, design: Design) -> str:
-    candidates = fit.estimate.candidates
-    by_start: dict[str, float] = {}
-    for candidate in candidates:
-        by_start[candidate.start] = by_start.get(candidate.start, 0) + candidate.weight
-    lead = max(candidates, key=lambda candidate: candidate.weight)
-    used = len([candidate for candidate in candidates if candidate.weight > 0])
-    shares = ", ".join(
-        f"{name} {w:.0%}" for name, w in sorted(by_start.items(), key=lambda s: -s[1]) if w >= 0.005
-    )
-    return (
-        f"Averaged over {used} candidate{'s' * (used > 1)}, each a start with or without a local "
-        "correction. "
-        f"Leading, with {lead.weight:.0%} of the weight: {describe(lead, design)}."
-        + (f" Weight by start: {shares}." if len(by_start) > 1 else "")
-    )
+    if candidate.h is not None:
+        width = design.show_widths(candidate.h, candidate.term)
+        return f"{name}, corrected with h={width} at order {candidate.order}"
+    if fit.starts is None:
+        return "no effect" if name == ABSENT else name
+    return "the start, kept as it is" if name == ABSENT else f"the start, plus a departure: {name}"
 
 
 def autocorrelations(x: Array, group: Array, residual: Array, lags: int) -> tuple[Array, int]:

@@ -2,37 +2,61 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.spatial import cKDTree
 
-from ..arrays import Array
-from ..curves.base import Jet
+from ..arrays import Array, evenly, weighted_quantile
+from ..curves.base import Curve, Jet
 from ..errors import LocalBayesError, check_choice, check_whole, listing, warn
-from ..fitting.outcome import Fit
+from ..fitting.fit import Fit
 from ..frames.design import Design
 from ..frames.intake import Intake
 from ..frames.partitions import refuse
 from ..frames.reader import Query, with_keywords
+from ..frames.reference import referred
 from ..frames.tables import is_dask
 from ..records import Points
-from ..arrays import evenly
-from .posterior import Target
+from ..terms.smooth import Domain
+from ..windows.axes import wrap
+from .difference import Difference
+from .posterior import Posterior, Target
+
+_GRID = 200  # points along one covariate
+_MESH = 1750  # points in all, for several
 
 
 @dataclass(frozen=True)
 class Places:
     intake: Intake
     fit: Fit
+    _curves: dict[str, Curve] = field(default_factory=dict)
 
     @property
     def design(self) -> Design:
         return self.intake.design
 
-    def target(self, deriv: Any, which: Any) -> Target:
-        names, link = self.design.names, check_choice("which", which, ("mean", "link")) == "link"
+    def smooth(self, target: Target) -> int | None:
+        """The number of the local term that is asked for, if one is."""
+        labels = [plan.label for plan in self.fit.job.plans]
+        return labels.index(target.term) if target.term in labels else None
+
+    def _term(self, term: Any) -> str:
+        known = [*(plan.label for plan in self.fit.job.plans), *self.fit.job.globals.terms]
+        alike = {"".join(label.split()): label for label in known}
+        return alike.get("".join(str(term).split()).replace("`", "")) or check_choice(
+            "term", term, known
+        )
+
+    def target(self, deriv: Any, which: Any, term: Any = None, reference: Any = None) -> Target:
+        link = check_choice("which", which, ("mean", "link")) == "link"
+        target = Target(link=link, term=None if term is None else self._term(term))
+        names = list(dict.fromkeys(self.design.names[j] for j in self.covariates_of(target)))
         name, order = (deriv, 1) if isinstance(deriv, str) else (None, deriv)
         if isinstance(deriv, tuple) and len(deriv) == 2:
             name, order = deriv
@@ -42,104 +66,214 @@ class Places:
                 f"With several covariates deriv names one of {listing(names)}; for a higher "
                 f"derivative write deriv=({names[0]!r}, 2)."
             )
-        highest = self.fit.estimate.curve.highest_derivative
-        if order > highest:
+        if order > (highest := self.curve(target).highest_derivative):
             remedy = (
                 "Give h and order=3 in local(...)."
-                if self.fit.plan.averaged
+                if self.fit.job.automatic
                 else f"Fit with order={order} or more in local(...)."
             )
             raise LocalBayesError(
                 f"This fit has derivatives up to order {highest}; got deriv={deriv!r}. {remedy}"
             )
-        return Target(
-            0 if name is None else names.index(check_choice("deriv", name, names)), order, link
+        if reference is not None and (order or not isinstance(reference, Mapping) or not reference):
+            raise LocalBayesError(
+                f"reference gives columns their values, as in reference={{{names[0]!r}: 60}}, and "
+                "cannot go with deriv."
+            )
+        name = names[0] if name is None else check_choice("deriv", name, names)
+        axis = next(j for j in self.covariates_of(target) if self.design.names[j] == name)
+        return target._replace(axis=axis, order=order, reference=reference)
+
+    def covariates_of(self, target: Target) -> list[int]:
+        k = self.smooth(target)
+        return list(
+            range(len(self.design.names)) if k is None else self.fit.job.plans[k].domain.covariates
         )
+
+    def groups_of(self, target: Target) -> list[int]:
+        """The codes of the groups that the target tells apart."""
+        if (k := self.smooth(target)) is None:
+            return list(range(self.fit.pool.groups))
+        domain = self.fit.job.plans[k].domain
+        return [group * domain.stride for group in range(domain.groups)]
+
+    def curve(self, target: Target) -> Curve:
+        if target.term is None:
+            return self.fit.curve
+        if target.term not in self._curves:
+            fit, k = self.fit, self.smooth(target)
+            found = (
+                fit.global_term(fit.job.globals.terms[target.term]) if k is None else fit.term(k)
+            )
+            self._curves[target.term] = found
+        return self._curves[target.term]
+
+    def posterior(self, query: Query, target: Target) -> Posterior | Difference:
+        if target.reference is None or not len(query.points):
+            return Posterior(self.fit, self.curve(target), query, target)
+        ratio, both = not (target.link or self.fit.family.linear), []
+        for points in (query.points, referred(self.design, query.points, target.reference)):
+            both.append(
+                Posterior(
+                    self.fit, self.curve(target), Query.of(points), target._replace(link=True)
+                )
+            )
+        return Difference(*both, ratio=ratio)
+
+    def plain(self, query: Query, link: bool = False) -> Posterior:
+        """Of the whole model's value."""
+        return Posterior(self.fit, self.fit.curve, query, Target(link=link))
 
     def at(self, x: Array, group: Array | None = None) -> Query:
         """Given covariates, with other columns at typical values and no offset."""
-        bare, design = Points.of(x, group), self.design
-        return Query.of(design.at(bare, design.start), design.at(bare, design.terms))
+        return Query.of(self.design.at(Points.of(x, group)))
+
+    @cached_property
+    def observed(self) -> tuple[Points, Array]:
+        """The rows' points and counts; for a Dask table, its bins'."""
+        pool = self.fit.pool
+        rows = pool.rows or pool.pooled().sample
+        return rows.points, rows.count
+
+    @cached_property
+    def medians(self) -> Array:
+        points, count = self.observed
+        some = evenly(len(points), 200_000)
+        x = points.x if self.intake.table is None else self.intake.table.query.points.x
+        halves = [
+            (weighted_quantile(c, count[some], 0.5), -weighted_quantile(-c, count[some], 0.5))
+            for c in x[some].T
+        ]
+        return np.mean(halves, axis=1)
 
     def line(self, j: int, size: int) -> Array:
         axis, low = self.fit.pool.axes[j], self.intake.origin[j]
         return np.linspace(low, low + axis.period if axis.period else axis.high, size)
 
+    def section(self, covariates: list[int], values: Array) -> Array:
+        """Some covariates at `values` (m, len(covariates)), and the others at their medians."""
+        x, names = np.tile(self.medians, (len(values), 1)), np.array(self.design.names)
+        for j, column in zip(covariates, values.T):
+            x[:, names == names[j]] = column[:, None]
+        return x
+
     def for_groups(self, x: Array, groups: list[int] | None = None) -> Query:
         groups = list(range(self.fit.pool.groups)) if groups is None else groups
         return self.at(np.tile(x, (len(groups), 1)), np.repeat(groups, len(x)))
 
-    def mesh(self) -> Array:
-        dimension = len(self.design.names)
-        size = 200 if dimension == 1 else max(int(1750 ** (1 / dimension)), 3)
-        lines = [self.line(j, size) for j in range(dimension)]
-        return np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, dimension)
+    def _spans(self, target: Target) -> list[list[int]]:
+        """The sets of covariates that vary together: the target's term's, or each term's."""
+        k, plans = self.smooth(target), self.fit.job.plans
+        spans = [plan.domain.covariates for plan in (plans if k is None else [plans[k]])]
+        return [list(span) for span in dict.fromkeys(spans)]
 
-    def whole(self) -> Array:
+    def mesh(self, target: Target) -> Array:
+        """An even grid over each term's covariates in turn."""
+        grids = []
+        for span in self._spans(target):
+            size = _GRID if len(span) == 1 else max(int(_MESH ** (1 / len(span))), 3)
+            lines = np.meshgrid(*(self.line(j, size) for j in span), indexing="ij")
+            grids.append(self.section(span, np.stack(lines, axis=-1).reshape(-1, len(span))))
+        return np.vstack(grids)
+
+    def whole(self, target: Target) -> Array:
         """What "the whole curve" means for a simultaneous band, whichever rows are asked for."""
-        sites = self.fit.working.points.x
-        size = int(np.clip(3000 // self.fit.pool.groups, 30, 200 if sites.shape[1] == 1 else 800))
-        if sites.shape[1] > 1:
-            return sites[evenly(len(sites), size)]
-        return self.fit.pool.axes[0].from_unit(np.linspace(0, 1, size))[:, None]
+        own, x = self.covariates_of(target), self.observed[0].x
+        size = int(
+            np.clip(3000 // len(self.groups_of(target)), 30, _GRID if len(own) == 1 else 800)
+        )
+        if len(own) > 1:
+            x = x[np.lexsort(x.T[::-1])[evenly(len(x), size)]]
+            return x if self.fit.job.single else np.vstack([x, self.mesh(target)[::4]])
+        return self.section(
+            own, self.fit.pool.axes[own[0]].from_unit(np.linspace(0, 1, size))[:, None]
+        )
 
-    def query(self, new: Any, grid: bool = False, **keywords: Any) -> Query:
+    def query(
+        self, new: Any, target: Target | None = None, grid: bool = False, **keywords: Any
+    ) -> Query:
         """`new`, or without it the fit's rows, or the `grid`."""
-        given = {name: value for name, value in keywords.items() if value is not None}
+        given, target = (
+            {name: v for name, v in keywords.items() if v is not None},
+            target or Target(),
+        )
         self.intake.reader.check_extras(given)
+        if given and (target.term is not None or target.reference is not None):
+            raise LocalBayesError(
+                f"{next(iter(given))}= has no bearing on a term alone, or on a curve relative to a "
+                "reference. Leave it out."
+            )
         if is_dask(new) or (new is None and not grid and self.intake.table is None):
             refuse(
                 "row-by-row results other than predict(), fitted values and residuals (use bands())"
             )
         if new is not None:
-            return self.intake.reader.query(new, given)
-        own = (
-            self.for_groups(self.mesh())
-            if grid or self.intake.table is None
-            else self.intake.table.query
-        )
-        return with_keywords(own, given)
+            return self.intake.reader.query(
+                new, given, self.design.read_by(self.smooth(target), target.term)
+            )
+        if self.intake.table is None or (
+            grid and (target.term is None or self.smooth(target) is not None)
+        ):
+            return with_keywords(self.for_groups(self.mesh(target), self.groups_of(target)), given)
+        return with_keywords(self.intake.table.query, given)
 
     def in_group(self, query: Query, group: int) -> Query:
-        codes = np.full(len(query.points), group)
-        return query._replace(
-            points=replace(query.points, group=codes), terms=replace(query.terms, group=codes)
-        )
+        return query._replace(points=replace(query.points, group=np.full(len(query.points), group)))
 
-    def covariates(self, query: Query, with_group: bool = True) -> dict[str, Any]:
+    def covariates(self, query: Query, target: Target, with_group: bool = True) -> dict[str, Any]:
         """The covariates as the user would write them, for the complete rows."""
-        design = self.design
-        columns = {c.name: c.kind.restore(x) for c, x in zip(design.covariates, query.points.x.T)}
-        if design.by is not None and with_group:
-            columns[design.by.name] = pd.Categorical.from_codes(
-                query.points.group, list(design.levels)
-            )
+        design, k, points = self.design, self.smooth(target), query.points
+        own = self.covariates_of(target) if k is not None or target.term is None else []
+        columns = {design.names[j]: design.covariates[j].kind.restore(points.x[:, j]) for j in own}
+        if design.by is not None and with_group and own:
+            for variable, codes in zip(design.by.variables, design.by.split(points.group)):
+                if k is None or variable is design.groups_of(k):
+                    columns[variable.name] = pd.Categorical.from_codes(
+                        codes, list(variable.kind.levels)
+                    )
         return columns
 
-    def far(self, x: Array) -> Array:
+    def _in_hole(self, domain: Domain, x: Array) -> Array:
+        """For two covariates: more than 15% of the range from any row; further, if they are few."""
+        rows = domain.view(self.observed[0].take(evenly(len(self.observed[0]), 20_000))).x
+        axes = domain.axes
+        reach = np.array(
+            [max(0.15 * a.length, 1.2 * np.diff(a.values).max() * (a.distinct <= 12)) for a in axes]
+        )
+        reach *= max(1, (60 / len(rows)) ** 0.5)
+        box = np.array([a.period or 0 for a in axes]) / reach
+        tree = cKDTree(wrap(rows / reach, box), boxsize=box if box.any() else None)
+        return tree.query(wrap(x / reach, box))[0] > 1
+
+    def far(self, points: Points, target: Target) -> Array:
         """Which points lie well outside the data's range, or in a wide gap?"""
-        far = np.zeros(len(x), dtype=bool)
-        for axis, column in zip(self.fit.pool.axes, x.T):
-            slack = min(2 / axis.distinct, 0.1)
-            far |= np.abs(axis.beyond(column)) > 0.03 + slack
-            far |= axis.void(column) > 0.08 + 2 / axis.distinct
+        far, k = np.zeros(len(points), dtype=bool), self.smooth(target)
+        plans = self.fit.job.plans
+        for plan in [plans[k]] if k is not None else () if target.term else plans:
+            x = plan.domain.view(points).x
+            for axis, column in zip(plan.domain.axes, x.T):
+                slack = min(2 / axis.distinct, 0.1)
+                far |= np.abs(axis.beyond(column)) > 0.03 + slack
+                far |= axis.void(column) > 0.08 + 2 / axis.distinct
+            far |= x.shape[1] == 2 and self._in_hole(plan.domain, x)
         return far
 
-    def warn_of(self, query: Query, jet: Jet | None) -> None:
+    def warn_of(self, query: Query, target: Target, jet: Jet | None) -> None:
         """One warning for all the rows at which the data have little to say."""
         x, problems = query.points.x, []
-        far = self.far(x) if jet is None else self.far(x) | (jet.empty > 0.5)
+        far = self.far(query.points, target) | (jet is not None and jet.empty > 0.5)
+        k, own = self.smooth(target), self.covariates_of(target)
         if far.any():
             problems.append(
                 f"{far.sum():,} of {len(x):,} rows lie outside the data or in a gap, the first at "
-                f"{self.design.show(x[far][0])}. There the curve falls back on its start: an "
-                "extrapolation, with a wider band."
+                f"{self.design.show(x[far][0, own], k)}. There the curve falls back on its start: "
+                "an extrapolation, with a wider band."
             )
         if jet is not None and (unstable := jet.unstable > 0.5).any():
             problems.append(
                 f"The local likelihood has no maximum at {unstable.sum():,} of {len(x):,} rows, "
-                "the "
-                f"first at {self.design.show(x[unstable][0])}, so a weak prior was used. Widen h."
+                f"the first at {self.design.show(x[unstable][0, own], k)}, so a weak prior was "
+                "used. Widen h."
             )
         if problems:
             warn(" ".join(problems))

@@ -1,23 +1,26 @@
-"""The posterior at some rows: the curve with its global terms and offsets, on either scale."""
+"""The posterior at some rows: the curve with its offsets, on either scale."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import gammaincinv, ndtr, ndtri, stdtrit
 
-from ..arrays import Array, apply, scaled_root
-from ..curves.base import Jet
+from ..arrays import Array, apply, chunks
+from ..curves.base import Curve, Jet
+from ..curves.walls import UNSURE
 from ..errors import LocalBayesError
-from ..families.links import Link
-from ..fitting.outcome import Fit
+from ..families.links import Identity, Link
+from ..fitting.fit import Fit
 from ..frames.reader import Query
+from ..records import Points
 from ..starts.derivatives import along
 
+_REACHES = np.array([0.0, 1.0, 2.0, 3.0, 4.5, 8.0])  # standard errors, at which walls are found
 _NO_EVENTS = 1e-3  # a Gamma shape below this means that neither prior nor data saw any
 
 
@@ -27,6 +30,8 @@ class Target(NamedTuple):
     axis: int = 0
     order: int = 0
     link: bool = False
+    term: str | None = None  # by its label
+    reference: Mapping[str, Any] | None = None
 
 
 def quantile(degrees: float, share: Array | float) -> Array:
@@ -69,25 +74,22 @@ def symmetric(mean: Array, variance: Array, degrees: float) -> Marginal:
 @dataclass(frozen=True)
 class Posterior:
     fit: Fit
+    curve: Curve  # the fit's, or one term's
     query: Query
     target: Target
 
-    def _term_jets(self) -> tuple[Array, Array]:
-        """Derivatives (m, k, terms) of the global terms, and of their departure from trend."""
-        fit, (axis, order, _) = self.fit, self.target
-        assert fit.terms is not None
-        axes, step = fit.pool.axes, np.eye(len(fit.pool.axes))[axis]
-        columns = along(lambda points: points.inputs, self.query.terms, axes, step, order)
-        return columns, columns - along(fit.terms.expected, self.query.points, axes, step, order)
+    @property
+    def link(self) -> Link:
+        """Between the curve and the target."""
+        return Identity() if self.target.link or self.target.term else self.fit.family.link
 
-    def shift(self) -> Array:
+    def shift(self) -> Array | float:
         """What the linear predictor adds to the curve."""
-        fit, shift = self.fit, self.query.offset - self.fit.level
-        return shift if fit.terms is None else shift + self.query.terms.inputs @ fit.terms.coef
+        return 0.0 if self.target.term else self.query.offset - self.fit.level
 
     def eta(self) -> Array:
         """The linear predictor alone, which costs less than its variance."""
-        return self._checked(self.fit.estimate.curve.mean(self.query.points)) + self.shift()
+        return self._checked(self.curve.mean(self.query.points)) + self.shift()
 
     def _checked(self, values: Array) -> Array:
         bad = ~np.isfinite(values.reshape(len(values), -1)).all(axis=1)
@@ -101,45 +103,74 @@ class Posterior:
 
     @cached_property
     def _curve(self) -> Jet:
-        return self.fit.estimate.curve.jet(self.query.points, *self.target[:2])
+        return self.curve.jet(self.query.points, *self.target[:2])
 
     @cached_property
     def jet(self) -> Jet:
-        fit, mean, cov = self.fit, self._checked(self._curve.mean).copy(), self._curve.cov
-        mean[:, 0] += self.query.offset - fit.level
-        if fit.terms is not None:
-            columns, departure = self._term_jets()
-            mean += columns @ fit.terms.coef
-            cov = cov + departure @ fit.terms.cov @ departure.swapaxes(1, 2)
-        return self._curve._replace(mean=mean, cov=cov)
+        mean, points, (axis, order, *_) = (
+            self._checked(self._curve.mean).copy(),
+            self.query.points,
+            self.target,
+        )
+        mean[:, 0] += self.shift()
+        if order and points.offsets is not None and not self.target.term:
+            names = np.array(self.fit.job.covariates)
+            offsets = along(
+                _offsets, points, self.fit.pool.axes, 1.0 * (names == names[axis]), order
+            )
+            mean[:, 1:] += offsets[:, 1:].sum(axis=-1)
+        return self._curve._replace(mean=mean)
 
     def linearised(self) -> tuple[Array, Array]:
         """The target's estimate, and its gradient in the jet."""
         mean = self.jet.mean
-        if self.target.link or self.fit.plan.family.linear:
+        if self.link.name == "identity":
             return mean[:, -1], np.broadcast_to(np.eye(mean.shape[1])[-1], mean.shape)
-        return _chain(self.fit.plan.family.link, mean)
+        return _chain(self.link, mean)
+
+    @cached_property
+    def _ceilings(self) -> Array | None:
+        """(reaches, m, 2) how far down and up the curve can go, at each of `_REACHES`."""
+        if self.target.order or self.jet.cov[:, 0, 0].max() < UNSURE**2:
+            return None
+        found = [self.curve.ceilings(self.query.points, reach) for reach in _REACHES[1:]]
+        if found[0] is None:
+            return None
+        room = (np.array(found) - self._curve.mean[:, :1]) * [-1, 1]
+        # The paper's estimator may itself lie beyond the joint fit's wall.
+        room = np.clip(room, UNSURE / 2 * _REACHES[1:, None, None], 1e100)
+        return np.concatenate([0 * room[:1], room])
+
+    def _walled(self, errors: Array) -> Array:
+        """The linear predictor at so many standard errors, for a number or for each entry."""
+        mean, half = self.jet.mean[:, 0], errors * np.sqrt(self.jet.cov[:, 0, 0])
+        if self._ceilings is None:
+            return mean + half
+        reach, rows = np.broadcast_to(np.abs(errors), half.shape), np.arange(len(mean))
+        step = np.clip(np.searchsorted(_REACHES, reach) - 1, 0, len(_REACHES) - 2)
+        low, high = (self._ceilings[k, rows, (half > 0) * 1] for k in (step, step + 1))
+        room = low + (high - low) * (reach - _REACHES[step]) / np.diff(_REACHES)[step]
+        return mean + np.clip(half, -room, room)
 
     def marginal(self) -> Marginal:
-        curve, link = self.fit.estimate.curve, self.fit.plan.family.link
-        value, gradient = self.linearised()
-        delta = symmetric(
-            value, np.einsum("mk,mk->m", apply(self.jet.cov, gradient), gradient), curve.degrees
-        )
+        curve, (value, gradient) = self.curve, self.linearised()
+        variance = np.einsum("mk,mk->m", apply(self.jet.cov, gradient), gradient)
+        delta = symmetric(value, variance, curve.degrees)
         if self.target.order:
             return delta
-        if curve.gamma:
+        if self._is_gamma:
             return self._gamma()
-        on_link = symmetric(self.jet.mean[:, 0], self.jet.cov[:, 0, 0], curve.degrees)
-        return (
-            on_link
-            if self.target.link
-            else delta._replace(at=lambda share: link.inverse(on_link.at(share)))
+        return delta._replace(
+            at=lambda share: self.link.inverse(self._walled(quantile(curve.degrees, share)))
         )
+
+    @property
+    def _is_gamma(self) -> bool:
+        return self.curve.gamma and not self.target.term
 
     def _gamma(self) -> Marginal:
         """The Gamma with the posterior's mean and variance: exact where the prior is conjugate."""
-        link, eta = self.fit.plan.family.link, self.jet.mean[:, 0]
+        link, eta = self.fit.family.link, self.jet.mean[:, 0]
         shape = 1 / np.maximum(self.jet.cov[:, 0, 0], 1e-30)
         none = shape < _NO_EVENTS
         mean, mirrored = link.inverse(eta), (eta > 0) & none & (link.name == "logit")
@@ -164,19 +195,26 @@ class Posterior:
 
     def errors(self, size: int, rng: np.random.Generator) -> Array:
         """(size, m) joint draws of the error in the link scale's derivative, of variance 1."""
-        fit, (axis, order, _) = self.fit, self.target
-        own, other = rng.spawn(2)
-        errors = fit.estimate.curve.paths(self.query.points, axis, order, size, own)
-        if fit.terms is None:
-            return errors
-        root = scaled_root(fit.terms.cov)
-        through = other.standard_normal((size, len(root))) @ root @ self._term_jets()[1][:, order].T
-        sd = np.sqrt(self._curve.cov[:, order, order])
-        return (errors * sd + through) / np.sqrt(np.maximum(self.jet.cov[:, order, order], 1e-300))
+        return self.curve.paths(self.query.points, *self.target[:2], size, rng)
 
     def draws(self, size: int, rng: np.random.Generator) -> Array:
         """Curves whose value at each point follows that point's posterior."""
-        return self.marginal().at(np.clip(ndtr(self.errors(size, rng)), 1e-15, 1 - 1e-15))
+        draws, marginal, degrees = self.errors(size, rng), self.marginal(), self.curve.degrees
+        if np.isfinite(degrees) and not self._is_gamma:
+            draws *= np.sqrt(degrees / rng.chisquare(degrees, (size, 1)))
+        for part in chunks(size, 4 * draws.shape[1]):  # in place, as the whole may be very large
+            if self.target.order:
+                draws[part] = marginal.mean + marginal.sd * draws[part]
+            elif self._is_gamma:
+                draws[part] = marginal.at(np.clip(ndtr(draws[part]), 1e-15, 1 - 1e-15))
+            else:
+                draws[part] = self.link.inverse(self._walled(draws[part]))
+        return draws
+
+
+def _offsets(points: Points) -> Array:
+    assert points.offsets is not None
+    return points.offsets
 
 
 def pointwise_level(errors: Callable[[int], Array], alpha: float) -> float:

@@ -9,8 +9,10 @@ import pandas as pd
 
 from ..arrays import Array
 from ..errors import check_alpha, check_flag
-from ..fitting.outcome import Fit
+from ..families.student import Student
+from ..fitting.fit import Fit
 from ..frames.reader import Query
+from .effects import unknown_level_variance
 from .posterior import Marginal, Posterior, quantile
 
 
@@ -25,37 +27,39 @@ def spread_out(query: Query, values: Array) -> Array:
 
 def noise_variance(fit: Fit, query: Query) -> Array:
     """The variance of a new observation; for Student errors, their squared scale."""
-    estimate = fit.estimate
-    scale = estimate.scale if fit.tails is None else fit.tails[1]
-    multiple = 1 if estimate.variance is None else estimate.variance(query.points)
+    scale = fit.family.scale if isinstance(fit.family, Student) else fit.scale
+    multiple = 1 if fit.variance is None else fit.variance(query.points)
     return scale * multiple / np.maximum(query.weight, 1e-300)
 
 
 def has_observations(posterior: Posterior) -> bool:
     """Has a new observation an interval? Not an outcome of 0 or 1, nor a hazard."""
-    family, target = posterior.fit.plan.family, posterior.target
-    return not target.order and (family.linear or (not target.link and "poisson" in family.name))
+    family, target = posterior.fit.family, posterior.target
+    return not (target.order or target.term or target.reference) and (
+        family.linear or (not target.link and "poisson" in family.name)
+    )
 
 
 def observation_limits(
     posterior: Posterior, marginal: Marginal, alpha: float
 ) -> tuple[Array, Array]:
     fit = posterior.fit
-    noise, mean, degrees = (
-        noise_variance(fit, posterior.query),
-        marginal.mean,
-        fit.estimate.curve.degrees,
-    )
-    if fit.plan.family.linear:
-        normal = quantile(degrees, 1 - alpha / 2)
-        tail = normal if fit.tails is None else quantile(fit.tails[0], 1 - alpha / 2)
-        half = np.sqrt(tail**2 * noise + (normal * marginal.sd) ** 2)
+    noise, mean = noise_variance(fit, posterior.query), marginal.mean
+    between = unknown_level_variance(fit, posterior.query.points)
+    if fit.family.linear:
+        normal = quantile(fit.curve.degrees, 1 - alpha / 2)
+        tail = (
+            quantile(fit.family.degrees, 1 - alpha / 2)
+            if isinstance(fit.family, Student)
+            else normal
+        )
+        half = np.sqrt(tail**2 * noise + normal**2 * (marginal.sd**2 + between))
         return mean - half, mean + half
     from scipy.stats import nbinom  # slow to import
 
     # The negative binomial with the predictive mean and variance; underdispersion is not modelled.
-    mean = np.clip(mean, 1e-12, 1e12)
-    excess = np.clip(noise - 1 + marginal.sd**2 / mean, 1e-6, 1e6)
+    mean = np.clip(mean * np.exp(between / 2), 1e-12, 1e12)
+    excess = np.clip(noise - 1 + marginal.sd**2 / mean + mean * np.expm1(between), 1e-6, 1e6)
     low, high = (
         nbinom.ppf(share, mean / excess, 1 / (1 + excess)) for share in (alpha / 2, 1 - alpha / 2)
     )

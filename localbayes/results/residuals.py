@@ -7,15 +7,14 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy.special import gammaln
 
 from ..arrays import Array
-from ..families.cox import CoxModel
-from ..fitting.outcome import Fit
+from ..families.cox import PartialLikelihood
+from ..families.student import Student
+from ..fitting.fit import Fit
 from ..frames.partitions import read_partition
 from ..frames.reader import Reader, Table
 from .posterior import Posterior, Target
-from .prediction import noise_variance
 
 
 @dataclass(frozen=True)
@@ -25,16 +24,16 @@ class RowFit:
 
     @cached_property
     def eta(self) -> Array:
-        return Posterior(self.fit, self.table.query, Target()).eta()
+        return Posterior(self.fit, self.fit.curve, self.table.query, Target()).eta()
 
     @cached_property
-    def cox(self) -> CoxModel | None:
+    def cox(self) -> PartialLikelihood | None:
         rows = self.table.rows
-        return None if rows.time is None else CoxModel(self.fit.plan.family, rows)
+        return None if rows.time is None else PartialLikelihood(self.fit.family, rows)
 
     @property
     def fittedvalues(self) -> Array:
-        return self.fit.plan.family.link.inverse(self.eta)
+        return self.fit.family.link.inverse(self.eta)
 
     @cached_property
     def expected(self) -> Array:
@@ -47,10 +46,8 @@ class RowFit:
     @cached_property
     def weight(self) -> Array:
         """Precision weights or trials, over the local variance where there is one."""
-        table, variance = self.table, self.fit.estimate.variance
-        weight = (
-            table.rows.weight if self.fit.plan.family.name == "binomial" else table.query.weight
-        )
+        table, variance = self.table, self.fit.variance
+        weight = table.rows.weight if self.fit.family.name == "binomial" else table.query.weight
         return weight if variance is None else weight / variance(table.query.points)
 
     @property
@@ -59,17 +56,15 @@ class RowFit:
 
     @property
     def resid_pearson(self) -> Array:
-        return self.resid * np.sqrt(self.weight / self.fit.plan.family.variance(self.expected))
+        return self.resid * np.sqrt(self.weight / self.fit.family.variance(self.expected))
 
     @cached_property
     def _squares(self) -> Array:
         """Each row's deviance."""
-        unit = self.fit.plan.family.deviance(self.table.response, self.expected)
+        unit = self.fit.family.deviance(self.table.response, self.expected)
         squares = self.weight * np.maximum(unit, 0)
-        if self.fit.tails is None:
-            return squares
-        degrees, scale = self.fit.tails
-        return scale * (degrees + 1) * np.log1p(squares / (degrees * scale))
+        family = self.fit.family
+        return family.tempered(squares) if isinstance(family, Student) else squares
 
     @property
     def resid_deviance(self) -> Array:
@@ -77,11 +72,9 @@ class RowFit:
 
     @property
     def robust_weights(self) -> Array:
-        if self.fit.tails is None:
-            return np.ones(len(self.eta))
-        return 1 / (
-            1 + self.resid**2 / (self.fit.tails[0] * noise_variance(self.fit, self.table.query))
-        )
+        if isinstance(family := self.fit.family, Student):
+            return family.discount(self.weight * self.resid**2)
+        return np.ones(len(self.eta))
 
     def deviance(self) -> float:
         return float(self.table.rows.count @ self._squares)
@@ -89,24 +82,22 @@ class RowFit:
     def loglik(self, scale: float) -> float:
         if self.cox is not None:
             return self.cox.loglik(self.eta)
-        if self.fit.tails is None:
-            terms = self.fit.plan.family.loglik(
-                self.table.response, self.expected, self.weight, scale
+        family, table = self.fit.family, self.table
+        if family.name == "binomial":  # a precision weight multiplies the whole, as in statsmodels
+            precision = 1 if table.trials is None else table.query.weight
+            terms = precision * family.loglik(
+                table.response, self.expected, self.weight / precision, 1
             )
         else:
-            degrees, scale = self.fit.tails
-            constant = gammaln((degrees + 1) / 2) - gammaln(degrees / 2)
-            terms = constant - 0.5 * (
-                np.log(np.pi * degrees * scale / self.weight) + self._squares / scale
-            )
-        return float(self.table.rows.count @ terms)
+            terms = family.loglik(table.response, self.expected, self.weight, scale)
+        return float(table.rows.count @ terms)
 
     def survival(self, eta: Array, times: Array) -> Array:
         """(rows, times) exp(-baseline cumulative hazard * hazard ratio)."""
         assert self.cox is not None
         cumulative = np.r_[0, np.cumsum(self.cox.hazard(self.eta).steps)]
         baseline = cumulative[np.searchsorted(self.cox.times, times, side="right")]
-        return np.exp(-np.outer(self.fit.plan.family.link.inverse(eta), baseline))
+        return np.exp(-np.outer(self.fit.family.link.inverse(eta), baseline))
 
 
 def portable(fit: Fit) -> Fit:

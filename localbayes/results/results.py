@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -11,22 +11,23 @@ import numpy as np
 import pandas as pd
 
 from .. import limits
-from ..arrays import Array
+from ..arrays import Array, evenly
 from ..errors import LocalBayesError, check_alpha, check_whole, listing
-from ..fitting.outcome import Fit
+from ..fitting.fit import Fit
 from ..formula.spec import ModelSpec
-from ..frames.columns import read_column
 from ..frames.intake import Intake
 from ..frames.reader import Query
 from ..frames.tables import is_dask
 from ..progress import showing
 from .adequacy import StartTest, run_test
-from .contrast import Contrast
+from .difference import Difference
 from .fitted import Fitted
 from .places import Places
 from .posterior import Posterior, Target, pointwise_level
 from .prediction import Prediction, spread_out
+from .repairs import found_in
 from .residuals import portable
+from .survival import survival_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,15 +38,13 @@ if TYPE_CHECKING:
 def _predict(
     places: Places, target: Target, keywords: dict[str, Any], warns: bool, new: Any
 ) -> pd.Series:
-    query, fit = places.query(new, **keywords), places.fit
-    posterior, values = Posterior(fit, query, target), np.zeros(0)
+    query, values = places.query(new, target, **keywords), np.zeros(0)
     if len(query.points):
-        quick = fit.plan.averaged and not target.order
-        values = posterior.eta() if quick else posterior.linearised()[0]
-        if quick and not target.link:
-            values = fit.plan.family.link.inverse(values)
+        posterior = Posterior(places.fit, places.curve(target), query, target)
+        quick = places.fit.job.automatic and not target.order
+        values = posterior.link.inverse(posterior.eta()) if quick else posterior.linearised()[0]
         if warns and new is not None:
-            places.warn_of(query, None if quick else posterior.jet)
+            places.warn_of(query, target, None if quick else posterior.jet)
     return pd.Series(spread_out(query, values), index=query.index, name="mean")
 
 
@@ -69,9 +68,7 @@ class Results(Fitted):
         self.model, self.spec, self._places = model, spec, Places(intake, fit)
 
     def __repr__(self) -> str:
-        return (
-            f"<localbayes.Results: {self.spec}, {self._fit.plan.family.name}, {self.nobs:,} rows>"
-        )
+        return f"<localbayes.Results: {self.spec}, {self._fit.family.name}, {self.nobs:,} rows>"
 
     def predict(
         self,
@@ -81,6 +78,7 @@ class Results(Fitted):
         which: str = "mean",
         offset: Any = None,
         exposure: Any = None,
+        term: str | None = None,
     ) -> pd.Series:
         """The curve at each row of `new`, or of the fit's data. Lazy for a Dask table.
 
@@ -90,6 +88,9 @@ class Results(Fitted):
             The order of a derivative (8.7); with several covariates, a name or (name, order).
         which : str
             ``"mean"`` for the response scale (for Cox, the hazard ratio), or ``"link"``.
+        term : str, optional
+            One term alone, by its label in `terms`: on the link scale, with mean 0 over the rows
+            of the fit. For ``z:local(x)`` it is the coefficient. `new` needs only its columns.
 
         Examples
         --------
@@ -99,7 +100,7 @@ class Results(Fitted):
         [3.0, 1.0]
         """
         places, keywords = self._places, {"offset": offset, "exposure": exposure}
-        target, partitions = places.target(deriv, which), self._intake.partitions
+        target, partitions = places.target(deriv, which, term), self._intake.partitions
         new = partitions.frame if new is None and partitions is not None else new
         if not is_dask(new):
             with showing(self._progress):
@@ -108,27 +109,30 @@ class Results(Fitted):
             raise LocalBayesError(
                 "For a Dask table, offset and exposure are a column's name or one number."
             )
-        places.query(new._meta, **keywords)  # so that a wrong column is reported now
+        places.query(new._meta, target, **keywords)  # so that a wrong column is reported now
         places = Places(replace(self._intake, table=None, partitions=None), portable(self._fit))
         return new.map_partitions(
             partial(_predict, places, target, keywords, False), meta=("mean", float)
         )
 
     def _level(self, target: Target, alpha: float) -> float:
-        whole = Posterior(self._fit, self._places.for_groups(self._places.whole()), target)
+        places, rng = self._places, np.random.default_rng(self._fit.job.seed)
+        whole = places.for_groups(places.whole(target), places.groups_of(target))
+        if target.term is not None and places.smooth(target) is None:
+            whole = places.query(None, target)
+            whole = Query.of(whole.points.take(evenly(len(whole.points), 800)))
         with showing(self._progress):
-            return pointwise_level(
-                partial(whole.errors, rng=np.random.default_rng(self._fit.plan.seed)), alpha
-            )
+            return pointwise_level(partial(places.posterior(whole, target).errors, rng=rng), alpha)
 
     def _prediction(self, query: Query, target: Target, warns: bool) -> Prediction:
-        posterior, marginal = Posterior(self._fit, query, target), None
+        posterior, marginal = self._places.posterior(query, target), None
+        plain = posterior if isinstance(posterior, Posterior) else None
         if len(query.points):
             with showing(self._progress):
                 marginal = posterior.marginal()
             if warns:
-                self._places.warn_of(query, posterior.jet)
-        return Prediction(query, marginal, partial(self._level, target), posterior)
+                self._places.warn_of(query, target, plain and plain.jet)
+        return Prediction(query, marginal, partial(self._level, target), plain)
 
     def get_prediction(
         self,
@@ -139,17 +143,18 @@ class Results(Fitted):
         offset: Any = None,
         exposure: Any = None,
         weights: Any = None,
+        term: str | None = None,
     ) -> Prediction:
         """As `predict`, with `se_mean`, `conf_int()` and `summary_frame()`."""
-        target = self._places.target(deriv, which)
-        query = self._places.query(new, offset=offset, exposure=exposure, weights=weights)
+        target = self._places.target(deriv, which, term)
+        query = self._places.query(new, target, offset=offset, exposure=exposure, weights=weights)
         return self._prediction(query, target, new is not None)
 
     def _with_covariates(
-        self, query: Query, frame: pd.DataFrame, with_group: bool = True
+        self, query: Query, target: Target, frame: pd.DataFrame, with_group: bool = True
     ) -> pd.DataFrame:
         found = pd.DataFrame(
-            self._places.covariates(query, with_group), index=np.flatnonzero(query.complete)
+            self._places.covariates(query, target, with_group), index=np.flatnonzero(query.complete)
         )
         found = found.reindex(range(len(frame))).set_axis(frame.index)
         return pd.concat(
@@ -167,20 +172,27 @@ class Results(Fitted):
         offset: Any = None,
         exposure: Any = None,
         weights: Any = None,
+        term: str | None = None,
+        reference: Mapping[str, Any] | None = None,
     ) -> pd.DataFrame:
         """The covariates and `summary_frame()`, ready for any plotting library.
 
         Without `new` it is an even grid for each group, with other columns at their means or
-        reference levels. A `simultaneous` band holds the whole curve with probability 1 - alpha.
+        reference levels; for a sum, along each term in turn with the other covariates at their
+        medians. A `simultaneous` band holds the whole curve with probability 1 - alpha.
+
+        `term` is as in `predict`. With `reference`, such as ``{"age": 60}``, each row is relative
+        to the same row with those values: a ratio under a log link and for Cox, an odds ratio
+        under the logit, and otherwise a difference.
         """
-        target = self._places.target(deriv, which)
+        target = self._places.target(deriv, which, term, reference)
         query = self._places.query(
-            new, grid=True, offset=offset, exposure=exposure, weights=weights
+            new, target, grid=True, offset=offset, exposure=exposure, weights=weights
         )
         frame = self._prediction(query, target, new is not None).summary_frame(
             alpha, simultaneous=simultaneous
         )
-        return self._with_covariates(query, frame)
+        return self._with_covariates(query, target, frame)
 
     def contrast(
         self,
@@ -197,29 +209,35 @@ class Results(Fitted):
         if design.by is None:
             raise LocalBayesError("contrast() compares groups. Fit with local(x, by=g).")
         for level in (a, b):
-            if np.ndim(level) or level not in design.levels:
+            if np.ndim(level) > (len(design.by.variables) > 1) or level not in design.levels:
                 raise LocalBayesError(
                     f"{design.by.name} has no level {level!r}. The known levels are "
                     f"{listing(design.levels)}."
                 )
         if a == b:
             raise LocalBayesError(f"contrast() needs two different groups; got {a!r} twice.")
-        contrast = Contrast(
-            places, (design.levels.index(a), design.levels.index(b)), places.target(0, which).link
-        )
-        query = (
-            places.for_groups(places.mesh(), [0])
-            if new is None
-            else self._intake.reader.query(new, {}, grouped=False)
-        )
+        target, groups = places.target(0, which), [design.levels.index(level) for level in (a, b)]
+
+        def difference(query: Query, link: bool) -> Difference:
+            first, second = (places.plain(places.in_group(query, g), link) for g in groups)
+            return Difference(first, second)
+
+        def level(alpha: float) -> float:
+            whole = difference(places.for_groups(places.whole(target), [0]), True)
+            rng = np.random.default_rng(self._fit.job.seed)
+            return pointwise_level(partial(whole.errors, rng=rng), alpha)
+
+        query = places.for_groups(places.mesh(target), [0])
+        if new is not None:
+            query = self._intake.reader.query(new, {}, design.predictors_of(grouped=False))
         with showing(self._progress):
-            marginal = contrast.marginal(query) if len(query.points) else None
-            if new is not None:
-                places.warn_of(query, None)
-            prediction = Prediction(query, marginal, partial(pointwise_level, contrast.errors))
-            return self._with_covariates(
-                query, prediction.summary_frame(alpha, simultaneous=simultaneous), False
+            marginal = difference(query, target.link).marginal() if len(query.points) else None
+            if new is not None and marginal is not None:
+                places.warn_of(query, target, None)
+            frame = Prediction(query, marginal, level).summary_frame(
+                alpha, simultaneous=simultaneous
             )
+            return self._with_covariates(query, target, frame, False)
 
     def decompose(
         self, new: Any = None, *, offset: Any = None, exposure: Any = None
@@ -230,13 +248,10 @@ class Results(Fitted):
         `start_weight`, rho(x); `local_n`, s0(x); and `mean`.
         """
         query, fit = self._places.query(new, offset=offset, exposure=exposure), self._fit
-        table, inverse = np.zeros((0, 5)), fit.plan.family.link.inverse
+        table, inverse = np.zeros((0, 5)), fit.family.link.inverse
         if len(query.points):
             with showing(self._progress):
-                posterior, parts = (
-                    Posterior(fit, query, Target()),
-                    fit.estimate.curve.parts(query.points),
-                )
+                posterior, parts = self._places.plain(query), fit.parts(query.points)
                 shift, mean = posterior.shift(), inverse(posterior.eta())
             table = np.c_[
                 inverse(parts.start + shift),
@@ -262,7 +277,7 @@ class Results(Fitted):
         """Curves from the posterior, of shape (size, rows). The seed defaults to the fit's."""
         target, size = self._places.target(deriv, which), check_whole("size", size, 1, limits.DRAWS)
         rng = np.random.default_rng(
-            self._fit.plan.seed if seed is None else check_whole("seed", seed, 0, limits.SEED)
+            self._fit.job.seed if seed is None else check_whole("seed", seed, 0, limits.SEED)
         )
         query = self._places.query(new, offset=offset, exposure=exposure)
         if size * len(query.index) > limits.DRAWN_VALUES:
@@ -270,12 +285,12 @@ class Results(Fitted):
                 f"{size:,} curves at {len(query.index):,} rows exceed the limit of "
                 f"{limits.DRAWN_VALUES:,} values. Ask for fewer of either."
             )
-        posterior, draws = Posterior(self._fit, query, target), np.zeros((size, 0))
+        posterior, draws = Posterior(self._fit, self._fit.curve, query, target), np.zeros((size, 0))
         if len(query.points):
             with showing(self._progress):
                 draws = posterior.draws(size, rng)
             if new is not None:
-                self._places.warn_of(query, posterior.jet)
+                self._places.warn_of(query, target, posterior.jet)
         return spread_out(query, draws.T).T
 
     def survival_function(
@@ -285,26 +300,8 @@ class Results(Fitted):
 
         `times` defaults to the event times.
         """
-        rows = self._rows
-        if rows is None or rows.cox is None:
-            raise LocalBayesError("survival_function() is for family='cox'.")
-        labels = rows.cox.times if times is None else [times] if np.ndim(times) == 0 else times
-        at = read_column(pd.Series(labels), "times", need_number=True)[0]
-        if not (at >= 0).all():
-            raise LocalBayesError(
-                "times must be numbers or durations of at least zero, none of them missing."
-            )
-        eta = self.predict(new, which="link", offset=offset)
-        if len(eta) * len(at) > limits.DRAWN_VALUES:
-            raise LocalBayesError(
-                f"{len(eta):,} rows by {len(at):,} times is too large a table. Give fewer rows or "
-                "times."
-            )
-        return pd.DataFrame(
-            rows.survival(eta.to_numpy(), at),
-            index=eta.index,
-            columns=pd.Index(labels, name="time"),
-        )
+        eta = partial(self.predict, new, which="link", offset=offset)
+        return survival_table(self._places, self._rows, new, times, eta)
 
     @cached_property
     def _test(self) -> StartTest:
@@ -327,9 +324,8 @@ class Results(Fitted):
         """A statsmodels `Summary`: print it, or use `as_html()` and `as_latex()`."""
         from .summary import summarise  # statsmodels is slow to import
 
-        return summarise(
-            self, self._intake, self._fit, self._rows, self._degrees, check_alpha(alpha)
-        )
+        repairs = found_in(self._fit, self._intake.origin)
+        return summarise(self, self.spec, self.test_start, repairs, check_alpha(alpha))
 
     def plot(
         self,
@@ -347,6 +343,8 @@ class Results(Fitted):
         rug: bool = False,
         legend: bool = True,
         color: Any = None,
+        term: str | None = None,
+        reference: Mapping[str, Any] | None = None,
     ) -> Axes:
         """Draw the fit, and return the first Axes. It never calls `show()`.
 
@@ -373,7 +371,7 @@ class Results(Fitted):
         from ..plots.figure import draw
         from ..plots.look import Look
 
-        target = self._places.target(deriv, which)
+        target = self._places.target(deriv, which, term, reference)
         look = Look.of(
             alpha, simultaneous, prediction, draws, data, start, start_weight, rug, legend, color
         )

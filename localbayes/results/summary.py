@@ -2,28 +2,30 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
-from scipy.special import stdtr
 
-from ..fitting.outcome import Fit
-from ..fitting.plan import Plan
-from ..frames.intake import Intake, describe_dropped
 from ..arrays import evenly
-from .notes import autocorrelation_note, averaging_note, findings_in_words
+from ..families.student import Student
+from ..fitting.fit import Fit
+from ..fitting.plan import Job
+from ..formula.spec import ModelSpec
+from ..frames.intake import Intake, describe_dropped
+from .adequacy import StartTest
+from .effects import spreads
+from .fitted import Fitted
+from .notes import autocorrelation_note, findings_in_words
 from .rendering import Cells, Content, FitSummary
-from .residuals import RowFit
-
-if TYPE_CHECKING:
-    from .results import Results
+from .repairs import Found, repairs_in_words
 
 
 def number(value: float) -> str:
     return f"{value:,.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.4g}"
 
 
-def _prior(plan: Plan) -> str:
+def _prior(plan: Job) -> str:
     prior = plan.prior
     if prior is None or plan.flat:
         return "automatic" if prior is None else "flat"
@@ -42,12 +44,10 @@ def _prior(plan: Plan) -> str:
 
 
 def _long(formula: str, intake: Intake, fit: Fit) -> Cells:
-    plan, design, table = fit.plan, intake.design, intake.table
-    start = (
-        plan.start.label
-        if plan.start.kind == "auto" and plan.averaged
-        else f"{plan.start.label}, {plan.correction} correction"
-    )
+    plan, design, table = fit.job, intake.design, intake.table
+    first, start = plan.plans[0], plan.start.label
+    if plan.single and not first.automatic:
+        start = f"{first.start.label}, {first.correction} correction"
     rows = [
         ["Formula:", formula],
         ["Start:", "none" if plan.flat and not plan.start.named else start],
@@ -79,53 +79,67 @@ def _long(formula: str, intake: Intake, fit: Fit) -> Cells:
     return rows + [["Cyclic:", ", ".join(cycles)]] * bool(cycles)
 
 
-def _spread(results: Results, fit: Fit) -> Cells:
-    family, variance = fit.plan.family, fit.estimate.variance
-    if fit.tails is not None:
-        return [["Scale:", number(np.sqrt(fit.tails[1]))], ["Tail df:", f"{fit.tails[0]:.3g}"]]
+def _spread(results: Fitted, fit: Fit) -> Cells:
+    family, variance = fit.family, fit.variance
+    if isinstance(family, Student):
+        return [["Scale:", number(np.sqrt(family.scale))], ["Tail df:", f"{family.degrees:.3g}"]]
     if not family.linear:
         return [
             ["Dispersion:", number(results.scale) + " (fixed)" * (family.dispersion is not None)]
         ]
     if variance is None:
         return [["Sigma:", number(np.sqrt(results.scale))]]
-    sigma = np.sqrt(results.scale * variance(fit.working.points.take(evenly(len(fit.pilot), 400))))
-    if sigma.max() < 1.05 * sigma.min() and fit.plan.variance != "local":
+    points = (fit.pool.rows or fit.pool.pooled().sample).points
+    sigma = np.sqrt(results.scale * variance(points.take(evenly(len(points), 400))))
+    if sigma.max() < 1.05 * sigma.min() and fit.job.variance != "local":
         return [["Sigma:", number(np.sqrt(results.scale))]]
     return [["Sigma (local):", f"{sigma.min():.3g} to {sigma.max():.3g}"]]
 
 
-def _short(results: Results, intake: Intake, fit: Fit) -> Cells:
-    plan, estimate, design = fit.plan, fit.estimate, intake.design
-    width = design.show_widths(np.atleast_1d(results.h)).replace("'", "")
+def _window(fit: Fit, intake: Intake, k: int) -> Cells:
+    plan, estimate, design = fit.job.plans[k], fit.windows[k], intake.design
     label = "Window h:"
-    if plan.averaged:
-        label = "Leading window h:"
-    elif plan.span or plan.rule == "adaptive":
+    if plan.span or plan.rule == "adaptive":
         label = f"Span {plan.span:g}, median h:" if plan.span else "Adaptive, median h:"
     elif not plan.h and not (plan.prior and (plan.prior.cells or estimate.reach) and not plan.rule):
         label = f"Window h, by {plan.rule or 'aicc'}:"
     kept = sum(c.weight * c.start_weight for c in estimate.candidates)
-    bins = 0 if estimate.grid is None else int(np.prod(estimate.grid.shape))
+    rows = [
+        [label, design.show_widths(estimate.width, k).replace("'", "")],
+        ["Order:", str(estimate.window.order)],
+        ["Kernel:", plan.kernel],
+        ["Weight kept by start:", f"{kept:.0%}"],
+    ]
+    if estimate.reach is not None:
+        lengths = np.array([axis.length for axis in plan.domain.axes])
+        rows.append(["Prior's range:", design.show_widths(estimate.reach * lengths, k)])
+    return rows
+
+
+def _dependence(results: Fitted, intake: Intake, fit: Fit) -> Cells:
+    rows = [["Autocorrelation:", f"{results.autocorrelation:.3f}"]] * fit.job.serial
+    for group, _, names, cov in spreads(fit, intake.design):
+        sd = np.sqrt(cov.diagonal())
+        rows += [[f"SD of {name} | {group}:", number(value)] for name, value in zip(names, sd)]
+        for a, b in zip(*np.triu_indices(len(sd), 1)):
+            rows.append(
+                [f"Corr. of {names[a]}, {names[b]}:", f"{cov[a, b] / (sd[a] * sd[b] or 1):.2f}"]
+            )
+    return rows
+
+
+def _short(results: Fitted, intake: Intake, fit: Fit) -> Cells:
+    plan = fit.job
     rows = [
         ["Family:", f"{plan.family.name} ({plan.family.link.name})"],
         ["Rows used:", f"{results.nobs:,}"],
         ["Rows dropped:", f"{intake.missing + intake.weightless:,}"],
-        ["Computation:", f"binned ({bins:,} bins)" if bins else "exact"],
-        [label, width],
-        ["Order:", str(results.order)],
-        ["Kernel:", plan.kernel],
+        ["Computation:", f"binned ({fit.bins:,} bins)" if fit.bins else "exact"],
+        *(row for k in fit.windows for row in _window(fit, intake, k)),
         ["Effective df:", f"{results.df_model + 1:.2f}"],
         *_spread(results, fit),
-        ["Weight kept by start:", f"{kept:.0%}"],
+        *_dependence(results, intake, fit),
     ]
-    if estimate.reach is not None:
-        rows.append(
-            [
-                "Prior's range:",
-                design.show_widths(estimate.reach * np.array([a.length for a in fit.pool.axes])),
-            ]
-        )
     if intake.table is None:  # each would take another pass over a Dask table
         return rows
     if intake.table.rows.time is not None:
@@ -142,58 +156,53 @@ def _short(results: Results, intake: Intake, fit: Fit) -> Cells:
     ]
 
 
-def _coefficients(results: Results, degrees: float, alpha: float) -> Cells:
+def _coefficients(results: Fitted, fit: Fit, alpha: float) -> Cells:
     if results.params.empty:
         return []
-    letter = "z" if np.isinf(degrees) else "t"
+    letter = "z" if np.isinf(fit.coefficients.degrees).all() else "t"
     rows = [
         ["", "coef", "std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     ]
-    for name, coef, error, low, high in zip(
-        results.params.index, results.params, results.bse, *results.conf_int(alpha).to_numpy().T
+    columns = results.params, results.bse, results.tvalues, results.pvalues
+    for name, coef, error, ratio, pvalue, low, high in zip(
+        results.params.index, *columns, *results.conf_int(alpha).to_numpy().T
     ):
-        ratio = (
-            coef / error if error > 1e-9 * abs(coef) else np.copysign(np.inf, coef) if coef else 0.0
-        )
-        test = [
-            f"{ratio:.2f}" if abs(ratio) < 1e4 else f"{ratio:.2g}",
-            f"{2 * stdtr(min(degrees, 1e12), -abs(ratio)):.3f}",
-        ]
+        test = [f"{ratio:.2f}" if abs(ratio) < 1e4 else f"{ratio:.2g}", f"{pvalue:.3f}"]
         rows.append([str(name), f"{coef:.4g}", f"{error:.3g}", *test, f"{low:.4g}", f"{high:.4g}"])
     return rows
 
 
-def _notes(results: Results, intake: Intake, fit: Fit, rows: RowFit | None) -> list[str]:
-    plan, design = fit.plan, intake.design
-    notes = [averaging_note(fit, design)] if plan.averaged else []
-    if plan.start.named or not plan.flat:
-        notes.append(" ".join(str(results.test_start()).split("\n")))
-    found = findings_in_words(fit, design)
-    notes += [note.text for note in found]
+def _notes(results: Fitted, test: Callable[[], StartTest], repairs: list[Found]) -> list[str]:
+    intake, fit, rows = results._intake, results._fit, results._rows
+    job, design, notes = fit.job, intake.design, []
+    if job.start.named or not job.flat:
+        notes.append(" ".join(str(test()).split("\n")))
+        notes += filter(None, [repairs_in_words(repairs, fit, design, test().pvalue)])
+    notes += [note.text for note in findings_in_words(fit, design)]
     if dropped := describe_dropped(intake.missing, intake.weightless):
         notes.append(f"Rows dropped: {dropped}.")
     if rows is None:
-        if design.start is not None and plan.start.kind == "linear":
+        if design.start is not None and job.start.kind == "linear":
             notes.append(
                 "For a Dask table, bases such as poly() are scaled on the covariates' quantiles, "
                 "and so are their coefficients."
             )
         return notes
-    if fit.tails is not None:
+    if isinstance(fit.family, Student):
         count = int(rows.table.rows.count @ (rows.robust_weights < 0.25))
         notes.append(
             f"{count:,} rows were discounted to under a quarter of full weight: see "
             "robust_weights, and plot_diagnostics()."
         )
-    misfit = any(finding.kind == "oversmoothed" for finding in fit.estimate.findings)
-    exact = fit.working.rss(fit.pilot) < 1e3 * fit.working.floor
-    if len(design.names) == 1 and not (misfit or exact):
+    misfit = any(finding.kind == "oversmoothed" for finding in fit.findings)
+    exact = results.deviance < 1e-9 * np.var(rows.table.response) * results.nobs + 1e-25
+    if len(design.names) == 1 and not (misfit or exact or job.dependent):
         points = rows.table.query.points
         note = autocorrelation_note(
             points.x[:, 0], points.group, rows.resid_deviance, results.df_model + 1
         )
         notes += [note] if note else []
-    if plan.prior is not None:
+    if job.prior is not None:
         notes.append(
             "Under this prior the bands are the posterior's own, with no allowance for smoothing "
             "bias."
@@ -202,14 +211,19 @@ def _notes(results: Results, intake: Intake, fit: Fit, rows: RowFit | None) -> l
 
 
 def summarise(
-    results: Results, intake: Intake, fit: Fit, rows: RowFit | None, degrees: float, alpha: float
+    results: Fitted,
+    spec: ModelSpec,
+    test: Callable[[], StartTest],
+    repairs: list[Found],
+    alpha: float,
 ) -> Any:
+    intake, fit = results._intake, results._fit
     return FitSummary(
         Content(
             "Local Bayesian Regression",
-            _long(" ".join(results.spec.text.split()), intake, fit),
+            _long(" ".join(spec.text.split()), intake, fit),
             _short(results, intake, fit),
-            _coefficients(results, degrees, alpha),
-            _notes(results, intake, fit, rows),
+            _coefficients(results, fit, alpha),
+            _notes(results, test, repairs),
         )
     )

@@ -14,9 +14,9 @@ from scipy.linalg import block_diag
 from ..arrays import Array
 from ..records import Points
 from ..windows.axes import Axis
+from ..windows.margins import bsplines, differences, powers
 from .base import Recipe
 from .detail import waves_needed
-from ..windows.margins import bsplines, differences, powers
 from .smooth import Domain, Smooth
 
 INTERVALS = 30  # between knots, up to 1,000 rows; more only if the residuals ask for them
@@ -96,7 +96,9 @@ class SmoothCurve(Smooth):
                 transform = np.c_[transform, pick[:, 1] * size * axis.warp]
                 patterns = block_diag(patterns, 1.0)
             recipes.append(Recipe(name, transform, patterns))
-            if count == 1:  # on a weak signal the others all turn into lines, with too narrow a band
+            if (
+                count == 1
+            ):  # on a weak signal the others all turn into lines, with too narrow a band
                 recipes.append(Recipe("rougher spline", transform, patterns, generous=True))
         simple = {3: "sine wave", 5: "two harmonics"} if cyclic else {2: "line", 3: "parabola"}
         simple |= {1: "constant"} if cyclic or self.domain.factor is not None else {}

@@ -23,7 +23,12 @@ class Flat(Term):
 
     @classmethod
     def of(
-        cls, label: str, read: Callable[[Points], Array], points: Points, count: Array, centred: bool
+        cls,
+        label: str,
+        read: Callable[[Points], Array],
+        points: Points,
+        count: Array,
+        centred: bool,
     ) -> Flat:
         """The unit is a typical contrast: an indicator's step, or a number's standard deviation."""
         values = read(points)

@@ -11,9 +11,9 @@ from scipy.linalg import helmert
 
 from ..arrays import Array
 from ..records import Points
+from ..windows.margins import frequencies, modes
 from .base import Recipe
 from .detail import waves_needed
-from ..windows.margins import frequencies, modes
 from .smooth import Domain, Smooth
 
 _MODES = 26  # for each group, shared among the covariates
@@ -47,7 +47,10 @@ class GroupCurves(Smooth):
         size = len(domain.axes)
         count = np.clip(_COLUMNS // (domain.groups * size), 3, _MODES // size + 1)
         return cls(
-            domain=domain, departure=departure, count=int(count), **options | {"optional": departure}
+            domain=domain,
+            departure=departure,
+            count=int(count),
+            **options | {"optional": departure},
         )
 
     @cached_property

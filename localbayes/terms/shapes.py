@@ -46,7 +46,9 @@ class Shapes:
 
     @classmethod
     def joined(cls, parts: Sequence[Shapes]) -> Shapes:
-        kind, centre, reach = map(np.concatenate, zip(*((p.kind, p.centre, p.reach) for p in parts)))
+        kind, centre, reach = map(
+            np.concatenate, zip(*((p.kind, p.centre, p.reach) for p in parts))
+        )
         return replace(parts[0], kind=kind, centre=centre, reach=reach)
 
     def gaps(self, x: Array, j: int) -> Array:
@@ -57,7 +59,9 @@ class Shapes:
     def _of_kind(self, kind: int, x: Array, order: int) -> Array:
         reach, period = self.reach[:, None], self.period[0]
         if x.shape[1] > 1:
-            return bump(np.sum([self.gaps(x, j) ** 2 for j in range(x.shape[1])], axis=0) / reach**2)
+            return bump(
+                np.sum([self.gaps(x, j) ** 2 for j in range(x.shape[1])], axis=0) / reach**2
+            )
         if period and kind in _CYCLIC:
             return _CYCLIC[kind].deriv(order)(self.gaps(x, 0) / period % 1) / period**order
         u = self.gaps(x, 0) / reach

@@ -12,8 +12,8 @@ from ..arrays import Array, constant
 from ..records import Points
 from ..windows.axes import Axes, Axis, wrap
 from ..windows.bins import edges_of, locate
-from .base import Placed, RowMap, Term
 from ..windows.margins import extended, fading
+from .base import Placed, RowMap, Term
 
 # Along each covariate, by their number: up to this many distinct values each is its own cell.
 EXACT = {1: 2048, 2: 40_000}
@@ -36,7 +36,8 @@ class Domain:
     def view(self, points: Points) -> Points:
         """The term's own covariates, within one cycle, and its own groups."""
         whole = self.covariates == tuple(range(points.x.shape[1]))
-        x = wrap(points.x if whole else points.x[:, self.covariates], self.axes)
+        x = points.x if whole else points.x[:, self.covariates]
+        x = wrap(x, [axis.period for axis in self.axes])
         grouped = self.groups > 1
         return Points.of(x, points.group // self.stride % self.groups if grouped else None)
 

@@ -13,9 +13,9 @@ from scipy.linalg import block_diag
 
 from ..arrays import Array, chunks
 from ..records import Points
+from ..windows.margins import frequencies, modes, powers
 from .base import Recipe
 from .detail import waves_needed
-from ..windows.margins import frequencies, modes, powers
 from .smooth import Domain, Smooth
 
 # The modes that a term may have on 600 rows: alone, in a pair and in a triple of covariates.
@@ -103,7 +103,9 @@ class Surface(Smooth):
         pick = np.eye(len(index) + 2 * dimension + math.comb(dimension, 2))
         line = len(index) + 2 * np.arange(dimension)
 
-        def recipe(name: str, keep: Array, patterns: list[Array], selective: bool = False) -> Recipe:
+        def recipe(
+            name: str, keep: Array, patterns: list[Array], selective: bool = False
+        ) -> Recipe:
             transform = pick[:, np.flatnonzero(keep)]
             table = np.array([p[keep] for p in patterns if p[keep].any()], dtype=float)
             for j, axis in enumerate(axes):
@@ -117,7 +119,9 @@ class Surface(Smooth):
             patterns = []
             for term in np.unique(used[(ways > 0) & (ways <= most)], axis=0):
                 inside = (used == term).all(axis=1)
-                patterns += [inside * (waves[:, j] / _SLOWEST) ** power for j in np.flatnonzero(term)]
+                patterns += [
+                    inside * (waves[:, j] / _SLOWEST) ** power for j in np.flatnonzero(term)
+                ]
                 patterns.append(inside * ((waves.sum(axis=1) == 0) | (ways > 1)))
             return patterns
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -162,9 +163,9 @@ def beyond(axes: Axes, x: Array) -> Array:
     return np.sqrt(np.sum([axis.beyond(column) ** 2 for axis, column in zip(axes, x.T)], axis=0))
 
 
-def wrap(x: Array, axes: Axes) -> Array:
+def wrap(x: Array, periods: Sequence[float | None]) -> Array:
     """Cyclic covariates within one cycle, so that equal phases are ties."""
-    if not any(axis.period for axis in axes):
+    if not any(periods):
         return x
     # Twice, because a tiny negative number wraps to the period itself.
-    return np.column_stack([c % a.period % a.period if a.period else c for c, a in zip(x.T, axes)])
+    return np.column_stack([c % p % p if p else c for c, p in zip(x.T, periods)])

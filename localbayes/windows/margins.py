@@ -62,9 +62,7 @@ def bsplines(unit: Array, intervals: float, cyclic: bool = False) -> Array:
     u, rows, values = place - first, np.arange(len(unit)), np.zeros((len(unit), count + 3))
     for outer, inner, v in ((0, 2, 1 - u), (3, 1, u)):
         values[rows, first + outer] = v * v * v / 6
-        values[rows, first + inner] = (
-            2 / 3 - v * v * (1 - v / 2)
-        )
+        values[rows, first + inner] = 2 / 3 - v * v * (1 - v / 2)
     if cyclic:
         values[:, :3] += values[:, -3:]
         return values[:, :-3]

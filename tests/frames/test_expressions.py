@@ -70,7 +70,7 @@ def test_an_expression_means_the_same_in_every_part(code):
 def test_new_data_are_seen_in_the_fit_s_types():
     reader = model("y ~ local(x) + I(~a) + I(s == '1') + I(g == 'p') + I(dose > 'low')").reader
     new = {"x": [2, 3], "a": [1, 0], "s": [1, 10], "g": ["new", "p"], "dose": ["mid", "none"]}
-    same(reader.query(new, {}).terms.inputs, [[0, 1, 0, 1], [1, 0, 1, 0]])
+    same(reader.query(new, {}).points.terms, [[0, 1, 0, 1], [1, 0, 1, 0]])
     with refused("'dose' has the level 'huge'"):
         reader.query({**new, "dose": ["low", "huge"]}, {})
 

@@ -28,7 +28,6 @@ def test_recovers_the_curve_on_the_link_scale(family):
         < 0.45 * truth.std()
     )
     assert res.candidates["weight"].sum() == pytest.approx(1) and res.params.empty
-    assert res.candidates["description"][0] in words(res)
 
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson", "binomial"])

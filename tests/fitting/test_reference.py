@@ -73,4 +73,4 @@ def test_survival_function_matches_breslow():
     ]
     close(res.survival_function(new, [0, 0.5, 2]), np.exp(-np.outer(risk[:3], baseline)), 1e-9)
     assert abs(res.resid.sum()) < 1e-8
-    assert abs(res.predict(data.assign(z=0), which="link").mean()) < 1e-9
+    assert abs(res.predict(which="link").mean()) < 1e-9

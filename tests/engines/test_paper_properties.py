@@ -34,7 +34,7 @@ def test_endless_window_gives_the_global_fit(family, terms):
     if family == "cox":
         model = sm.PHReg(DATA["time"], columns, DATA["event"], ties="efron").fit()
     elif family == "student":
-        degrees, scale = res._fit.tails
+        degrees, scale = res.family_params["df"], res.scale
         residual = res.resid.to_numpy()
         score = sm.add_constant(columns).T @ (residual / (degrees * scale + residual**2))
         return close(score + 1, np.ones(len(score)), 1e-4)

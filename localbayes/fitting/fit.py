@@ -1,0 +1,187 @@
+"""A finished fit, as the results object sees it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Array
+from ..curves.assembled import GlobalTerms, Mapped, Shifted, Swap, Swapped, WithFactors
+from ..curves.base import Curve, Parts
+from ..families.base import Family
+from ..records import Points
+from ..terms.flat import INTERCEPT
+from ..windows.rules import Search
+from ..windows.sums import smooth
+from ..windows.window import Neighbours, Window
+from .automatic import Automatic, fit_automatic
+from .choice import given_window
+from .coefficients import Coefficients
+from .outcome import Candidate, Estimate, Finding, Variance
+from .plan import Job
+from .pool import Pool
+from .settings import search_for
+from .starts import GroupStarts
+from .terms import START
+
+
+@dataclass(frozen=True)
+class Fit:
+    job: Job
+    pool: Pool
+    family: Family  # with its own parameters at their estimates
+    curve: Curve  # the linear predictor, without offsets
+    scale: float
+    variance: Variance | None
+    joint: Automatic | None  # None where the paper's estimator stands alone
+    windows: dict[int, Estimate]  # the local terms that have the paper's estimator
+    swaps: dict[int, Swap]  # those of them that stand in for a term of the joint fit
+    starts: GroupStarts | None  # a named start of the joint fit, fitted by itself
+    globals: GlobalTerms | None
+    kept: Array  # the global columns that were not dropped
+    coefficients: Coefficients
+    findings: list[Finding]
+    level: float = 0.0  # taken off the curve: for Cox, its mean over the rows
+
+    @cached_property
+    def automatic(self) -> Automatic:
+        """The joint fit. Beside an estimator that stands alone, it is made only for the tests."""
+        return self.joint or fit_automatic(replace(self.job, prior=None), self.pool)
+
+    @property
+    def bins(self) -> int:
+        """How many the rows were reduced to, if they were."""
+        grids = [estimate.grid for estimate in self.windows.values()]
+        if self.joint is not None and not all(
+            k in self.windows for k in range(len(self.job.plans))
+        ):
+            laid = self.joint.state.layout.laid
+            own = [one.rows.size for one in laid if one.binned(len(self.joint.state.count))]
+            if own:
+                return max(own)
+            grids.append(self.joint.grid)
+        return max((int(np.prod(grid.shape)) for grid in grids if grid is not None), default=0)
+
+    @property
+    def candidates(self) -> list[Candidate]:
+        found = []
+        for k in range(len(self.job.plans)):
+            own = self.windows[k].candidates if k in self.windows else self.automatic.candidates(k)
+            found += [candidate._replace(term=k) for candidate in own]
+        return found
+
+    @cached_property
+    def _equivalents(self) -> dict[int, tuple[Search, Window]]:
+        found = {}
+        for k, plan in enumerate(self.job.plans):
+            if k not in self.windows:
+                search = search_for(self.automatic, self.automatic.partial(self.pool, k), k)
+                window = given_window(
+                    plan, search.axes, search.working.points, search.working.count
+                )
+                df = self.automatic.df_of(plan.label, INTERCEPT.label, *[START] * self.job.single)
+                order = 1 if plan.order is None else plan.order
+                found[k] = search, search.matching(window.of_order(order), max(df, 1))
+        return found
+
+    def window(self, k: int) -> tuple[Search, Window]:
+        """Term k's window, at a typical width; in the joint fit, one of the same freedom."""
+        if k not in self.windows:
+            return self._equivalents[k]
+        estimate = self.windows[k]
+        return estimate.search, replace(estimate.window, h=estimate.width, span=None, stretch=None)
+
+    def _view(self, k: int, points: Points) -> tuple[Points, Array]:
+        domain = self.job.plans[k].domain
+        return points if self.job.single else domain.view(points), domain.multiplier(points)
+
+    def start(self, points: Points) -> tuple[Array, Array]:
+        """The start, with all that is not local; and rho, the weight that it keeps.
+
+        In the joint fit that is (2.6) again: a variance over itself plus the squared correction.
+        """
+        start, weight = self.curve.mean(points), np.ones(len(points))
+        if self.joint is not None and len(self.windows) < len(self.job.plans):
+            curve = self.joint.curve
+            if self.starts is None:
+                correction = moved = curve.split_mean(points)[1]
+            else:
+                correction = curve.only(curve.smooth_labels).mean(points)
+                whole = curve.only(curve.smooth_labels | {START, INTERCEPT.label}, known=True)
+                moved = whole.mean(points) - self.starts.values(points)[:, 0]
+            if correction.any():
+                variance = curve.jet(replace(points, members=None)).cov[:, 0, 0] + 1e-300
+                weight = variance / (variance + correction**2)
+            start = start - moved
+        for k, estimate in self.windows.items():
+            view, factor = self._view(k, points)
+            parts = estimate.curve.parts(view)
+            own = self.swaps[k].joint.mean(view) if self.starts is not None else parts.start
+            start = start - factor * (estimate.curve.mean(view) - own)
+            weight = np.minimum(weight, parts.start_weight)
+        return start, weight
+
+    def parts(self, points: Points) -> Parts:
+        """`local` has each local term by its flat-prior fit, and `local_n` is the least s0."""
+        local, rows = self.curve.mean(points), np.full(len(points), np.inf)
+        for k in range(len(self.job.plans)):
+            view, factor = self._view(k, points)
+            if k in self.windows:
+                curve: Curve = self.windows[k].curve
+                _, flat, _, own = self.windows[k].curve.parts(view)
+            else:
+                (search, window), curve = self.window(k), self.automatic.piece(k)
+                working, own = search.working, np.zeros(len(view))
+                for block in Neighbours(working.points, working.count, window).blocks(view):
+                    own[block.at] = block.kernel @ working.count[block.rows]
+                flat = np.where(own > 0, smooth(working, window, view).fitted, np.nan)
+            local, rows = local + factor * (flat - curve.mean(view)), np.minimum(rows, own)
+        start, weight = self.start(points)
+        return Parts(start, local, weight, rows)
+
+    def _level_of(self, curve: Curve) -> float:
+        rows = self.pool.rows if self.pool.n < 20_000 or self.joint else None
+        some = rows or self.pool.pooled().sample
+        return float(np.average(curve.mean(some.points), weights=some.count))
+
+    def term(self, k: int) -> Curve:
+        """Local term k alone: with mean 0 over the rows or, for z:local(x), as a coefficient."""
+        plans, joint = self.job.plans, self.joint
+        if joint is None or (k in self.windows and k not in self.swaps):
+            return Shifted(self.windows[k].curve, -self._level_of(self.windows[k].curve))
+        domain, factors = plans[k].domain, np.zeros(len(plans))
+        # A z is fitted from its mean, so the curve at z = 0 has a part of that term in it.
+        chosen = [
+            j for j, plan in enumerate(plans)
+            if j == k or (domain.factor is None and plan.domain.factor_centre and plan.domain.covariates == domain.covariates)
+        ]  # fmt: skip
+        own = joint.curve.only(set().union(*map(joint.labels_of, chosen)), known=self.job.single)
+        if domain.factor is not None:
+            factors[domain.factor] = domain.factor_centre + 1
+        setting = None if len(chosen) == 1 and domain.factor is None else WithFactors(factors)
+        curve: Curve = own if domain.factor is not None else joint.centred(own, setting)
+        if swaps := tuple(self.swaps[j] for j in chosen if j in self.swaps):
+            curve = Swapped(curve, swaps, self.job.covariates)
+        curve = curve if setting is None else Mapped(curve, setting)
+        binned = joint.grid is not None and self.pool.rows is not None
+        return (
+            Shifted(curve, -self._level_of(curve))
+            if (swaps or binned) and domain.factor is None
+            else curve
+        )
+
+    def global_term(self, columns: list[int]) -> Curve:
+        """Some of the global columns alone, with mean 0 over the rows."""
+        terms, rows = self.globals, self.pool.rows
+        assert terms is not None and rows is not None
+        own = np.isin(self.kept, columns)
+        centre = rows.count @ terms.columns(rows.points) / rows.count.sum()
+        return replace(
+            terms,
+            centre=centre,
+            coef=terms.coef * own,
+            cov=terms.cov * np.outer(own, own),
+            trend=None,
+        )

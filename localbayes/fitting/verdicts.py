@@ -1,0 +1,136 @@
+"""The tests of a fit: of each term, and of the start, with the places where that fails."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc, fdtrc
+
+from ..arrays import Array, evenly, generalised_inverse
+from ..joint.averaging import Penalty
+from ..joint.significance import Verdict, restricted, test_terms
+from ..joint.state import State
+from ..records import Points
+from ..terms.smooth import Smooth
+from .automatic import Automatic
+from .fit import Fit
+
+LEVEL = 0.05
+_CLEAR = 2.5  # standard errors by which the fit must leave the start, for a place to be named
+_SITES = 1500  # at which that is looked for
+
+
+class TermTest(NamedTuple):
+    label: str
+    df: float
+    statistic: float
+    pvalue: float
+
+
+class Region(NamedTuple):
+    term: int
+    group: int
+    low: Array
+    high: Array
+    above: bool  # the data lie above the start
+
+
+def _smooth_test(fit: Fit, k: int) -> TermTest:
+    automatic, label = fit.automatic, fit.job.plans[k].label
+    state, blocks = automatic.state, automatic.blocks(label)
+    null = restricted(state, {j: Penalty.absent(state.layout.laid[j].size) for j in blocks})
+    verdict, df = test_terms(automatic.settled, null, blocks), automatic.df_of(label)
+    if k in fit.windows:
+        df = max(fit.windows[k].curve.df - (fit.job.plans[k].domain.factor is None), 0)
+    return TermTest(label, df, verdict.statistic, verdict.pvalue)
+
+
+def _global_test(fit: Fit, label: str, columns: list[int]) -> TermTest:
+    """Wald's, of all the term's columns at once."""
+    assert fit.globals is not None
+    own = np.flatnonzero(np.isin(fit.kept, columns))
+    coef, cov = fit.globals.coef[own], fit.globals.cov[np.ix_(own, own)]
+    statistic = float(coef @ generalised_inverse(cov) @ coef)
+    degrees = fit.coefficients.degrees[own - len(fit.kept)].min()
+    tail = (
+        chdtrc(len(own), statistic)
+        if np.isinf(degrees)
+        else fdtrc(len(own), degrees, statistic / len(own))
+    )
+    return TermTest(label, len(own), statistic, float(tail))
+
+
+def test_each_term(fit: Fit) -> list[TermTest]:
+    smooths = [_smooth_test(fit, k) for k in range(len(fit.job.plans))]
+    return smooths + [_global_test(fit, *item) for item in fit.job.globals.terms.items()]
+
+
+def _stretches(x: Array, ratio: Array, flagged: Array) -> list[Array]:
+    """Along one covariate: the flagged sites of each run in which the gap keeps its sign."""
+    order = np.argsort(x[:, 0], kind="stable")
+    runs = np.split(order, np.flatnonzero(np.diff(ratio[order] > 0)) + 1)
+    return [run[flagged[run]] for run in runs if flagged[run].any()]
+
+
+def _patches(x: Array, ratio: Array, flagged: Array) -> list[Array]:
+    """The flagged sites round the strongest, as far as one of the other sign; and so on."""
+    scaled, left, found = x / np.maximum(np.ptp(x, axis=0), 1e-300), flagged.copy(), list[Array]()
+    while left.any() and len(found) < 12:
+        top = np.argmax(np.abs(ratio) * left)
+        distance, alike = (
+            np.linalg.norm(scaled - scaled[top], axis=1),
+            (ratio > 0) == (ratio[top] > 0),
+        )
+        found.append(
+            np.flatnonzero(left & (distance <= distance[~alike].min(initial=np.inf)) & alike)
+        )
+        left &= ~(alike & (distance <= 1.5 * distance[~alike].min(initial=np.inf)))
+    return found
+
+
+def _gaps(automatic: Automatic, null: State, k: int) -> tuple[Points, Array]:
+    """Some of term k's sites, and there the fit less the start, in standard errors."""
+    laid = automatic.state.layout.laid[automatic.blocks(automatic.job.plans[k].label)[-1]]
+    assert laid.sites is not None
+    sites, posterior = laid.sites.take(evenly(len(laid.sites), _SITES)), automatic.curve.posterior
+    coef = np.zeros(len(posterior.coef))
+    if automatic.starts is None:
+        coef[: null.layout.size] = null.solved.coef[: null.layout.size]
+    else:  # the departure from a named start is a term of its own
+        coef[: null.layout.size] = posterior.coef[: null.layout.size]
+        for j in null.imposed:
+            coef[null.layout.slices[j]] = 0
+    curve = replace(automatic.curve, posterior=replace(posterior, coef=coef))
+    sites = automatic.located(sites)
+    jet = automatic.piece(k).jet(sites)
+    gap = jet.mean[:, 0] - replace(automatic, curve=curve).piece(k).mean(sites)
+    return sites, gap / np.sqrt(jet.cov[:, 0, 0] + 1e-300)
+
+
+def _regions(automatic: Automatic, null: State) -> list[Region]:
+    gaps, regions = [_gaps(automatic, null, k) for k in range(len(automatic.job.plans))], []
+    clear = min(_CLEAR, 0.8 * max(np.abs(ratio).max() for _, ratio in gaps))
+    for k, (sites, ratios) in enumerate(gaps):
+        for group in np.unique(sites.group).tolist():
+            x, ratio = sites.x[sites.group == group], ratios[sites.group == group]
+            for own in (_stretches if x.shape[1] == 1 else _patches)(
+                x, ratio, np.abs(ratio) >= clear
+            ):
+                regions.append(
+                    Region(k, group, x[own].min(axis=0), x[own].max(axis=0), ratio[own[0]] > 0)
+                )
+    return regions
+
+
+def test_the_start(automatic: Automatic) -> tuple[Verdict, list[Region]]:
+    """Where the start was automatic, lines are tested: is any smoothing needed at all?"""
+    state, penalties = automatic.state, {}
+    for j, laid in enumerate(state.layout.laid):
+        if isinstance(laid.term, Smooth):
+            straight = Penalty.flat(laid.term.straight(), state.normal.weak)
+            penalties[j] = straight if automatic.starts is None else Penalty.absent(laid.size)
+    null = restricted(state, penalties)
+    verdict = test_terms(automatic.settled, null, list(penalties))
+    return verdict, _regions(automatic, null) if verdict.pvalue <= LEVEL else []

@@ -1,0 +1,109 @@
+"""Factors that sort rows into groups: by=, random effects, series and strata."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import limits
+from ..arrays import Array
+from ..errors import LocalBayesError
+from .columns import Columns
+from .variables import Variable
+
+
+@dataclass
+class Factors:
+    """One or more factors, whose combinations have one code each."""
+
+    variables: list[Variable]
+
+    @property
+    def name(self) -> str:
+        return ":".join(variable.name for variable in self.variables)
+
+    @property
+    def aliases(self) -> list[str]:
+        return [alias for variable in self.variables for alias in variable.aliases]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(variable.kind.levels) for variable in self.variables)
+
+    def learn(self, columns: Columns) -> None:
+        for variable in self.variables:
+            variable.learn(columns)
+
+
+@dataclass
+class ByGroups(Factors):
+    """Every combination is a group, and a level that the fit never saw is an error."""
+
+    def learn(self, columns: Columns) -> None:
+        super().learn(columns)
+        for variable, size in zip(self.variables, self.shape):
+            if size > limits.GROUPS:
+                raise LocalBayesError(
+                    f"by={variable.name} has {size:,} levels, and the limit is {limits.GROUPS}. "
+                    "Merge rare levels, or put a continuous column among the local covariates."
+                )
+        if (size := math.prod(self.shape)) > limits.CELLS:
+            raise LocalBayesError(
+                f"The by= variables have {size:,} combinations of levels, and the limit is "
+                f"{limits.CELLS:,}. Merge rare levels."
+            )
+
+    @property
+    def levels(self) -> tuple[Any, ...]:
+        each = [variable.kind.levels for variable in self.variables]
+        return each[0] if len(each) == 1 else tuple(product(*each))
+
+    def stride(self, k: int) -> int:
+        return math.prod(self.shape[k + 1 :])
+
+    def codes(self, columns: Columns, index: pd.Index) -> Array:
+        each = [variable.numbers(columns, index).astype(np.intp) for variable in self.variables]
+        return each[0] if len(each) == 1 else np.ravel_multi_index(each, self.shape)
+
+    def split(self, codes: Array) -> list[Array]:
+        return list(np.unravel_index(codes, self.shape))
+
+
+@dataclass
+class Members(Factors):
+    """Only the combinations that the fit saw are levels. Any other has the code -1."""
+
+    seen: Array = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
+
+    def _keys(self, columns: Columns) -> Array:
+        keys = np.zeros(len(columns[self.aliases[0]].data), dtype=np.int64)
+        for variable, size in zip(self.variables, self.shape):
+            labels = variable.column(columns).data
+            known = pd.Index(variable.kind.levels, dtype=object, tupleize_cols=False)
+            codes = np.r_[known.get_indexer(labels.categories.astype(object)), -1][labels.codes]
+            keys = np.where((codes < 0) | (keys < 0), -1, keys * size + codes)
+        return keys
+
+    def learn(self, columns: Columns) -> None:
+        super().learn(columns)
+        self.seen = np.unique(self._keys(columns))
+
+    def codes(self, columns: Columns, size: int) -> Array:
+        if not set(self.aliases) <= columns.keys():
+            return np.full(size, -1)
+        keys = self._keys(columns)
+        found = np.minimum(np.searchsorted(self.seen, keys), len(self.seen) - 1)
+        return np.where(self.seen[found] == keys, found, -1)
+
+    @property
+    def index(self) -> pd.Index:
+        each = [
+            pd.Index(list(variable.kind.levels), name=variable.name, tupleize_cols=False)[codes]
+            for variable, codes in zip(self.variables, np.unravel_index(self.seen, self.shape))
+        ]
+        return each[0] if len(each) == 1 else pd.MultiIndex.from_arrays(each)

@@ -1,0 +1,162 @@
+"""The repairs in the user's units: as a table, and in words."""
+
+from __future__ import annotations
+
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array
+from ..fitting.fit import Fit
+from ..fitting.verdicts import LEVEL
+from ..frames.design import Design
+from ..joint.averaging import ABSENT
+from ..joint.equations import Repair
+from ..terms.shapes import HALF_HEIGHT, JUMP, KINDS, KINK
+
+COLUMNS = [
+    "term",
+    "kind",
+    "location",
+    "location_lower",
+    "location_upper",
+    "width",
+    "size",
+    "probability",
+]
+LISTED = 0.25  # the least probability; a repair under it hardly moves the curve
+SURE = 0.9  # the probability from which a repair is stated as a fact
+_NAMED = 5  # repairs, in words
+
+
+class Found(NamedTuple):
+    """One repair, in the covariates' own units."""
+
+    term: int
+    group: int | None
+    kind: int
+    interval: Array  # (3, d) the 2.5%, 50% and 97.5% points of its location
+    width: Array  # (d,) at half its height
+    size: float  # on the link scale; for a kink, the change of slope
+    probability: float
+
+
+def _found(repair: Repair, coef: float, term: int, origin: Array) -> Found:
+    domain, shapes = repair.track.domain, repair.shapes
+    kind = int(np.argmax(np.bincount(shapes.kind, repair.weight)))
+    share = repair.weight * (shapes.kind == kind)
+    share, reach = share / share.sum(), np.abs(shapes.reach)
+    size = coef * share @ (repair.size / (reach if kind == KINK else 1)) / domain.factor_unit
+    interval, half = repair.interval, HALF_HEIGHT.get(kind, 0) * (share @ reach)
+    width = np.array([2 * half])
+    if len(domain.axes) > 1:  # from the unit scale
+        places = np.vstack([interval, interval[1] - half, interval[1] + half])
+        places = np.column_stack(
+            [a.from_unit(u if a.period else u.clip(0, 1)) for a, u in zip(domain.axes, places.T)]
+        )
+        interval, width = places[:3], places[4] - places[3]
+    for j, axis in enumerate(domain.axes):
+        if axis.period:  # into the cycle that is drawn
+            turns = np.floor((interval[1, j] - origin[domain.covariates[j]]) / axis.period)
+            interval = interval - turns * axis.period * (np.arange(len(domain.axes)) == j)
+    return Found(term, repair.track.group, kind, interval, width, float(size), repair.probability)
+
+
+def found_in(fit: Fit, origin: tuple[float, ...]) -> list[Found]:
+    """In the order of the terms, then along each. A term with a window of its own has none."""
+    if fit.joint is None:
+        return []
+    posterior, labels = fit.joint.curve.posterior, [plan.label for plan in fit.job.plans]
+    found = [
+        _found(
+            repair, coef, labels.index(posterior.terms[repair.track.term].label), np.array(origin)
+        )
+        for repair, coef in zip(posterior.repairs, posterior.coef[posterior.slices[-1].stop :])
+        if repair.probability >= LISTED
+    ]
+    found = [one for one in found if one.term not in fit.windows]
+    return sorted(found, key=lambda one: (one.term, one.group or 0, *one.interval[1]))
+
+
+def repairs_table(found: list[Found], fit: Fit, design: Design) -> pd.DataFrame:
+    rows = []
+    for one in found:
+        kinds = [design.covariates[j].kind for j in fit.job.plans[one.term].domain.covariates]
+        each = [
+            (*kind.restore(place[[1, 0, 2]]), pd.Timedelta(days=width) if kind.timed else width)
+            for kind, place, width in zip(kinds, one.interval.T, one.width)
+        ]
+        group = design.groups_of(one.term)
+        level = None if group is None or one.group is None else group.kind.levels[one.group]
+        places = each[0] if len(each) == 1 else zip(*each)
+        rows.append(
+            [
+                fit.job.plans[one.term].label,
+                KINDS[one.kind],
+                *places,
+                one.size,
+                one.probability,
+                level,
+            ]
+        )
+    table = pd.DataFrame(rows, columns=[*COLUMNS, "group"])
+    table = table if rows else table.astype(dict.fromkeys(COLUMNS[2:], float))
+    return table if design.by is not None else table[COLUMNS]
+
+
+def _described(one: Found, fit: Fit, design: Design) -> str:
+    domain, places = fit.job.plans[one.term].domain, []
+    for j, axis, (low, middle, high) in zip(domain.covariates, domain.axes, one.interval.T):
+        kind, fine = design.covariates[j].kind, max(high - low, 1e-9 * axis.length)
+        low, middle, high = (kind.show_to(value, fine) for value in (low, middle, high))
+        places.append(f"{design.names[j]} = {middle} ({low} to {high})")
+    size = f"{float(f'{one.size:.2g}'):+,.10g}" + " in slope" * (one.kind == KINK)
+    scale = "" if fit.family.linear else f" on the {fit.family.link.name} scale"
+    group = design.groups_of(one.term)
+    within = (
+        "" if group is None or one.group is None else f" in group {group.kind.levels[one.group]}"
+    )
+    doubt = f", with probability {one.probability:.2f}" * (one.probability < SURE)
+    name = "dip" if one.kind < JUMP and one.size < 0 else KINDS[one.kind]
+    return f"a {name} of {size}{scale} at {' and '.join(places)}{within}{doubt}"
+
+
+def _start_name(fit: Fit, design: Design) -> str:
+    label, name = "".join(fit.job.start.label.split()), "".join(design.names[0].split())
+    if fit.job.single and len(design.names) == 1:
+        degree = (
+            1
+            if label == name
+            else re.fullmatch(rf"poly\({re.escape(name)},(?:degree=)?([123])\)", label)
+        )
+        if degree:
+            return ["The line", "The parabola", "The cubic"][
+                (degree if degree == 1 else int(degree[1])) - 1
+            ]  # type: ignore[index]
+    return "The start"
+
+
+def _joined(parts: list[Any]) -> str:
+    more = f"{len(parts) - _NAMED} more, which are listed in repairs"
+    parts = parts if len(parts) <= _NAMED + 1 else [*parts[:_NAMED], more]
+    return parts[0] if len(parts) == 1 else f"{'; '.join(parts[:-1])}; and {parts[-1]}"
+
+
+def repairs_in_words(found: list[Found], fit: Fit, design: Design, pvalue: float) -> str | None:
+    """`pvalue` is that of the test of the start, which the sentence must not contradict."""
+    likely = sorted(
+        (one for one in found if one.probability >= 0.5), key=lambda one: -round(one.probability, 2)
+    )
+    if not likely:
+        return None
+    listed = _joined([_described(one, fit, design) for one in likely])
+    if pvalue > LEVEL:
+        return f"There may be {listed}. That is too weak to reject the start, but the fit allows for it."
+    if fit.job.start.kind == "auto":
+        return f"The {'curve is' if fit.job.single else 'terms are'} smooth except for {listed}."
+    stands = all(c.weight > 0.5 for c in fit.candidates if c.start == ABSENT)
+    if stands:
+        return f"{_start_name(fit, design)} holds except for {listed}."
+    return f"{_start_name(fit, design)} needs a smooth correction, and beside that {listed}."

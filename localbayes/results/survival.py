@@ -1,0 +1,39 @@
+"""Survival curves from a Cox model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import limits
+from ..errors import LocalBayesError
+from ..frames.columns import read_column
+from .places import Places
+from .residuals import RowFit
+
+
+def survival_table(
+    places: Places, rows: RowFit | None, new: Any, times: Any, predict: Callable[[], pd.Series]
+) -> pd.DataFrame:
+    if rows is None or rows.cox is None:
+        raise LocalBayesError("survival_function() is for family='cox'.")
+    labels = rows.cox.times if times is None else [times] if np.ndim(times) == 0 else times
+    at = read_column(pd.Series(labels), "times", need_number=True)[0]
+    if not (at >= 0).all():
+        raise LocalBayesError(
+            "times must be numbers or durations of at least zero, none of them missing."
+        )
+    eta = predict()
+    if len(eta) * len(at) > limits.DRAWN_VALUES:
+        raise LocalBayesError(
+            f"{len(eta):,} rows by {len(at):,} times is too large a table. Give fewer rows or "
+            "times."
+        )
+    return pd.DataFrame(
+        rows.survival(eta.to_numpy(), at),
+        index=eta.index,
+        columns=pd.Index(labels, name="time"),
+    )
