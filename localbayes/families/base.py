@@ -10,6 +10,7 @@ import numpy as np
 from ..arrays import Array, constant, is_constant
 from ..records import Rows
 from .links import Identity, Link
+from .predictive import Predictive, Tails
 
 
 class Family:
@@ -25,6 +26,7 @@ class Family:
     pools = True  # can rows be replaced by their sums?
     counts = False  # Poisson counts, whose prior may be the conjugate Gamma
     remedy = ""  # for overdispersion, where the dispersion is fixed
+    no_interval = ""  # why a new observation has no interval, if it has none
 
     @property
     def linear(self) -> bool:
@@ -65,6 +67,18 @@ class Family:
         return self.deviance(y, self.link.inverse(eta))
 
     def loglik(self, y: Array, mean: Array, weight: Array, scale: float) -> Array:
+        raise NotImplementedError
+
+    def noise(self, scale: float) -> float:
+        """The dispersion of a row, given that of the fit's least squares problem."""
+        return scale
+
+    def tails(self, y: Array, mean: Array, weight: Array, scale: float) -> Tails:
+        """The distribution function at each response. `scale` is the family's `noise`."""
+        raise NotImplementedError
+
+    def limit(self, new: Predictive, share: float) -> Array:
+        """The quantile of a new observation."""
         raise NotImplementedError
 
     def absorb(self, rows: Rows) -> Rows:

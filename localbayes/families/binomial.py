@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.special import gammaln, rel_entr, xlog1py, xlogy
+from scipy.special import betainc, gammaln, rel_entr, xlog1py, xlogy
 
 from ..arrays import Array
 from .base import Family
 from .links import Logit
+from .predictive import Tails
 
 _EDGE = 1e-15
 
@@ -18,6 +19,7 @@ class Binomial(Family):
     bounds = (0.0, 1.0)
     dispersion: float | None = 1.0
     remedy = "family='quasibinomial'"
+    no_interval = "an outcome is a success or a failure"
 
     def initial(self, y: Array, weight: Array) -> Array:
         return self.link((weight * y + 0.5) / (weight + 1))
@@ -36,3 +38,9 @@ class Binomial(Family):
         mean = np.clip(mean, _EDGE, 1 - _EDGE)
         ways = gammaln(weight + 1) - gammaln(weight * y + 1) - gammaln(weight * (1 - y) + 1)
         return ways + weight * (xlogy(y, mean) + xlog1py(1 - y, -mean))
+
+    def tails(self, y: Array, mean: Array, weight: Array, scale: float) -> Tails:
+        wins, losses = y * weight / scale, (1 - y) * weight / scale
+        below = betainc(losses + 1, np.maximum(wins, _EDGE), 1 - mean)
+        above = betainc(wins + 1, np.maximum(losses, _EDGE), mean)
+        return Tails(np.where(y > 0, below, 0), np.where(y < 1, above, 0))

@@ -16,6 +16,7 @@ from ..arrays import Array
 from ..records import Rows
 from .base import Family, Likelihood
 from .poisson import Poisson
+from .predictive import Tails
 
 _PERIODS = 32  # stretches of time over which risk sets are averaged in the Hessian
 
@@ -24,10 +25,15 @@ class Cox(Poisson):
     name = "cox"
     pools = False
     remedy = ""
+    no_interval = "a hazard is not observed; use survival_function()"
 
     @property
     def plain(self) -> Family:
         return Poisson()
+
+    def tails(self, y: Array, mean: Array, weight: Array, scale: float) -> Tails:
+        """`mean` is the hazard lived through. As in `resid`, an early event counts as high."""
+        return Tails(y * np.exp(-mean), -np.expm1(-mean))
 
     def absorb(self, rows: Rows) -> Rows:
         return rows

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.special import ndtr
 
 from ..arrays import Array
 from ..records import Rows
 from .base import Family, Likelihood, has_offset, without_offset
 from .links import Log
+from .predictive import Predictive, Tails, quantile
 
 
 class Gaussian(Family):
@@ -15,6 +17,14 @@ class Gaussian(Family):
 
     def loglik(self, y: Array, mean: Array, weight: Array, scale: float) -> Array:
         return -0.5 * (weight * (y - mean) ** 2 / scale + np.log(2 * np.pi * scale / weight))
+
+    def tails(self, y: Array, mean: Array, weight: Array, scale: float) -> Tails:
+        errors = (y - mean) * np.sqrt(weight / scale)
+        return Tails(ndtr(errors), ndtr(-errors))
+
+    def limit(self, new: Predictive, share: float) -> Array:
+        spread = np.sqrt(new.noise + new.variance + new.between)
+        return new.mean + quantile(new.degrees, share) * spread
 
     def absorb(self, rows: Rows) -> Rows:
         return without_offset(rows, y=rows.y - rows.offset) if has_offset(rows) else rows

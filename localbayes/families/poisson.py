@@ -3,12 +3,20 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.special import gammaln, xlogy
+from scipy.special import betainc, gammainc, gammaincc, gammaln, xlogy
 
 from ..arrays import Array
 from ..records import Rows
 from .base import Family, has_offset, without_offset
 from .links import Log
+from .predictive import Predictive, Tails, count_limit
+
+
+def count_tails(y: Array, mean: Array, excess: Array) -> Tails:
+    """Of the negative binomial whose variance is 1 + `excess` times its mean."""
+    size, some = mean / excess, np.maximum(y, 1e-300)
+    below = np.where(y > 0, betainc(size, some, 1 / (1 + excess)), 0)
+    return Tails(below, betainc(y + 1, size, excess / (1 + excess)))
 
 
 class Poisson(Family):
@@ -36,6 +44,16 @@ class Poisson(Family):
     def loglik(self, y: Array, mean: Array, weight: Array, scale: float) -> Array:
         return weight * (xlogy(y, mean) - mean - gammaln(y + 1)) / scale
 
+    def tails(self, y: Array, mean: Array, weight: Array, scale: float) -> Tails:
+        events, expected = y * weight / scale, mean * weight / scale
+        below = np.where(events > 0, gammaincc(np.maximum(events, 1e-300), expected), 0)
+        return Tails(below, gammainc(events + 1, expected))
+
+    def limit(self, new: Predictive, share: float) -> Array:
+        """With the predictive mean and variance; underdispersion is not modelled."""
+        mean, relative = new.positive()
+        return count_limit(mean, new.noise - 1 + mean * relative, share)
+
     def absorb(self, rows: Rows) -> Rows:
         if not has_offset(rows):
             return rows
@@ -48,3 +66,9 @@ class QuasiPoisson(Poisson):
 
     name = "quasipoisson"
     dispersion = None
+
+    def tails(self, y: Array, mean: Array, weight: Array, scale: float) -> Tails:
+        """The negative binomial's with this variance, or with less than Poisson's a scaled one."""
+        excess = scale / weight - 1
+        wide, narrow = count_tails(y, mean, np.maximum(excess, 1e-6)), super().tails
+        return Tails(*np.where(excess > 1e-6, wide, narrow(y, mean, weight, scale)))

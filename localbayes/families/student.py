@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import digamma, gammaln
+from scipy.special import digamma, gammaln, stdtr
 
 from ..arrays import Array, weighted_quantile
 from ..records import Rows
 from .base import Family, Likelihood
 from .gaussian import Gaussian
+from .predictive import Predictive, Tails, quantile
 
 DEGREES = (1.0, 200.0)
 _SUMMARY = 2048  # residuals that the tails are fitted to
@@ -49,6 +50,18 @@ class Student(Gaussian):
         constant = gammaln((self.degrees + 1) / 2) - gammaln(self.degrees / 2)
         spread = np.log(np.pi * self.degrees * self.scale / weight)
         return constant - 0.5 * (spread + self.tempered(weight * (y - mean) ** 2) / self.scale)
+
+    def noise(self, scale: float) -> float:
+        return self.scale
+
+    def tails(self, y: Array, mean: Array, weight: Array, scale: float) -> Tails:
+        errors = (y - mean) * np.sqrt(weight / self.scale)
+        return Tails(stdtr(self.degrees, errors), stdtr(self.degrees, -errors))
+
+    def limit(self, new: Predictive, share: float) -> Array:
+        own = quantile(self.degrees, share) ** 2 * new.noise
+        curve = quantile(new.degrees, share) ** 2 * (new.variance + new.between)
+        return new.mean + np.sign(share - 0.5) * np.sqrt(own + curve)
 
     def likelihood(self, rows: Rows) -> Likelihood:
         return StudentLikelihood(self, rows)

@@ -8,13 +8,14 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import gammaincinv, ndtr, ndtri, stdtrit
+from scipy.special import gammaincinv, ndtr
 
 from ..arrays import Array, apply, chunks
 from ..curves.base import Curve, Jet
 from ..curves.walls import UNSURE
 from ..errors import LocalBayesError
 from ..families.links import Identity, Link
+from ..families.predictive import quantile as quantile
 from ..fitting.fit import Fit
 from ..frames.reader import Query
 from ..records import Points
@@ -32,11 +33,6 @@ class Target(NamedTuple):
     link: bool = False
     term: str | None = None  # by its label
     reference: Mapping[str, Any] | None = None
-
-
-def quantile(degrees: float, share: Array | float) -> Array:
-    """Of Student's t, or of the normal."""
-    return np.asarray(ndtri(share) if np.isinf(degrees) else stdtrit(degrees, share))
 
 
 def _chain(link: Link, jet: Array) -> tuple[Array, Array]:

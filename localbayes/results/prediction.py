@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array
-from ..errors import check_alpha, check_flag
-from ..families.student import Student
+from ..errors import LocalBayesError, check_alpha, check_flag
+from ..families.predictive import Predictive
 from ..fitting.fit import Fit
 from ..frames.reader import Query
 from .effects import unknown_level_variance
-from .posterior import Marginal, Posterior, quantile
+from .posterior import Marginal, Posterior
 
 
 def spread_out(query: Query, values: Array) -> Array:
@@ -27,44 +27,39 @@ def spread_out(query: Query, values: Array) -> Array:
 
 def noise_variance(fit: Fit, query: Query) -> Array:
     """The variance of a new observation; for Student errors, their squared scale."""
-    scale = fit.family.scale if isinstance(fit.family, Student) else fit.scale
     multiple = 1 if fit.variance is None else fit.variance(query.points)
-    return scale * multiple / np.maximum(query.weight, 1e-300)
+    return fit.family.noise(fit.scale) * multiple / np.maximum(query.weight, 1e-300)
+
+
+def _no_interval(posterior: Posterior | None) -> str:
+    """Why a new observation has no interval, if it has none."""
+    if posterior is None or posterior.target.reference:
+        return "a comparison of two curves is not observed"
+    family, target = posterior.fit.family, posterior.target
+    if target.order or target.term:
+        return f"a {'derivative' if target.order else 'term alone'} is not observed"
+    if family.no_interval:
+        return f"under family={family.name!r} {family.no_interval}"
+    return "it is not on the link scale" if target.link and not family.linear else ""
 
 
 def has_observations(posterior: Posterior) -> bool:
     """Has a new observation an interval? Not an outcome of 0 or 1, nor a hazard."""
-    family, target = posterior.fit.family, posterior.target
-    return not (target.order or target.term or target.reference) and (
-        family.linear or (not target.link and "poisson" in family.name)
-    )
+    return not _no_interval(posterior)
 
 
 def observation_limits(
     posterior: Posterior, marginal: Marginal, alpha: float
 ) -> tuple[Array, Array]:
-    fit = posterior.fit
-    noise, mean = noise_variance(fit, posterior.query), marginal.mean
-    between = unknown_level_variance(fit, posterior.query.points)
-    if fit.family.linear:
-        normal = quantile(fit.curve.degrees, 1 - alpha / 2)
-        tail = (
-            quantile(fit.family.degrees, 1 - alpha / 2)
-            if isinstance(fit.family, Student)
-            else normal
-        )
-        half = np.sqrt(tail**2 * noise + normal**2 * (marginal.sd**2 + between))
-        return mean - half, mean + half
-    from scipy.stats import nbinom  # slow to import
-
-    # The negative binomial with the predictive mean and variance; underdispersion is not modelled.
-    mean = np.clip(mean * np.exp(between / 2), 1e-12, 1e12)
-    excess = np.clip(noise - 1 + marginal.sd**2 / mean + mean * np.expm1(between), 1e-6, 1e6)
-    low, high = (
-        nbinom.ppf(share, mean / excess, 1 / (1 + excess)) for share in (alpha / 2, 1 - alpha / 2)
+    fit, query = posterior.fit, posterior.query
+    new = Predictive(
+        mean=marginal.mean,
+        variance=marginal.sd**2,
+        between=unknown_level_variance(fit, query.points),
+        noise=noise_variance(fit, query),
+        degrees=fit.curve.degrees,
     )
-    beyond = np.maximum(marginal.mean / mean, 1)
-    return low * beyond, high * beyond
+    return fit.family.limit(new, alpha / 2), fit.family.limit(new, 1 - alpha / 2)
 
 
 class Prediction:
@@ -91,10 +86,34 @@ class Prediction:
         self.se_mean = spread_out(query, self._marginal.sd)
         self.row_labels = query.index
 
-    def conf_int(self, alpha: float = 0.05, *, simultaneous: bool = False) -> Array:
-        """Lower and upper limits, (rows, 2): pointwise, or holding the whole curve at once."""
+    def _observations(self, alpha: float) -> Array:
+        if reason := _no_interval(self._posterior):
+            raise LocalBayesError(
+                f"obs=True asks for the interval of a new observation, but {reason}. Leave obs out."
+            )
+        assert self._posterior is not None
+        limits = np.zeros((0, 2))
+        if len(self._marginal.mean):
+            limits = np.column_stack(observation_limits(self._posterior, self._marginal, alpha))
+        return spread_out(self._query, limits)
+
+    def conf_int(
+        self, alpha: float = 0.05, *, obs: bool = False, simultaneous: bool = False
+    ) -> Array:
+        """Lower and upper limits, (rows, 2): pointwise, or holding the whole curve at once.
+
+        With `obs` they are for a new observation at each row, as in statsmodels.
+        """
         alpha, marginal = check_alpha(alpha), self._marginal
-        alpha = self._level(alpha) if check_flag("simultaneous", simultaneous) else alpha
+        simultaneous = check_flag("simultaneous", simultaneous)
+        if check_flag("obs", obs):
+            if simultaneous:
+                raise LocalBayesError(
+                    "The interval of a new observation is pointwise. Give obs=True or "
+                    "simultaneous=True, not both."
+                )
+            return self._observations(alpha)
+        alpha = self._level(alpha) if simultaneous else alpha
         alpha = max(alpha, 1e-15)
         # A skewed posterior's mean can lie outside a narrow central interval.
         low, high = (
@@ -116,13 +135,6 @@ class Prediction:
             "mean_ci_lower": low,
             "mean_ci_upper": high,
         }
-        if self._posterior is not None and has_observations(self._posterior):
-            limits = (
-                observation_limits(self._posterior, self._marginal, alpha)
-                if len(self._marginal.mean)
-                else (low[:0],) * 2
-            )
-            columns["obs_ci_lower"], columns["obs_ci_upper"] = (
-                spread_out(self._query, limit) for limit in limits
-            )
+        if not _no_interval(self._posterior):
+            columns["obs_ci_lower"], columns["obs_ci_upper"] = self._observations(alpha).T
         return pd.DataFrame(columns, index=self.row_labels)

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import zlib
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from ..arrays import Array
 from ..families.cox import PartialLikelihood
@@ -69,6 +71,21 @@ class RowFit:
     @property
     def resid_deviance(self) -> Array:
         return np.sign(self.resid) * np.sqrt(self._squares)
+
+    @cached_property
+    def resid_quantile(self) -> Array:
+        """Dunn and Smyth's: the normal quantile of each response's place in its distribution.
+
+        A response that has a probability of its own is placed at random within it.
+        """
+        fit, y = self.fit, self.table.response
+        below, above = fit.family.tails(y, self.expected, self.weight, fit.family.noise(fit.scale))
+        # The stream must be neither another partition's, nor the one that simulated the data.
+        rng = np.random.default_rng([fit.job.seed, zlib.crc32(y.tobytes())])
+        place, own = rng.uniform(size=len(y)), np.maximum(1 - below - above, 0)
+        own = np.where(own > 1e-12, own, 0)  # less is rounding error, which would hide a far tail
+        below, above = below + place * own, above + (1 - place) * own
+        return np.sign(above - below) * ndtri(np.clip(np.minimum(below, above), 1e-300, 0.5))
 
     @property
     def robust_weights(self) -> Array:

@@ -1,0 +1,47 @@
+"""A new observation's distribution: what is known of it, and the limits that families share."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri, stdtrit
+
+from ..arrays import Array
+
+
+def quantile(degrees: float, share: Array | float) -> Array:
+    """Of Student's t, or of the normal."""
+    return np.asarray(ndtri(share) if np.isinf(degrees) else stdtrit(degrees, share))
+
+
+class Tails(NamedTuple):
+    """P(Y < y) and P(Y > y). Each is computed by itself, so that both tails keep their digits."""
+
+    below: Array
+    above: Array
+
+
+class Predictive(NamedTuple):
+    """What a fit knows of some new rows, on the response scale."""
+
+    mean: Array
+    variance: Array  # of that estimate
+    between: Array  # what unknown random effects add to the variance, on the link scale
+    noise: Array  # the dispersion over the row's weight
+    degrees: float  # of freedom behind the dispersion
+
+    def positive(self) -> tuple[Array, Array]:
+        """Under a log link: the mean over unknown effects, and its squared relative error."""
+        mean = np.clip(self.mean, 1e-100, 1e100)
+        relative = np.minimum(self.variance / mean**2, 1e12)
+        between = np.minimum(self.between, 50)
+        return mean * np.exp(between / 2), relative + np.expm1(between)
+
+
+def count_limit(mean: Array, excess: Array, share: float) -> Array:
+    """A quantile of the negative binomial whose variance is 1 + `excess` times its mean."""
+    from scipy.stats import nbinom  # slow to import
+
+    within, excess = np.clip(mean, 1e-12, 1e12), np.clip(excess, 1e-6, 1e6)
+    return nbinom.ppf(share, within / excess, 1 / (1 + excess)) * np.maximum(mean / within, 1)
