@@ -73,9 +73,11 @@ def eventless(job: Job, rows: Rows) -> list[Finding]:
                 if _on_edge(rows, family, inside)
             ]
     for k, plan in enumerate(job.plans):
-        group = plan.domain.view(rows.points).group
-        empty = [g for g in range(plan.domain.groups) if _on_edge(rows, family, group == g)]
-        found += [Finding("eventless groups", empty, k)] if empty and plan.domain.groups > 1 else []
+        if (groups := plan.domain.groups) > 1:
+            view = plan.domain.view(rows.points)
+            thin = thin_groups(rows, view.group, view.x, groups, family)  # those have a warning
+            empty = [g for g in range(groups) if g not in thin and _on_edge(rows, family, view.group == g)]
+            found += [Finding("eventless groups", empty, k)] if empty else []
     return found
 
 

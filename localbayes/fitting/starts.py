@@ -57,8 +57,8 @@ def thin_groups(rows: Rows, group: Array, x: Array, groups: int, family: Family)
     """Those that tell too little for a curve. A row of many trials or events tells much."""
     worth = np.bincount(group, rows.count, groups)
     if family.dispersion is not None and rows.time is None:
-        told = np.minimum(rows.y, family.bounds[1] - rows.y)
-        worth = np.maximum(worth, np.bincount(group, rows.mass * told, groups) / 2)
+        told = np.bincount(group, rows.mass * np.minimum(rows.y, family.bounds[1] - rows.y), groups)
+        worth = np.where(worth >= 3, np.maximum(worth, told / 2), worth)
     first = np.zeros((groups, x.shape[1]))
     first[group] = x
     varied = np.bincount(group, (x != first[group]).any(axis=1), groups) > 0

@@ -55,7 +55,7 @@ def _begin(request: Request, family: Family) -> State:
     if rows.clock is not None and rows.series is not None:
         serial = Serial.of(rows.clock, rows.series)
     if request.groupings:
-        weight = likelihood.derivatives(likelihood.initial())[1]
+        weight = likelihood.updated(request.known, 1).derivatives(request.known)[1]
         effects = Effects.of(request.groupings, rows.points, weight.sum() / rows.count.sum())
     layout = Layout.of(request.terms, rows.points, rows.count)
     state = State.of(likelihood, layout, request.known, serial, effects)

@@ -55,9 +55,11 @@ class JointPosterior:
     def noise(self, size: int, rng: np.random.Generator) -> Array:
         """(size, loadings) draws whose second moments are those of white noise."""
         draws = [rng.standard_normal((size, self.root.shape[1]))]
-        for weight, *_ in self.doubts:
+        for weight, _, repair in self.doubts:
             chosen = np.searchsorted(np.cumsum(weight), rng.uniform(size=size) * weight.sum())
-            draws.append((chosen[:, None] == np.arange(len(weight))) / np.sqrt(weight))
+            # Candidates are weighted more warily than they were averaged, so lean to one side.
+            sign = 1 if repair is not None else rng.choice([-1, 1], (size, 1))
+            draws.append(sign * (chosen[:, None] == np.arange(len(weight))) / np.sqrt(weight))
         return np.hstack(draws)
 
 

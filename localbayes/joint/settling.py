@@ -47,7 +47,7 @@ def settle(state: State, effort: str, tolerance: float, rounds: int) -> State:
         elif (done or effort == "none") and state.movement < tolerance:
             break
         else:
-            eta = state.eta if before.averages[-1] is None else state.safe_step()
+            eta = state.safe_step()
             if effort != "none":
                 likelihood = likelihood.updated(eta, state.df)
             state = state.posed(eta, likelihood=likelihood)
@@ -134,7 +134,10 @@ def with_repairs(state: State) -> State:
     noise = {
         j: _noise(state, laid)
         for j, laid in enumerate(state.layout.laid)
-        if isinstance(laid.term, Smooth) and len(laid.term.domain.axes) <= 2
+        if isinstance(laid.term, Smooth)
+        and len(laid.term.domain.axes) <= 2
+        and laid.rows.size >= FEWEST_CELLS
+        and state.averages[j] is not None
     }
     smooth = replace(state, repairs=()).averaged() if state.repairs else state
     linear = state.problem.likelihood.family.linear

@@ -62,11 +62,9 @@ class State:
         serial: Serial | None = None,
         effects: Effects | None = None,
     ) -> State:
-        eta, precision = likelihood.initial(), constant(1.0, len(known))
-        problem = Problem(likelihood.updated(eta, 1), layout, known, precision, serial, effects)
-        # The first guess may follow every row, so the dispersion is judged without it.
-        rows = Linearised.of(problem.likelihood, known, eta, 1, precision)
-        rows = replace(rows, dispersion=problem.likelihood.dispersion(known, 1))
+        precision = constant(1.0, len(known))
+        problem = Problem(likelihood.updated(known, 1), layout, known, precision, serial, effects)
+        rows = Linearised.of(problem.likelihood, known, known, 1, precision)
         equations, integrated = problem.equations(rows)
         recipes = layout.recipes((integrated.bare if integrated else equations).normal.gram)
         return cls(problem, rows, equations, integrated, recipes, (None,) * len(recipes))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq, minimize_scalar
-from scipy.special import chdtri, softmax
+from scipy.special import chdtrc, softmax
 
 from ..arrays import Array, chunks, evenly
 from ..progress import track
@@ -181,7 +181,10 @@ class Search:
         return Choice(replace(window, h=h), bound)
 
     def _grow(self, window: Window) -> Choice:
-        """8.3: widen each window while Q0 / sigma^2 stays under its upper 20% point."""
+        """8.3: the widest window at each point whose Q0 / sigma^2 is under its upper 20% point.
+
+        One window in five exceeds that by chance, so the search ends only at a clear misfit.
+        """
         points = self._anchors[1].take(evenly(len(self._anchors[0]), 256))
         factors = self.factors(window, spare=8)
         reached, growing = np.zeros(len(points), dtype=int), np.ones(len(points), dtype=bool)
@@ -189,15 +192,14 @@ class Search:
             fit = smooth(
                 self.working, replace(window, h=window.h * factor, kernel="uniform"), points
             )
-            growing &= (fit.dof < 0.5) | (
-                fit.rss / self.scale <= chdtri(np.maximum(fit.dof, 0.5), 0.2)
-            )
-            reached[growing] = step
+            chance = np.where(fit.dof < 0.5, 1, chdtrc(np.maximum(fit.dof, 0.5), fit.rss / self.scale))
+            growing &= chance >= 0.001
+            reached[growing & (chance >= 0.2)] = step
         logs = np.log(factors[reached])
         h = window.h * np.exp(logs.mean())
         width = np.clip(np.mean(h / [axis.stride for axis in self.axes]) / 2, 0.03, 0.15)
         stretch = Stretch(self.axes, units(self.axes, points.x), logs - logs.mean(), float(width))
-        bound = "widest" if growing.all() else None if reached.any() else "narrowest"
+        bound = "widest" if (reached == len(factors) - 1).all() else None if reached.any() else "narrowest"
         return Choice(replace(window, h=h, stretch=stretch), bound)
 
     def choose(self, rule: str | None, window: Window, orders: list[int]) -> Choice:

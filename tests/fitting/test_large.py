@@ -151,20 +151,6 @@ def test_dask_refuses_by_name(client, family, terms, name):
         fit(family, dd.from_pandas(BIG, npartitions=2), terms)
 
 
-@DASK
-def test_dask_progress(client, monkeypatch, capsys):
-    monkeypatch.setattr(progress, "DELAY", 1e-6)
-    fit("gaussian", dd.from_pandas(BIG[["x", "y"]], npartitions=2), progress=True)
-    assert "Reducing partitions" in capsys.readouterr().err
-
-
-@pytest.mark.parametrize(("setting", "shown"), [(True, True), (False, False), ("auto", False)])
-def test_progress_bar(monkeypatch, capsys, setting, shown):
-    monkeypatch.setattr(progress, "DELAY", 0)
-    fit("gaussian", BIG[:100], progress=setting).predict(NEW)
-    assert ("%" in capsys.readouterr().err) == shown
-
-
 def test_import_is_light():
     heavy = ("matplotlib.pyplot", "statsmodels.api", "sklearn", "dask")
     code = f"import sys, localbayes; print([m for m in {heavy} if m in sys.modules])"

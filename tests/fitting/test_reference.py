@@ -24,14 +24,14 @@ def test_curves(case):
 
 @pytest.mark.parametrize("case", VALUES["starts"], ids=lambda case: case["formula"])
 def test_starts(case):
-    res = lbr.fit(case["formula"], lbr.datasets.load(case["data"]), family=case["family"])
+    res = lbr.fit(case["formula"], lbr.datasets.load(case["data"]), family=case["family"], prior="ml")
     np.testing.assert_allclose(res.params, np.ravel(case["params"]), rtol=1e-5)
     np.testing.assert_allclose(res.bse, np.ravel(case["bse"]), rtol=1e-5)
 
 
 def test_weighted_start_with_ties_matches_statsmodels():
     data = table().assign(x=lambda d: d["x"].round(1), w=lambda d: 0.2 + d["u"])
-    res = lbr.fit("y ~ local(x, h=0.5) + start(x)", data, weights="w")
+    res = lbr.fit("y ~ local(x, h=0.5) + start(x)", data, weights="w", prior="flat")
     model = sm.WLS(data["y"], sm.add_constant(data["x"]), data["w"]).fit(cov_type="HC0")
     close(res.cov_params(), model.cov_params(), 1e-9)
     close(res.conf_int(0.1), model.conf_int(0.1), 1e-9)
@@ -43,7 +43,7 @@ def test_nonlinear_start_matches_least_squares_and_its_sandwich():
     a, b = curve_fit(lambda x, a, b: a * x / (b + x), x, y, (1, 0.1), xtol=1e-14, ftol=1e-14)[0]
     jacobian = np.c_[x / (b + x), -a * x / (b + x) ** 2]
     half = np.linalg.pinv(jacobian) * (y - a * x / (b + x))
-    res = lbr.fit("y ~ local(x) + start(nonlinear(a*x/(b+x), a=1, b=0.1))", data)
+    res = lbr.fit("y ~ local(x) + start(nonlinear(a*x/(b+x), a=1, b=0.1))", data, prior="flat")
     close(res.params[["a", "b"]], [a, b], 1e-7)
     close(res.cov_params(), half @ half.T, 1e-6)
 

@@ -31,14 +31,14 @@ def test_unambiguous_dates(form):
     dates = DATA["d"] if "%M" in form else DATA["d"].dt.floor("D")
     found = rows("y ~ local(d) + I(d > '2024-02-10')", DATA.assign(d=dates.dt.strftime(form)))
     same(found.points.x, (dates - pd.Timestamp(0)) / pd.Timedelta(days=1))
-    same(found.terms, dates > "2024-02-10")
+    same(found.points.terms, dates > "2024-02-10")
 
 
 @pytest.mark.parametrize("form", ["%H:%M", "%H:%M:%S", "%I:%M %p"])
 def test_times_of_day(form):
     data = DATA.assign(at=DATA["d"].dt.strftime(form))
     found = rows("y ~ local(at, period='24h') + I(at > '12:30')", data)
-    same(np.c_[found.points.x, found.terms], np.c_[HOURS / 24, HOURS > 12])
+    same(np.c_[found.points.x, found.points.terms], np.c_[HOURS / 24, HOURS > 12])
 
 
 @pytest.mark.parametrize(
@@ -78,7 +78,7 @@ def test_the_odd_cell_is_blamed(cells, reason, terms):
 
 def test_spoilt_numbers_are_still_text():
     data = cycled(["1", "2", "3+"])
-    same(rows("y ~ local(x) + I(c == '3+')", data).terms, data["c"] == "3+")
+    same(rows("y ~ local(x) + I(c == '3+')", data).points.terms, data["c"] == "3+")
     assert term_names("y ~ local(x) + C(c)", data) == ["C(c)[T.2]", "C(c)[T.3+]"]
 
 

@@ -42,7 +42,7 @@ def test_large_integers_with_nulls_stay_apart(make):
     ids = [None, *(2**60 + k % 2 for k in range(1, 90))]
     table = make({"x": X, "y": Y, "id": ids})
     assert term_names("y ~ local(x) + C(id)", table) == [f"C(id)[T.{2**60 + 1}]"]
-    same(rows(f"y ~ local(x) + I(id == {2**60 + 1})", table).terms, np.arange(1, 90) % 2)
+    same(rows(f"y ~ local(x) + I(id == {2**60 + 1})", table).points.terms, np.arange(1, 90) % 2)
 
 
 @pytest.mark.parametrize("make", [pl.from_pandas, pa.Table.from_pandas, lambda d: d])
@@ -53,7 +53,7 @@ def test_every_type_arrives(make):
         "y ~ local(at) + d.dt.hour + I(~a) + t + day.dt.day + I(dose == 'high')", make(data)
     )
     d, t = DATA["d"].dt, DATA["t"] / pd.Timedelta(days=1)
-    same(found.terms, np.column_stack([d.hour, ~DATA["a"], t, d.day, DATA["dose"] == "high"])[1:])
+    same(found.points.terms, np.column_stack([d.hour, ~DATA["a"], t, d.day, DATA["dose"] == "high"])[1:])
     same(found.points.x, d.hour[1:] / 24)
 
 
@@ -84,7 +84,7 @@ def test_index_levels_are_variables():
     expected, indexed = rows("y ~ local(x) + g", weights="k"), DATA.set_index(["x", "g", "k"])
     for table in (indexed, pa.Table.from_pandas(indexed)):
         found = rows("y ~ local(x) + g", table, weights="k")
-        same(np.c_[found.points.x, found.terms], np.c_[expected.points.x, expected.terms])
+        same(np.c_[found.points.x, found.points.terms], np.c_[expected.points.x, expected.points.terms])
         same(found.weight, DATA["k"])
 
 
@@ -100,7 +100,7 @@ def test_a_series_is_one_new_row_or_the_only_column():
 def test_q_quotes_a_name():
     data = DATA.rename(columns={"x": "wind speed", "z": "a`b"})
     found = rows("""y ~ local(Q('wind speed')) + I(2 * Q("a`b"))""", data)
-    same(np.c_[found.points.x, found.terms], np.c_[X, 2 * DATA["z"]])
+    same(np.c_[found.points.x, found.points.terms], np.c_[X, 2 * DATA["z"]])
     with refused("no column 'wind sped'. Did you mean 'wind speed'"):
         rows("y ~ local(Q('wind sped'))", data)
 
