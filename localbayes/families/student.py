@@ -16,6 +16,7 @@ from .predictive import Predictive, Tails, quantile
 
 DEGREES = (1.0, 200.0)
 _SUMMARY = 2048  # residuals that the tails are fitted to
+_LEAST = 0.8  # the share of the pilot's squared scale that closer fitting may leave
 _MEDIAN_SQUARE = 0.455  # of a standard normal variable
 
 
@@ -163,10 +164,22 @@ class StudentLikelihood(Robust):
 
     family: Student
     steepness: float = 1.0  # mean(psi')
+    least: tuple[float, float] = (0.0, 0.0)  # squared scale, and dispersion
 
-    def updated(self, eta: Array, df: float) -> Likelihood:
+    def after_pilot(self, eta: Array, spread: Array) -> tuple[Likelihood, Array]:
+        """A curve through half the rows would leave no error at all, so the pilot sets a floor."""
+        first = self.updated(eta, 0)
+        least = _LEAST * first.family.scale, _LEAST * first.dispersion(eta, 0)
+        return replace(self, least=least), eta
+
+    def dispersion(self, eta: Array, df: float) -> float:
+        squares, n = self.rows.mass @ (self.plain(eta).y - eta) ** 2, self.rows.count.sum()
+        return max(float(squares / max(n - df, 0.5)), self.least[1], self.floor())
+
+    def updated(self, eta: Array, df: float) -> StudentLikelihood:
         squares, count = self.squares(eta), self.rows.count
         family = fit_tails(squares * count.sum() / max(count.sum() - df, 1), count, self.floor())
+        family = replace(family, scale=max(family.scale, self.least[0]))
         discount = family.discount(squares)
         steepness = np.average(discount * (2 * discount - 1), weights=count)
         return replace(self, family=family, steepness=max(float(steepness), 0.1))

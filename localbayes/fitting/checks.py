@@ -76,7 +76,11 @@ def eventless(job: Job, rows: Rows) -> list[Finding]:
         if (groups := plan.domain.groups) > 1:
             view = plan.domain.view(rows.points)
             thin = thin_groups(rows, view.group, view.x, groups, family)  # those have a warning
-            empty = [g for g in range(groups) if g not in thin and _on_edge(rows, family, view.group == g)]
+            empty = [
+                g
+                for g in range(groups)
+                if g not in thin and _on_edge(rows, family, view.group == g)
+            ]
             found += [Finding("eventless groups", empty, k)] if empty else []
     return found
 

@@ -15,6 +15,7 @@ from ..terms.base import Placed, Recipe, RowMap, Term
 from ..terms.smooth import Smooth
 from .tables import Matrix, Tables, dense
 
+_REPEATS = 1e-6  # the share of a free column that earlier terms must leave, for it to be kept
 _HELD = 32 * BLOCK  # a basis with more entries is made again, block by block, when needed
 
 
@@ -157,7 +158,7 @@ class Layout:
                 columns = recipe.transform[:, free]
                 whole = columns.T @ gram[own, own] @ columns
                 left = whole - (distinct @ columns).T @ (distinct @ columns)
-                left *= np.outer(*[left.diagonal() > 1e-9 * whole.diagonal()] * 2)
+                left *= np.outer(*[left.diagonal() > _REPEATS * whole.diagonal()] * 2)
                 keep = np.ones(len(recipe.held), dtype=bool)
                 keep[free] = independent(left)
                 recipes[k] = replace(

@@ -192,14 +192,22 @@ class Search:
             fit = smooth(
                 self.working, replace(window, h=window.h * factor, kernel="uniform"), points
             )
-            chance = np.where(fit.dof < 0.5, 1, chdtrc(np.maximum(fit.dof, 0.5), fit.rss / self.scale))
+            chance = np.where(
+                fit.dof < 0.5, 1, chdtrc(np.maximum(fit.dof, 0.5), fit.rss / self.scale)
+            )
             growing &= chance >= 0.001
             reached[growing & (chance >= 0.2)] = step
         logs = np.log(factors[reached])
         h = window.h * np.exp(logs.mean())
         width = np.clip(np.mean(h / [axis.stride for axis in self.axes]) / 2, 0.03, 0.15)
         stretch = Stretch(self.axes, units(self.axes, points.x), logs - logs.mean(), float(width))
-        bound = "widest" if (reached == len(factors) - 1).all() else None if reached.any() else "narrowest"
+        bound = (
+            "widest"
+            if (reached == len(factors) - 1).all()
+            else None
+            if reached.any()
+            else "narrowest"
+        )
         return Choice(replace(window, h=h, stretch=stretch), bound)
 
     def choose(self, rule: str | None, window: Window, orders: list[int]) -> Choice:

@@ -8,11 +8,10 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
-from cases import FAMILIES, NEW, band, close, fit, table, words
+from cases import FAMILIES, band, close, fit, table, words
 from distributed import Client, LocalCluster
 
 import localbayes as lbr
-from localbayes import progress
 from localbayes.fitting import pool
 
 BIG = table(40_000)

@@ -24,7 +24,9 @@ def test_curves(case):
 
 @pytest.mark.parametrize("case", VALUES["starts"], ids=lambda case: case["formula"])
 def test_starts(case):
-    res = lbr.fit(case["formula"], lbr.datasets.load(case["data"]), family=case["family"], prior="ml")
+    res = lbr.fit(
+        case["formula"], lbr.datasets.load(case["data"]), family=case["family"], prior="ml"
+    )
     np.testing.assert_allclose(res.params, np.ravel(case["params"]), rtol=1e-5)
     np.testing.assert_allclose(res.bse, np.ravel(case["bse"]), rtol=1e-5)
 

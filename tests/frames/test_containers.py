@@ -53,7 +53,10 @@ def test_every_type_arrives(make):
         "y ~ local(at) + d.dt.hour + I(~a) + t + day.dt.day + I(dose == 'high')", make(data)
     )
     d, t = DATA["d"].dt, DATA["t"] / pd.Timedelta(days=1)
-    same(found.points.terms, np.column_stack([d.hour, ~DATA["a"], t, d.day, DATA["dose"] == "high"])[1:])
+    same(
+        found.points.terms,
+        np.column_stack([d.hour, ~DATA["a"], t, d.day, DATA["dose"] == "high"])[1:],
+    )
     same(found.points.x, d.hour[1:] / 24)
 
 
@@ -84,7 +87,10 @@ def test_index_levels_are_variables():
     expected, indexed = rows("y ~ local(x) + g", weights="k"), DATA.set_index(["x", "g", "k"])
     for table in (indexed, pa.Table.from_pandas(indexed)):
         found = rows("y ~ local(x) + g", table, weights="k")
-        same(np.c_[found.points.x, found.points.terms], np.c_[expected.points.x, expected.points.terms])
+        same(
+            np.c_[found.points.x, found.points.terms],
+            np.c_[expected.points.x, expected.points.terms],
+        )
         same(found.weight, DATA["k"])
 
 

@@ -64,7 +64,7 @@ def test_an_expression_means_the_same_in_every_part(code):
     for values in (found.y, found.points.x[:, 1], start, found.points.terms, found.offset):
         same(values, expected)
     alone = intake.reader.query(DATA.iloc[[5]], {})
-    same([alone.points.x[0, 1], alone.points.terms.inputs[0, 0], alone.offset[0]], [expected[5]] * 3)
+    same([alone.points.x[0, 1], alone.points.terms[0, 0], alone.offset[0]], [expected[5]] * 3)
 
 
 def test_new_data_are_seen_in_the_fit_s_types():

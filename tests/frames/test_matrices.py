@@ -34,7 +34,9 @@ def test_columns_are_formulaic_s(terms):
 def test_any_label_has_its_column(term):
     data = DATA.assign(g=DATA["g"].map({"p": "A", "q": "__other__", "r": "_v0_"}))
     assert term_names(f"y ~ local(x) + {term}", data) == [f"{term}[T.__other__]", f"{term}[T._v0_]"]
-    same(rows(f"y ~ local(x) + {term}", data).points.terms, np.c_[DATA["g"] == "q", DATA["g"] == "r"])
+    same(
+        rows(f"y ~ local(x) + {term}", data).points.terms, np.c_[DATA["g"] == "q", DATA["g"] == "r"]
+    )
 
 
 def test_intervals_are_levels():
