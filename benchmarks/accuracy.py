@@ -7,8 +7,6 @@ import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # one process per core instead
 
-import warnings
-from concurrent.futures import ProcessPoolExecutor
 from itertools import product
 
 import numpy as np
@@ -16,39 +14,14 @@ import pandas as pd
 from common import TESTBED, has_mgcv, main, report, run_r
 from other import OTHER
 from run import compare, summarise
-from scenarios import CURVES, REPLICATES, SCENARIOS, Scenario, bump
+from scenarios import CURVES, REPLICATES, SCENARIOS, bump
+from scipy.special import expit, ndtr
+from simulation import covers, draw, geometric, simulate
 
 import localbayes as lbr
 
-warnings.simplefilter("ignore", lbr.LocalBayesWarning)
 GAUSSIAN = [s for s in SCENARIOS if s.group == "gaussian"]
 SHAPES = ["line", "sine", "line_bump", "ramp", "saturation"]
-
-
-def simulate(function, *grids):
-    """`function` at every combination of arguments, as a table indexed by them."""
-    jobs = list(product(*grids))
-    with ProcessPoolExecutor() as pool:
-        rows = list(pool.map(function, *zip(*jobs), chunksize=4))
-    return pd.DataFrame(rows, index=pd.MultiIndex.from_tuples(jobs)).astype(float)
-
-
-def draw(label, n, seed):
-    """x, a curve of standard deviation 1 there, and a generator for the rest."""
-    data = Scenario("extra", label, CURVES[label], n).draw(seed)
-    return (
-        data["x1"].to_numpy(),
-        data["truth"].to_numpy(),
-        np.random.default_rng([n, seed, len(label)]),
-    )
-
-
-def covers(band, truth, kind="mean"):
-    return ((band[f"{kind}_ci_lower"] <= truth) & (truth <= band[f"{kind}_ci_upper"])).to_numpy()
-
-
-def geometric(ratios):
-    return np.exp(np.log(ratios).mean())
 
 
 def _against_mgcv(scenarios, peers, targets):
@@ -158,18 +131,23 @@ def bands():
     report("its width over the pointwise band's", table["width"], high=1.8)
     report("prediction intervals cover", table["new"], 0.94, 0.96)
     quarters = (
-        simulate(_changing_sd, SHAPES, ["rising", "falling", "humped"], range(20))
+        simulate(_changing_sd, SHAPES, ["rising", "falling", "humped"], range(60))
         .groupby(level=1)
         .mean()
     )
-    report("changing sd: coverage in the worst quarter", quarters.min().min(), low=0.9)
-    report("changing sd: coverage in the best quarter", quarters.max().max(), high=0.99)
+    report("changing sd: coverage in the worst quarter", quarters.min().min(), low=0.92)
+    report("changing sd: coverage in the best quarter", quarters.max().max(), high=0.98)
 
 
 def _rejects(case, seed):
     rng = np.random.default_rng([seed, len(case)])
     x = rng.uniform(size=200)
     noise, family = 0.3 * rng.standard_normal(200), "gaussian"
+    if case == "cox":
+        death, loss = rng.exponential(np.exp(-x)), rng.exponential(2, 200)
+        data = {"x": x, "time": np.minimum(death, loss), "event": death < loss}
+        res = lbr.fit("Surv(time, event) ~ local(x) + start(x)", data, family="cox")
+        return {"rejects": res.test_start().pvalue <= 0.05}
     if case in ("poisson", "binomial"):
         y, family = (
             rng.poisson(np.exp(x))
@@ -198,7 +176,7 @@ def _rejects(case, seed):
 
 def start():
     """test_start() at 5% with n = 200"""
-    cases = ["normal", "unequal variances", "skewed errors", "poisson", "binomial"]
+    cases = ["normal", "unequal variances", "skewed errors", "poisson", "binomial", "cox"]
     rates = simulate(_rejects, [*cases, "bump"], range(600)).groupby(level=0).mean()["rejects"]
     for case in cases:
         report(f"rejects a true line: {case}", rates[case], high=0.07)
@@ -218,6 +196,31 @@ def terms():
     table = simulate(_global_term, ["local(x)", "local(x, h=0.3) + start(x)"], range(1000))
     for model, rate in table.groupby(level=0).mean()["covers"].items():
         report(model, rate, 0.93, 0.97)
+
+
+def _idle_term(family, seed):
+    rng = np.random.default_rng([seed, len(family)])
+    x, idle = ndtr(0.7 * rng.standard_normal(400) + 0.7 * rng.standard_normal((2, 400)))
+    z = x + rng.standard_normal(400)
+    eta = np.sin(2 * np.pi * x) + 0.3 * z
+    y = {
+        "gaussian": eta + 0.6 * rng.standard_normal(400),
+        "poisson": rng.poisson(np.exp(eta)),
+        "binomial": rng.binomial(1, expit(eta)),
+    }[family]
+    data = {"x": x, "idle": idle, "z": z, "y": y}
+    res = lbr.fit("y ~ local(x) + local(idle) + z", data, family=family)
+    (df, _, pvalue), (low, high) = res.terms.loc["local(idle)"], res.conf_int().loc["z"]
+    return {"rejects": pvalue <= 0.05, "df": df, "covers": low <= 0.3 <= high}
+
+
+def sums():
+    """y ~ local(x) + local(idle) + z, with idle and z both correlated with x, n = 400"""
+    table = simulate(_idle_term, ["gaussian", "poisson", "binomial"], range(600)).groupby(level=0)
+    for family, row in table.mean().iterrows():
+        report(f"{family}: the idle term is rejected at 5%", row["rejects"], 0.03, 0.07)
+        report(f"{family}: its median degrees of freedom", table["df"].median()[family])
+        report(f"{family}: the interval for z covers", row["covers"], 0.93, 0.97)
 
 
 def _overdispersed(label, seed):
@@ -371,4 +374,4 @@ def real():
 
 
 if __name__ == "__main__":
-    main([testbed, other, window, named, bands, start, terms, families, survival, real])
+    main([testbed, other, window, named, bands, start, terms, sums, families, survival, real])

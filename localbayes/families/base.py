@@ -107,7 +107,7 @@ class Likelihood:
 
     def level(self) -> float:
         """The overall level of the curve, at which weak priors are centred."""
-        rows = self.rows
+        rows = self.family.absorb(self.rows)
         total = rows.mass.sum(keepdims=True)
         level = self.family.initial(np.array([rows.mass @ rows.y]) / total, total)[0]
         return float(level - (rows.mass @ rows.offset / total[0] if has_offset(rows) else 0))

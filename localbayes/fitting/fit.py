@@ -58,7 +58,7 @@ class Fit:
             k in self.windows for k in range(len(self.job.plans))
         ):
             laid = self.joint.state.layout.laid
-            own = [one.rows.size for one in laid if one.binned(len(self.joint.state.count))]
+            own = [one.rows.size for one in laid if one.binned and self.joint.grid is None]
             if own:
                 return max(own)
             grids.append(self.joint.grid)

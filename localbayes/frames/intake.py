@@ -76,7 +76,7 @@ def _start_is_local(design: Design, points: Points) -> bool:
         return False
     points = points.take(np.linspace(0, len(points) - 1, 50).astype(int))
     for j, period in enumerate(design.periods):
-        if period and points.source is not None:
+        if period and design.start is not None:
             moved = points.moved(points.x + period * (np.arange(len(design.periods)) == j))
             if not np.allclose(
                 moved.inputs, points.inputs, atol=1e-8 * np.abs(points.inputs).max()

@@ -18,6 +18,7 @@ from scipy.sparse import issparse
 
 from ..arrays import Array, log_sum
 from ..terms.base import Recipe
+from ..terms.smooth import Smooth
 from .averaging import Penalty, solve_jointly
 from .equations import Equations, Repair
 from .layout import Normal
@@ -28,7 +29,9 @@ SIZES = np.array([6, 50, 400, 3500, 30_000, np.inf])  # s / w0: from barely visi
 _STIFFER = 10.0 ** np.arange(-12, 2, 0.5)  # rungs for the plain spline, over its top information
 _RIVAL = np.array([1.0, 4.0, 16.0])  # and for the term as it would be with no repair at all
 
-_TUNING = 12.0  # the rival was tuned to these data, which flatters its deviance by about this
+# The rival's dozen strengths were tuned to these data, which flatters its deviance by about as
+# much. It is charged twice that beside a named start, which says that faults are few and local.
+_TUNING = 12.0
 
 
 class Sums(NamedTuple):
@@ -66,6 +69,8 @@ class Ground:
     ) -> Ground:
         """`rival` holds the term's columns, scaled to unit prior variance, without repairs."""
         normal, own = equations.extended(repairs), equations.layout.slices[j]
+        term = equations.layout.terms[j]
+        tuning = _TUNING * (1 + (isinstance(term, Smooth) and term.departure))
         free, held = split(plain)
         penalties = [*penalties, *(repair.penalty for repair in repairs)]
         penalties[j] = Penalty.flat(free, normal.weak)
@@ -76,7 +81,7 @@ class Ground:
         gains[: len(_STIFFER), : held.shape[1]] = ladders[0].gains(strengths[0])
         gains[len(_STIFFER) :, held.shape[1] :] = ladders[1].gains(strengths[1])
         ladder = Ladder(*(np.concatenate(field, axis=-1) for field in zip(*ladders)))
-        charge = np.r_[ladders[0].complexity(strengths[0]), ladders[1].complexity(_RIVAL) + _TUNING]
+        charge = np.r_[ladders[0].complexity(strengths[0]), ladders[1].complexity(_RIVAL) + tuning]
         rss = normal.total - stiff.coef @ normal.moment - gains @ ladder.score**2
         # A repair never makes a rougher spline much more likely.
         rungs = slice(max(np.argmin((normal.misfit(rss) + charge)[: len(_STIFFER)]) - 2, 0), None)

@@ -180,10 +180,10 @@ class Lane:
 
     def interval(self, trial: Trial, weight: Array, step: Array) -> Array:
         """(3, d) the 2.5%, 50% and 97.5% points of the location."""
-        spots = trial.place[:, None] + step[:, None, None] * np.linspace(-0.5, 0.5, 5)[:, None]
+        spots = trial.place[:, None] + step[:, None, None] * np.linspace(-0.4, 0.4, 5)[:, None]
         spots, shares = spots.reshape(-1, trial.place.shape[1]), np.array([0.025, 0.5, 0.975])
         found = np.column_stack([weighted_quantile(p, weight.repeat(5), shares) for p in spots.T])
         if not self.flat and trial.shapes.kind[np.argmax(weight)] == JUMP:
             # Between two rows a jump could lie anywhere.
-            found[[0, 2]] = np.floor(found[0]), np.ceil(found[2])
+            found = np.floor(found + [[1e-9], [0], [-1e-9]]) + [[0], [0.5], [1]]
         return self.position(found)

@@ -15,7 +15,8 @@ from ..terms.base import Placed, Recipe, RowMap, Term
 from ..terms.smooth import Smooth
 from .tables import Matrix, Tables, dense
 
-_REPEATS = 1e-6  # the share of a free column that earlier terms must leave, for it to be kept
+# The share of a free column that earlier terms must leave, for it to be kept: exact, or binned.
+_REPEATS = (1e-8, 1e-4)
 _HELD = 32 * BLOCK  # a basis with more entries is made again, block by block, when needed
 
 
@@ -44,8 +45,11 @@ class Laid:
     def held(self) -> Array | None:
         return self._basis(slice(None)) if self.rows.size * self.size <= _HELD else None
 
-    def binned(self, rows: int) -> bool:
-        return isinstance(self.term, Smooth) and self.term.edges(rows) is not None
+    @property
+    def binned(self) -> bool:
+        """Do its cells stand for rows that lie a little apart?"""
+        term, rows = self.term, len(self.rows.factor)
+        return isinstance(term, Smooth) and (term.pooled or term.edges(rows) is not None)
 
     def _parts(self) -> list[slice]:
         return chunks(self.rows.size, self.size // 4)
@@ -150,15 +154,16 @@ class Layout:
     def recipes(self, gram: Array) -> list[list[Recipe]]:
         """Each term's recipes, without free coefficients that earlier terms already have."""
         earlier, found = np.zeros((self.size, 0)), []
-        for term, own in zip(self.terms, self.slices):
-            recipes, frees = term.recipes(), []
+        for laid, own in zip(self.laid, self.slices):
+            recipes, frees = laid.term.recipes(), []
+            least = _REPEATS[laid.binned]
             distinct = earlier.T @ gram[:, own]
             for k, recipe in enumerate(recipes):
                 free = np.flatnonzero(~recipe.held)
                 columns = recipe.transform[:, free]
                 whole = columns.T @ gram[own, own] @ columns
                 left = whole - (distinct @ columns).T @ (distinct @ columns)
-                left *= np.outer(*[left.diagonal() > _REPEATS * whole.diagonal()] * 2)
+                left *= np.outer(*[left.diagonal() > least * whole.diagonal()] * 2)
                 keep = np.ones(len(recipe.held), dtype=bool)
                 keep[free] = independent(left)
                 recipes[k] = replace(
