@@ -63,6 +63,7 @@ class Model:
         data: Any,
         *,
         family: Any = "gaussian",
+        q: float | None = None,
         prior: Prior | str | float = "auto",
         weights: Any = None,
         freq_weights: Any = None,
@@ -75,9 +76,9 @@ class Model:
     ) -> Model:
         """Read and check the data. The arguments are those of `localbayes.fit`."""
         spec = parse(str(formula) if isinstance(formula, ModelSpec) else formula)
-        family, found = find_family(family), find_prior(prior)
-        check_form(spec.response.kind, family.name)
-        if spec.strata and family.name != "cox":
+        family, found = find_family(family, q), find_prior(prior)
+        check_form(spec.response.kind, family)
+        if spec.strata and "Surv" not in family.forms:
             raise LocalBayesError(
                 f"strata(...) is for family='cox'; got family={family.name!r}. For a level in each "
                 "group, enter the column as a global term."
@@ -87,16 +88,14 @@ class Model:
         frame, caller = data if is_dask(data) else as_frame(data), _caller()
         if not labels_of(frame):
             raise LocalBayesError("The data are empty: 0 usable rows, and no columns.")
-        design = Design.of(
-            spec, frame, caller, family.name == "binomial" and spec.response.kind == "plain"
-        )
+        design = Design.of(spec, frame, caller, family.trials and spec.response.kind == "plain")
         extras = {
             "weights": weights,
             "freq_weights": freq_weights,
             "offset": offset,
             "exposure": exposure,
         }
-        reader = Reader.of(design, family.name, extras, missing)
+        reader = Reader.of(design, family, extras, missing)
         options = Options(spec, design, caller)
         with bar.showing(progress):
             read = from_partitions if is_dask(data) else from_memory
@@ -121,6 +120,7 @@ def fit(
     data: Any,
     *,
     family: Any = "gaussian",
+    q: float | None = None,
     prior: Prior | str | float = "auto",
     weights: Any = None,
     freq_weights: Any = None,
@@ -141,14 +141,18 @@ def fit(
     data : DataFrame
         From pandas, Polars or Dask; a PyArrow Table; or a dict of arrays. It is never modified.
     family : str or statsmodels family
-        "gaussian", "poisson", "quasipoisson", "binomial", "student" or "cox".
+        For measurements "gaussian", "student", "adaptive" or "quantile"; for counts "poisson",
+        "quasipoisson" or "negativebinomial"; for shares "binomial", "quasibinomial" or "beta";
+        for amounts "gamma" or "tweedie"; for survival times "cox".
+    q : float, optional
+        For ``family="quantile"``, the share of responses below the curve. The default is 0.5.
     prior : str, float or Prior
         ``"auto"`` for the best estimate we can make, with bands that allow for smoothing bias;
         ``"flat"`` for the classical local fit; or one of the paper's priors.
     weights, freq_weights : str or array, optional
         Precisions (the variance is sigma^2 / w), and the number of times each row was seen.
     offset, exposure : str or array, optional
-        A known part of the linear predictor, and for counts a known multiplier of the mean.
+        A known part of the linear predictor, and under a log link a known multiplier of the mean.
     variance : str
         ``"constant"``, ``"local"`` (sigma changes with x), or ``"auto"``: local on clear evidence,
         and constant under any prior but ``"auto"``.
@@ -171,6 +175,7 @@ def fit(
         formula,
         data,
         family=family,
+        q=q,
         prior=prior,
         weights=weights,
         freq_weights=freq_weights,

@@ -71,6 +71,7 @@ class Rows:
     offset: Array  # on the link scale
     scatter: Array | None = None  # where a row stands for many, as in `Sample`
     time: Array | None = None  # Cox: the time of the event or of censoring
+    entry: Array | None = None  # Cox: the time after which the row was at risk
     strata: Array | None = None  # Cox: codes of the levels that have a baseline hazard each
     clock: Array | None = None  # the t of ar(t)
     series: Array | None = None  # codes of its by= levels

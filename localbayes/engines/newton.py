@@ -46,7 +46,7 @@ def laplace(task: Task) -> Evidence:
     # In (7.1) w0 counts units of exposure, each worth m0(x) of information on the log scale.
     unit = np.ones((len(block.at), 1))
     if taylor and family.link.name == "log":
-        unit = 1 / family.link.inverse(start[..., 0])
+        unit = family.variance(rate := family.link.inverse(start[..., 0])) / rate**2
     spread = apply(block.terms**2, block.kernel) / (block.kernel.sum(axis=1)[:, None] + 1e-300)
     reference = REFERENCE_PRECISION * spread[:, None] * np.eye(spread.shape[1])
 

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Array, constant, is_constant
+from ..errors import LocalBayesError
 from ..records import Rows
 from .links import Identity, Link
 from .predictive import Predictive, Tails
+
+Fault = tuple[Array, str]  # the rows whose response is impossible; why, and what to do
 
 
 class Family:
@@ -27,6 +31,20 @@ class Family:
     counts = False  # Poisson counts, whose prior may be the conjugate Gamma
     remedy = ""  # for overdispersion, where the dispersion is fixed
     no_interval = ""  # why a new observation has no interval, if it has none
+    forms: tuple[str, ...] = ("plain",)  # of the response: also 'cbind' or 'Surv'
+    exposed = False  # does it take exposure=?
+    absorbs = False  # can `absorb` take an offset into the rows?
+    uneven = False  # may its errors' spread change along the curve?
+
+    @property
+    def title(self) -> str:
+        """Its name, with what else the summary should say of it."""
+        return self.name
+
+    @property
+    def trials(self) -> bool:
+        """Is the response a share of successes, and its weight the trials?"""
+        return "cbind" in self.forms
 
     @property
     def linear(self) -> bool:
@@ -47,6 +65,24 @@ class Family:
         """The family of the rows that `Likelihood.plain` stands in with."""
         return self
 
+    def at_quantile(self, q: object) -> Family:
+        if q is not None:
+            raise LocalBayesError(
+                f"q is for family='quantile'; got family={self.name!r}. Leave q out."
+            )
+        return self
+
+    def with_scale(self, scale: float) -> Family:
+        """With any parameter that follows from the fit's dispersion."""
+        return self
+
+    def faults(self, y: Array, weights: Array | None) -> Iterator[Fault]:
+        return iter(())
+
+    def cautions(self, rows: Rows) -> list[str]:
+        """Warnings about what these rows can tell."""
+        return []
+
     def initial(self, y: Array, weight: Array) -> Array:
         """A finite first guess at the linear predictor."""
         return y
@@ -65,6 +101,14 @@ class Family:
     def loss(self, y: Array, eta: Array) -> Array:
         """The deviance per unit weight, up to a constant, however extreme `eta` is."""
         return self.deviance(y, self.link.inverse(eta))
+
+    def squares(self, y: Array, mean: Array, weight: Array) -> Array:
+        """Each row's deviance."""
+        return weight * np.maximum(self.deviance(y, mean), 0)
+
+    def discount(self, squares: Array) -> Array:
+        """A row's weight relative to one on the curve, from its weighted squared residual."""
+        return np.ones(len(squares))
 
     def loglik(self, y: Array, mean: Array, weight: Array, scale: float) -> Array:
         raise NotImplementedError
@@ -154,6 +198,18 @@ class Likelihood:
         """With the family's own parameters estimated at `eta`."""
         return self
 
+    def for_variance(self, eta: Array) -> Likelihood:
+        """The least squares problem in which to look for a changing spread."""
+        return self
+
+    def level_doubt(self) -> float:
+        """The variance of the curve's overall level, beyond what `derivatives` imply."""
+        return 0.0
+
+    def information(self, eta: Array, weight: Array, first: Array, second: Array) -> Array:
+        """Between the coefficients of two sets of columns. `weight` is that of `derivatives`."""
+        return (first.T * weight) @ second
+
     def coupling(self, eta: Array, columns: Any) -> Array | None:
         """C @ columns, where the Hessian is diag(information) - C'C."""
         return None
@@ -169,3 +225,7 @@ def without_offset(rows: Rows, **changes: Array) -> Rows:
 
 def has_offset(rows: Rows) -> bool:
     return not is_constant(rows.offset, 0)
+
+
+def fractional(values: Array) -> Array:
+    return np.abs(values - np.round(values)) > 1e-6

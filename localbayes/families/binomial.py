@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy.special import betainc, gammaln, rel_entr, xlog1py, xlogy
 
 from ..arrays import Array
-from .base import Family
+from .base import Family, Fault, fractional
 from .links import Logit
-from .predictive import Tails
+from .predictive import Predictive, Tails, share_limit
 
 _EDGE = 1e-15
 
@@ -20,6 +22,13 @@ class Binomial(Family):
     dispersion: float | None = 1.0
     remedy = "family='quasibinomial'"
     no_interval = "an outcome is a success or a failure"
+    forms = ("plain", "cbind")
+
+    def faults(self, y: Array, weights: Array | None) -> Iterator[Fault]:
+        problem = "A binomial response is 0 or 1; for counts write cbind(successes, failures)."
+        yield (y < 0) | (y > 1), problem
+        if weights is None:
+            yield fractional(y), f"{problem} Proportions need weights=, their trials."
 
     def initial(self, y: Array, weight: Array) -> Array:
         return self.link((weight * y + 0.5) / (weight + 1))
@@ -44,3 +53,24 @@ class Binomial(Family):
         below = betainc(losses + 1, np.maximum(wins, _EDGE), 1 - mean)
         above = betainc(wins + 1, np.maximum(losses, _EDGE), mean)
         return Tails(np.where(y > 0, below, 0), np.where(y < 1, above, 0))
+
+
+class QuasiBinomial(Binomial):
+    """Shares whose variance is an estimated multiple of the binomial's. They need no trials."""
+
+    name = "quasibinomial"
+    dispersion = None
+    remedy = no_interval = ""
+
+    def faults(self, y: Array, weights: Array | None) -> Iterator[Fault]:
+        yield (
+            (y < 0) | (y > 1),
+            "A quasibinomial response is a share from 0 to 1; for counts write "
+            "cbind(successes, failures).",
+        )
+
+    def loglik(self, y: Array, mean: Array, weight: Array, scale: float) -> Array:
+        return super().loglik(y, mean, weight, 1) / scale
+
+    def limit(self, new: Predictive, share: float) -> Array:
+        return share_limit(new, new.noise, share)

@@ -8,12 +8,13 @@ from scipy.special import ndtr
 from ..arrays import Array
 from ..records import Rows
 from .base import Family, Likelihood, has_offset, without_offset
-from .links import Log
+from .gamma import Gamma
 from .predictive import Predictive, Tails, quantile
 
 
 class Gaussian(Family):
     name = "gaussian"
+    absorbs = uneven = True
 
     def loglik(self, y: Array, mean: Array, weight: Array, scale: float) -> Array:
         return -0.5 * (weight * (y - mean) ** 2 / scale + np.log(2 * np.pi * scale / weight))
@@ -30,11 +31,10 @@ class Gaussian(Family):
         return without_offset(rows, y=rows.y - rows.offset) if has_offset(rows) else rows
 
 
-class MeanSquares(Family):
-    """Gamma with a log link, for mean squares near 1, weighted by half their freedom."""
+class MeanSquares(Gamma):
+    """For mean squares near 1, weighted by half their freedom."""
 
     name = "mean squares"
-    link = Log()
 
     def __init__(self, copies: int) -> None:
         self.copies = copies  # rows that share one mean square
@@ -42,17 +42,8 @@ class MeanSquares(Family):
     def likelihood(self, rows: Rows) -> Likelihood:
         return _SquaresLikelihood(self, rows)
 
-    def variance(self, mean: Array) -> Array:
-        return mean**2
-
-    def loss(self, y: Array, eta: Array) -> Array:
-        return 2 * (y / self.link.inverse(eta) + eta)
-
     def initial(self, y: Array, weight: Array) -> Array:
         return np.log((weight * y + 1) / (weight + 1))
-
-    def derivatives(self, y: Array, weight: Array, eta: Array) -> tuple[Array, Array]:
-        return weight * (y / self.link.inverse(eta) - 1), weight
 
 
 class _SquaresLikelihood(Likelihood):

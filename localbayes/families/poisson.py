@@ -2,14 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy.special import betainc, gammainc, gammaincc, gammaln, xlogy
 
 from ..arrays import Array
 from ..records import Rows
-from .base import Family, has_offset, without_offset
+from .base import Family, Fault, fractional, has_offset, without_offset
 from .links import Log
 from .predictive import Predictive, Tails, count_limit
+
+
+def count_faults(y: Array, weights: Array | None, whole: bool = True) -> Iterator[Fault]:
+    yield y < 0, "Counts cannot be negative."
+    if whole:
+        yield (
+            fractional(y) if weights is None else fractional(y) & fractional(y * weights),
+            "Counts are whole numbers. For rates give the counts and exposure=, "
+            "or use family='quasipoisson'.",
+        )
 
 
 def count_tails(y: Array, mean: Array, excess: Array) -> Tails:
@@ -22,10 +34,13 @@ def count_tails(y: Array, mean: Array, excess: Array) -> Tails:
 class Poisson(Family):
     name = "poisson"
     link = Log()
-    counts = True
+    counts = absorbs = exposed = True
     bounds = (0.0, np.inf)
     dispersion: float | None = 1.0
     remedy = "family='negativebinomial' or 'quasipoisson'"
+
+    def faults(self, y: Array, weights: Array | None) -> Iterator[Fault]:
+        return count_faults(y, weights, whole=self.dispersion is not None)
 
     def initial(self, y: Array, weight: Array) -> Array:
         # Half a count, drawn towards the overall rate, whatever the unit of exposure.

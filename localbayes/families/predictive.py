@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri, stdtrit
+from scipy.special import betaincinv, ndtri, stdtrit
 
 from ..arrays import Array
 
@@ -45,3 +45,15 @@ def count_limit(mean: Array, excess: Array, share: float) -> Array:
 
     within, excess = np.clip(mean, 1e-12, 1e12), np.clip(excess, 1e-6, 1e6)
     return nbinom.ppf(share, within / excess, 1 / (1 + excess)) * np.maximum(mean / within, 1)
+
+
+def share_limit(new: Predictive, relative: Array, share: float) -> Array:
+    """A quantile of the beta distribution with the predictive mean and variance.
+
+    A row's own variance is `relative` times the greatest that a share with its mean can have.
+    """
+    mean = np.clip(new.mean, 1e-12, 1 - 1e-12)
+    greatest = mean * (1 - mean)
+    doubt = new.variance / greatest + new.between * greatest / (1 + new.between * greatest)
+    precision = 1 / np.clip(relative + doubt * np.maximum(1 - relative, 0), 1e-12, 1 - 1e-3) - 1
+    return betaincinv(precision * mean, precision * (1 - mean), share)

@@ -18,6 +18,7 @@ DEGREES = (1.0, 200.0)
 _SUMMARY = 2048  # residuals that the tails are fitted to
 _LEAST = 0.8  # the share of the pilot's squared scale that closer fitting may leave
 _MEDIAN_SQUARE = 0.455  # of a standard normal variable
+_WILD = 8.0  # robust standard deviations, beyond which an error tells no more of the spread
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Student(Gaussian):
     degrees: float = 4.0
     scale: float = 1.0  # squared
     name = "student"
-    pools = False
+    pools = uneven = False
 
     @property
     def params(self) -> dict[str, float]:
@@ -40,12 +41,14 @@ class Student(Gaussian):
         return Gaussian()
 
     def discount(self, squares: Array) -> Array:
-        """A row's weight relative to one on the curve, from its weighted squared residual."""
         return self.degrees / (self.degrees + squares / self.scale)
 
     def tempered(self, squares: Array) -> Array:
-        """A row's deviance, likewise."""
+        """A row's deviance, from its weighted squared residual."""
         return self.scale * (self.degrees + 1) * np.log1p(squares / (self.degrees * self.scale))
+
+    def squares(self, y: Array, mean: Array, weight: Array) -> Array:
+        return self.tempered(weight * (y - mean) ** 2)
 
     def loglik(self, y: Array, mean: Array, weight: Array, scale: float) -> Array:
         constant = gammaln((self.degrees + 1) / 2) - gammaln(self.degrees / 2)
@@ -128,6 +131,19 @@ class Robust(Likelihood):
 
     def squares(self, eta: Array) -> Array:
         return self.rows.weight * (self.rows.y - eta) ** 2
+
+    def sigma(self, eta: Array) -> float:
+        """From the median squared residual, or from the mean one if most are zero."""
+        squares, count = self.squares(eta), self.rows.count
+        typical = _median(squares, count) / _MEDIAN_SQUARE
+        typical = typical if typical > 1e6 * self.floor() else np.average(squares, weights=count)
+        return float(np.sqrt(max(typical, self.floor())))
+
+    def for_variance(self, eta: Array) -> Likelihood:
+        """Wild rows are drawn in, or they would be taken for a stretch of wide spread."""
+        limit = _WILD * self.sigma(eta) / np.sqrt(self.rows.weight)
+        tamed = eta + np.clip(self.rows.y - eta, -limit, limit)
+        return Gaussian().likelihood(replace(self.rows, y=tamed))
 
     def floor(self) -> float:
         """The least squared residual that is more than rounding error."""

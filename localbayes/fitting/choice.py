@@ -59,6 +59,6 @@ def choose_window(plan: Plan, window: Window, search: Search) -> tuple[Window, l
         and prior is not None
         and prior.structure != "level"
     ):
-        orders = [k for k in orders if k != 1 or plan.family.link.name != "log"]
+        orders = [k for k in orders if k != 1 or not plan.family.counts]
     window, bound = search.choose(rule, window, orders)
     return window, [Finding("bound", (rule, bound))] if bound else []

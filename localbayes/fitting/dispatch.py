@@ -145,6 +145,7 @@ def _with_windows(fit: Fit) -> Fit:
 
 def _checked(fit: Fit) -> Fit:
     job, pool = fit.job, fit.pool
+    fit = replace(fit, family=fit.family.with_scale(fit.scale))
     rows = pool.rows or pool.pooled().sample.as_rows()
     if rows.time is not None:
         population = fit.curve.mean(replace(rows.points, members=None))
@@ -155,6 +156,7 @@ def _checked(fit: Fit) -> Fit:
             return replace(fit, curve=curve, findings=[Finding("on edge", edge)])
     dropped = [name for j, name in enumerate(job.globals.names) if j not in fit.kept]
     findings = checks.eventless(job, rows) + checks.collapsed(fit.family, rows, fit.scale)
+    findings += [Finding("said", (text, True)) for text in fit.family.cautions(rows)]
     return replace(
         fit, findings=fit.findings + findings + [Finding("dropped", dropped)] * bool(dropped)
     )

@@ -137,8 +137,13 @@ def _refuse(condition: object, message: str) -> None:
 def _check_family(plan: Plan) -> None:
     family, prior, name = plan.family, plan.prior, repr(plan.family.name)
     _refuse(
-        plan.variance == "local" and family.name != "gaussian",
-        f"variance='local' is for family='gaussian'; got family={name}. Leave variance out.",
+        plan.variance == "local" and not family.uneven,
+        f"variance='local' is for family='gaussian', 'quantile' or 'adaptive'; got family={name}. "
+        "Leave variance out.",
+    )
+    _refuse(
+        plan.variance == "local" and prior is not None and not family.pools,
+        f"With family={name}, variance='local' needs prior='auto'. Leave one of them out.",
     )
     _refuse(
         plan.correction == "multiplicative" and family.link.name == "logit",
@@ -204,7 +209,7 @@ def _check_prior(plan: Plan, prior: Prior, dimension: int) -> None:
         "A structure given as a function needs order= in local(...).",
     )
     _refuse(
-        plan.family.link.name == "log"
+        plan.family.counts
         and plan.correction == "taylor"
         and dimension == 1
         and plan.order == 1

@@ -7,6 +7,7 @@ each term once it is smoothed on x. Their bias is then the product of the errors
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -60,16 +61,14 @@ class Scoring:
         """One Newton step, and its squared length at each site; None if a term is all trend."""
         likelihood, curve, coef, inverse, df, _ = scored
         eta = self.predictor(scored) + likelihood.rows.offset
-        likelihood = likelihood.updated(eta, df)
+        # A generalised linear model is fitted by plain maximum likelihood, as it is everywhere.
+        beyond = df if likelihood.family.linear else max(df - self.window.size - len(coef), 0)
+        likelihood = likelihood.updated(eta, beyond)
         score, weight = likelihood.derivatives(eta)
         weight = np.maximum(weight, 1e-12 * weight.mean())
         fitted, df = self._smooth(weight, score, curve)
 
-        def information(first: Array, second: Array) -> Array:
-            left, right = (likelihood.coupling(eta, side) for side in (first, second))
-            coupled = 0 if left is None or right is None else left.T @ right
-            return (first.T * weight) @ second - coupled
-
+        information = partial(likelihood.information, eta, weight)
         if len(coef):
             trend = np.column_stack([self._smooth(weight, weight * z)[0] for z in self.terms.T])
             left = self.terms - np.column_stack([self.pooling.spread(z) for z in trend.T])

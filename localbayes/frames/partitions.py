@@ -12,7 +12,6 @@ import pandas as pd
 
 from ..arrays import Array
 from ..errors import LocalBayesError
-from ..families import FAMILIES
 from ..progress import watch
 from ..windows.bins import Grid
 from .reader import Reader, Table, Usable
@@ -22,9 +21,9 @@ _FAN_IN = 8
 
 
 def check_supported(reader: Reader) -> None:
-    design = reader.design
+    design, family = reader.design, reader.family
     unsupported = {
-        f"family={reader.family!r}": not FAMILIES[reader.family].pools,
+        f"family={family.name!r}": not family.pools,
         "more than two local covariates": len(design.covariates) > 2,
         "a sum of local terms": len(design.readings) > 1,
         "z:local(x)": bool(design.factors),
@@ -32,8 +31,8 @@ def check_supported(reader: Reader) -> None:
         "ar(...)": design.serial is not None,
         "by=": design.by is not None,
         "global terms": design.terms is not None,
-        "an offset with family='binomial'": reader.family == "binomial"
-        and ("offset" in reader.extras or design.offsets),
+        f"an offset with family={family.name!r}": not family.absorbs
+        and (reader.extras.keys() & {"offset", "exposure"} or design.offsets),
         "a start that reads columns other than the local covariates": design.start is not None
         and not design.columns_of(design.start.aliases)
         <= {c.name for c in design.covariates if c.plain},
@@ -55,7 +54,7 @@ def refuse(feature: str) -> NoReturn:
 
 def table_of(reader: Reader, usable: Usable) -> Table:
     first, *others = reader.design.response
-    if reader.family == "binomial" and not others:  # any other coding is told from all the rows
+    if reader.family.trials and not others:  # any other coding is told from all the rows
         y = first.column(usable.columns)
         if y.kind.name == "factor" or ((y.data < 0) | (y.data > 1)).any():
             refuse("a binomial response coded other than 0 and 1")
@@ -99,7 +98,7 @@ def _marked(function: Callable[..., Any], names: list[str], frame: pd.DataFrame)
 
 def _sums(reader: Reader, grid: Grid, centre: float, frame: pd.DataFrame) -> Array | float:
     table = read_partition(reader, frame)[0]
-    return 0.0 if table is None else grid.sums(FAMILIES[reader.family].absorb(table.rows), centre)
+    return 0.0 if table is None else grid.sums(reader.family.absorb(table.rows), centre)
 
 
 def _added(*parts: tuple[Any, ...]) -> tuple[Any, ...]:

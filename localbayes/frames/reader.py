@@ -11,6 +11,7 @@ import pandas as pd
 
 from ..arrays import Array, constant
 from ..errors import LocalBayesError, check_choice, listing
+from ..families.base import Family
 from ..records import Points, Rows
 from ..windows.axes import wrap
 from .columns import Columns, as_factor, read_again, read_column, subset
@@ -44,6 +45,7 @@ class Query(NamedTuple):
     offset: Array  # on the link scale, exposure included
     weight: Array  # precision weights
     shifts: tuple[Any, Any, Any] = (0.0, 0.0, 0.0)  # the offset's parts: see `with_extras`
+    trials: Array | None = None  # of the fit's own rows, under a cbind(...) response
 
     @classmethod
     def of(cls, points: Points, index: pd.Index | None = None) -> Query:
@@ -120,24 +122,24 @@ def _extra(name: str, given: Any, frame: pd.DataFrame) -> Array:
 @dataclass
 class Reader:
     design: Design
-    family: str
+    family: Family
     extras: dict[str, Any]  # those of weights, freq_weights, offset and exposure that were given
     missing: str
 
     @classmethod
-    def of(cls, design: Design, family: str, extras: dict[str, Any], missing: Any) -> Reader:
+    def of(cls, design: Design, family: Family, extras: dict[str, Any], missing: Any) -> Reader:
         given = {name: value for name, value in extras.items() if value is not None}
         reader = cls(design, family, given, check_choice("missing", missing, ("drop", "raise")))
         reader.check_extras(given)
         return reader
 
     def check_extras(self, given: dict[str, Any]) -> None:
-        if "exposure" in given and "poisson" not in self.family:
+        if "exposure" in given and not self.family.exposed:
             raise LocalBayesError(
-                f"exposure is for counts; got family={self.family!r}. Use family='poisson', or "
-                "offset=."
+                f"exposure is for counts and amounts; got family={self.family.name!r}. Use "
+                "family='poisson', or offset=."
             )
-        if "weights" in given and self.family == "cox":
+        if "weights" in given and "Surv" in self.family.forms:
             raise LocalBayesError(
                 "Precision weights have no meaning in a Cox model. Use freq_weights to repeat rows."
             )
@@ -182,7 +184,7 @@ class Reader:
         for name in extras.keys() & _LEAST.keys():
             idle |= extras[name] == 0
         parts = [replace(part, state={}) for part in self.design.response]
-        if self.family == "binomial" and len(parts) == 2 and len(index):
+        if self.family.trials and len(parts) == 2 and len(index):
             idle |= (parts[0].floats(columns) == 0) & (parts[1].floats(columns) == 0)
         if "exposure" in extras and len(index):
             exposure, seen = extras["exposure"], parts[0].floats(columns) > 0
@@ -210,15 +212,17 @@ class Reader:
         )
         points = design.points(columns, index)
         query = with_extras(Query.of(points, index), extras)
-        y = response.y
+        query, y = query._replace(trials=response.trials), response.y
         weight = query.weight if response.trials is None else query.weight * response.trials
         offset = query.offset
-        if "exposure" in extras:  # the engines take it as a weight on the rate
+        if (
+            "exposure" in extras and self.family.counts
+        ):  # the engines take it as a weight on the rate
             y, weight = y / extras["exposure"], weight * extras["exposure"]
             offset = _added(query.shifts[:2], size)
         count = extras.get("freq_weights", constant(1.0, size))
         wrapped = replace(points, x=wrap(points.x, design.periods))
-        rows = Rows(wrapped, y, weight, count, offset, time=response.time)
+        rows = Rows(wrapped, y, weight, count, offset, time=response.time, entry=response.entry)
         if design.serial is not None:
             clock, series = design.serial.read(columns, index, count)
             rows = replace(rows, clock=clock, series=series)
@@ -273,6 +277,24 @@ class Reader:
             query = Query.of(Points.of(np.empty((0, len(design.covariates)))))
         return with_extras(query, extras)._replace(index=frame.index, complete=~gaps)
 
+    def strata(self, new: Any) -> Array:
+        """The stratum of each new row, or -1 where that is missing."""
+        strata, label = self.design.strata, self.design.scope.label
+        assert strata is not None
+        names = list(map(label, strata.aliases))
+        frame = _new_table(new, list(dict.fromkeys([*map(label, self.design.predictors), *names])))
+        frame = select(frame, names, "The new data")
+        columns = self.columns(frame, strata.aliases)
+        codes = strata.codes(columns, len(frame))
+        unseen = (codes < 0) & ~np.any([c.missing for c in columns.values()], axis=0)
+        if unseen.any():
+            raise LocalBayesError(
+                f"The fit has no baseline hazard for the {strata.name} of "
+                f"{row_label(frame.index, np.argmax(unseen))}. Its strata are "
+                f"{listing(strata.index)}."
+            )
+        return codes
+
 
 def _new_table(new: Any, needed: list[str]) -> Any:
     """A table; a Series that is one row of a table; or the values of the only column needed."""
@@ -297,7 +319,9 @@ def with_extras(query: Query, extras: dict[str, Array]) -> Query:
         exposure = np.log(np.maximum(extras["exposure"], 1e-300))
     shifts = formula, extras.get("offset", offset), exposure
     weight = extras.get("weights", query.weight)
-    return query._replace(offset=_added(shifts, len(weight)), weight=weight, shifts=shifts)
+    trials = None if "weights" in extras else query.trials
+    offset = _added(shifts, len(weight))
+    return query._replace(offset=offset, weight=weight, shifts=shifts, trials=trials)
 
 
 def with_keywords(query: Query, given: dict[str, Any]) -> Query:

@@ -9,6 +9,8 @@ import pandas as pd
 
 from ..arrays import Array
 from ..errors import LocalBayesError, listing
+from ..families import FAMILIES
+from ..families.base import Family, fractional
 from .columns import Columns
 from .tables import refuse_rows
 from .variables import INFINITE, Variable
@@ -19,20 +21,18 @@ class Response(NamedTuple):
     trials: Array | None = None
     time: Array | None = None
     success: Any = None  # the level that counts as a success, where there was a choice
+    entry: Array | None = None
 
 
-def check_form(kind: str, family: str) -> None:
-    wanted = {"cbind": "binomial", "Surv": "cox"}.get(kind, family)
-    if wanted != family:
-        raise LocalBayesError(
-            f"A {kind}(...) response needs family={wanted!r}; got family={family!r}."
-        )
-    if family == "cox" and kind != "Surv":
-        raise LocalBayesError("family='cox' needs the response Surv(time, event).")
-
-
-def _fractional(values: Array) -> Array:
-    return np.abs(values - np.round(values)) > 1e-6
+def check_form(kind: str, family: Family) -> None:
+    if kind in family.forms:
+        return
+    if kind == "plain":
+        raise LocalBayesError(f"family={family.name!r} needs the response Surv(time, event).")
+    wanted = " or ".join(repr(name) for name, other in FAMILIES.items() if kind in other.forms)
+    raise LocalBayesError(
+        f"A {kind}(...) response needs family={wanted}; got family={family.name!r}."
+    )
 
 
 def _counts(variable: Variable, columns: Columns, index: pd.Index, remedy: str = "") -> Array:
@@ -41,7 +41,7 @@ def _counts(variable: Variable, columns: Columns, index: pd.Index, remedy: str =
     return values
 
 
-def _two_levels(variable: Variable, columns: Columns, index: pd.Index, weighted: bool) -> Response:
+def _two_levels(variable: Variable, columns: Columns, index: pd.Index) -> Response:
     column = variable.column(columns)
     if column.kind.name == "factor":
         refuse_rows(column.missing, np.full(len(index), np.nan), index, variable.name, INFINITE)
@@ -59,69 +59,74 @@ def _two_levels(variable: Variable, columns: Columns, index: pd.Index, weighted:
         (low < 0 or high > 1)
         and low < high
         and np.isin(y, (low, high)).all()
-        and not _fractional(y).any()
+        and not fractional(y).any()
     ):
         return Response((y == high) * 1.0, success=int(high))
-    problem = "A binomial response is 0 or 1; for counts write cbind(successes, failures)."
-    refuse_rows((y < 0) | (y > 1), y, index, variable.name, problem)
-    if not weighted:
-        refuse_rows(
-            _fractional(y),
-            y,
-            index,
-            variable.name,
-            f"{problem} Proportions need weights=, their trials.",
-        )
     return Response(y)
 
 
-def _survival(parts: list[Variable], columns: Columns, index: pd.Index) -> Response:
-    if parts[0].kind.name == "date":
-        raise LocalBayesError(
-            f"{parts[0].name} holds dates. Surv(...) needs the time since each row's entry."
+def _times(parts: list[Variable], columns: Columns, index: pd.Index) -> list[Array]:
+    """The times of exit, after those of entry if there are any."""
+    times = []
+    for part in parts:
+        if part.kind.name == "date":
+            raise LocalBayesError(
+                f"{part.name} holds dates. Surv(...) needs the time since each row's entry, or "
+                "since some other origin."
+            )
+        times.append(time := part.numbers(columns, index))
+        refuse_rows(time < 0, time, index, part.name, "Survival times cannot be negative.")
+    if len(parts) == 2:
+        if parts[0].kind.timed != parts[1].kind.timed:
+            raise LocalBayesError(
+                f"Of {parts[0].name} and {parts[1].name}, one holds durations and the other plain "
+                "numbers. Give both in the same way."
+            )
+        problem = (
+            f"In Surv(entry, exit, event) a row leaves after it enters, so this must exceed "
+            f"{parts[0].name}. Drop rows that were never at risk."
         )
-    time, event = (part.numbers(columns, index) for part in parts)
-    refuse_rows(time < 0, time, index, parts[0].name, "Survival times cannot be negative.")
+        refuse_rows(times[1] <= times[0], times[1], index, parts[1].name, problem)
+    return times
+
+
+def _survival(parts: list[Variable], columns: Columns, index: pd.Index) -> Response:
+    *entry, time = _times(parts[:-1], columns, index)
+    event = parts[-1].numbers(columns, index)
     if event.max() == 2 and event.min() >= 1:  # R's other coding
         event = event - 1
     refuse_rows(
-        ~np.isin(event, (0, 1)), event, index, parts[1].name, "An event is 1 and censoring is 0."
+        ~np.isin(event, (0, 1)), event, index, parts[-1].name, "An event is 1 and censoring is 0."
     )
     if not event.any():
         raise LocalBayesError(
-            f"{parts[1].name} shows no events among the {len(event):,} usable rows."
+            f"{parts[-1].name} shows no events among the {len(event):,} usable rows."
         )
-    return Response(event, time=time)
+    return Response(event, time=time, entry=entry[0] if entry else None)
 
 
 def read_response(
-    family: str, parts: list[Variable], columns: Columns, index: pd.Index, weights: Array | None
+    family: Family, parts: list[Variable], columns: Columns, index: pd.Index, weights: Array | None
 ) -> Response:
     first = parts[0]
-    if family == "cox":
+    if "Surv" in family.forms:
         return _survival(parts, columns, index)
     if first.kind.name == "date":
         raise LocalBayesError(
             f"The response {first.name} holds dates. Use the time since some origin."
         )
-    if family == "binomial" and len(parts) == 2:
+    if len(parts) == 2:
         remedy = " Successes cannot exceed the trials."
         wins, losses = _counts(first, columns, index), _counts(parts[1], columns, index, remedy)
         for part, values in zip(parts, (wins, losses)):
             refuse_rows(
-                _fractional(values), values, index, part.name, "cbind(...) takes whole counts."
+                fractional(values), values, index, part.name, "cbind(...) takes whole counts."
             )
         return Response(wins / np.maximum(wins + losses, 1), trials=wins + losses)
-    if family == "binomial":
-        return _two_levels(first, columns, index, weights is not None)
-    if family not in ("poisson", "quasipoisson"):
-        return Response(first.numbers(columns, index))
-    y = _counts(first, columns, index)
-    if family == "poisson":
-        bad = _fractional(y) if weights is None else _fractional(y) & _fractional(y * weights)
-        problem = (
-            "Counts are whole numbers. For rates give the counts and exposure=, "
-            "or use family='quasipoisson'."
-        )
-        refuse_rows(bad, y, index, first.name, problem)
-    return Response(y)
+    if family.trials:
+        response = _two_levels(first, columns, index)
+    else:
+        response = Response(first.numbers(columns, index))
+    for bad, problem in family.faults(response.y, weights):
+        refuse_rows(bad, response.y, index, first.name, problem)
+    return response

@@ -12,7 +12,6 @@ import pandas as pd
 
 from ..arrays import Array
 from ..errors import LocalBayesError
-from ..families import FAMILIES
 from ..progress import watch
 from ..windows.axes import TABLE, Axis, table_ranks
 from .cells import ENOUGH, witnesses
@@ -94,7 +93,7 @@ def _survey(reader: Reader, size: int, frame: pd.DataFrame) -> Survey:
         return Survey([], frame.iloc[:0], np.zeros(0), *common)
     check_rows(reader, usable)
     table = table_of(reader, usable)
-    rows = FAMILIES[reader.family].absorb(table.rows)
+    rows = reader.family.absorb(table.rows)
     axes = [Axis.of(x, period) for x, period in zip(rows.points.x.T, reader.design.periods)]
     kept, repeats = _sampled(usable, table.query.points.x, rows.count, size)
     sums = len(rows.y), float(rows.count.sum()), float(rows.y.sum())

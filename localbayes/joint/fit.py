@@ -122,18 +122,20 @@ def _weighted(state: State, request: Request) -> tuple[State, Weighting | None]:
 def fit_joint(request: Request) -> Settled:
     family, pilot = request.family, request.family.pilot
     state, weighting = _detailed(_begin(request, pilot or family)), None
-    if (pilot or family).name == "gaussian":
+    if family.uneven:
+        if pilot is not None:
+            tamed = state.problem.likelihood.for_variance(state.eta)
+            state = _average(state.posed(state.eta, likelihood=tamed))
         state, weighting = _weighted(state, request)
     if pilot is not None:
         spread = np.sqrt(
             state.scale * (np.ones(len(state.count)) if weighting is None else weighting.variance)
         )
         likelihood, eta = family.likelihood(request.rows).after_pilot(state.eta, spread)
-        changes = {
-            "likelihood": likelihood.updated(eta, state.df),
-            "precision": constant(1.0, len(eta)),
-        }
-        state, weighting = _repaired(settle(state.posed(eta, **changes), "full", 0.01, 12)), None
+        weighting = weighting and weighting._replace(precision=1 / weighting.variance)
+        precision = constant(1.0, len(eta)) if weighting is None else weighting.precision
+        state = state.posed(eta, likelihood=likelihood.updated(eta, state.df), precision=precision)
+        state = _repaired(settle(state, "full", 0.01, 12))
     state = settle(state, "none", _SETTLED, 60)
     converged = state.problem.likelihood.quadratic or state.movement < _SETTLED
     return Settled(state, weighting, converged)

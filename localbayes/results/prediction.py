@@ -28,7 +28,8 @@ def spread_out(query: Query, values: Array) -> Array:
 def noise_variance(fit: Fit, query: Query) -> Array:
     """The variance of a new observation; for Student errors, their squared scale."""
     multiple = 1 if fit.variance is None else fit.variance(query.points)
-    return fit.family.noise(fit.scale) * multiple / np.maximum(query.weight, 1e-300)
+    weight = query.weight if query.trials is None else query.weight * query.trials
+    return fit.family.noise(fit.scale) * multiple / np.maximum(weight, 1e-300)
 
 
 def _no_interval(posterior: Posterior | None) -> str:

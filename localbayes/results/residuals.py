@@ -12,7 +12,6 @@ from scipy.special import ndtri
 
 from ..arrays import Array
 from ..families.cox import PartialLikelihood
-from ..families.student import Student
 from ..fitting.fit import Fit
 from ..frames.partitions import read_partition
 from ..frames.reader import Reader, Table
@@ -49,7 +48,7 @@ class RowFit:
     def weight(self) -> Array:
         """Precision weights or trials, over the local variance where there is one."""
         table, variance = self.table, self.fit.variance
-        weight = table.rows.weight if self.fit.family.name == "binomial" else table.query.weight
+        weight = table.rows.weight if self.fit.family.trials else table.query.weight
         return weight if variance is None else weight / variance(table.query.points)
 
     @property
@@ -63,10 +62,7 @@ class RowFit:
     @cached_property
     def _squares(self) -> Array:
         """Each row's deviance."""
-        unit = self.fit.family.deviance(self.table.response, self.expected)
-        squares = self.weight * np.maximum(unit, 0)
-        family = self.fit.family
-        return family.tempered(squares) if isinstance(family, Student) else squares
+        return self.fit.family.squares(self.table.response, self.expected, self.weight)
 
     @property
     def resid_deviance(self) -> Array:
@@ -89,9 +85,7 @@ class RowFit:
 
     @property
     def robust_weights(self) -> Array:
-        if isinstance(family := self.fit.family, Student):
-            return family.discount(self.weight * self.resid**2)
-        return np.ones(len(self.eta))
+        return self.fit.family.discount(self.weight * self.resid**2)
 
     def deviance(self) -> float:
         return float(self.table.rows.count @ self._squares)
@@ -100,21 +94,22 @@ class RowFit:
         if self.cox is not None:
             return self.cox.loglik(self.eta)
         family, table = self.fit.family, self.table
-        if family.name == "binomial":  # a precision weight multiplies the whole, as in statsmodels
+        if family.trials:  # a precision weight multiplies the whole, as in statsmodels
             precision = 1 if table.trials is None else table.query.weight
             terms = precision * family.loglik(
-                table.response, self.expected, self.weight / precision, 1
+                table.response, self.expected, self.weight / precision, scale
             )
         else:
             terms = family.loglik(table.response, self.expected, self.weight, scale)
         return float(table.rows.count @ terms)
 
-    def survival(self, eta: Array, times: Array) -> Array:
-        """(rows, times) exp(-baseline cumulative hazard * hazard ratio)."""
+    def survival(self, eta: Array, times: Array, strata: Array) -> Array:
+        """(rows, times) exp(-baseline cumulative hazard * hazard ratio). NaN without a stratum."""
         assert self.cox is not None
-        cumulative = np.r_[0, np.cumsum(self.cox.hazard(self.eta).steps)]
-        baseline = cumulative[np.searchsorted(self.cox.times, times, side="right")]
-        return np.exp(-np.outer(self.fit.family.link.inverse(eta), baseline))
+        used, back = np.unique(strata, return_inverse=True)
+        baseline = self.cox.baseline(self.eta, np.maximum(used, 0), times)
+        baseline[used < 0] = np.nan
+        return np.exp(-self.fit.family.link.inverse(eta)[:, None] * baseline[back])
 
 
 def portable(fit: Fit) -> Fit:

@@ -32,8 +32,13 @@ def survival_table(
             f"{len(eta):,} rows by {len(at):,} times is too large a table. Give fewer rows or "
             "times."
         )
+    strata = rows.table.rows.strata
+    if strata is None:
+        strata = np.zeros(len(eta), dtype=int)
+    elif new is not None:
+        strata = places.intake.reader.strata(new)
     return pd.DataFrame(
-        rows.survival(eta.to_numpy(), at),
+        rows.survival(eta.to_numpy(), at, strata),
         index=eta.index,
         columns=pd.Index(labels, name="time"),
     )

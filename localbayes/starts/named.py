@@ -148,7 +148,8 @@ class Objective:
         """For coefficients of `columns`: score, information, and the sandwich's meat."""
         eta = eta + self.sample.offset
         score, weight = self.family.derivatives(self.sample.y, self.weight, eta)
-        squares = self.sample.squared_scores(self.family.link.inverse(eta))
+        slope = self.weight * self.family.link.slope(eta)  # the weight, if the link is canonical
+        squares = self.sample.squared_scores(self.family.link.inverse(eta)) * (weight / slope) ** 2
         return score @ columns, (columns.T * weight) @ columns, (columns.T * squares) @ columns
 
 

@@ -1,0 +1,92 @@
+"""Counts whose variance is mean + mean^2 / theta. A row of weight w is the mean of w of them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import betaln, xlogy
+
+from ..arrays import Array
+from ..records import Rows
+from .base import Family, Fault, Likelihood
+from .estimated import Estimated, climb
+from .links import Log
+from .poisson import Poisson, count_faults, count_tails
+from .predictive import Predictive, Tails, count_limit
+
+THETA = (1e-3, 1e6)  # at the upper limit the counts are Poisson's
+
+
+@dataclass(frozen=True)
+class NegativeBinomial(Family):
+    theta: float = 1.0
+    pools: bool = False  # they do if theta is held as it is
+    name = "negativebinomial"
+    link = Log()
+    bounds = (0.0, np.inf)
+    dispersion = 1.0
+    exposed = True
+
+    @property
+    def params(self) -> dict[str, float]:
+        return {"theta": self.theta}
+
+    @property
+    def plain(self) -> Family:
+        return replace(self, pools=True)
+
+    def faults(self, y: Array, weights: Array | None) -> Iterator[Fault]:
+        return count_faults(y, weights)
+
+    def initial(self, y: Array, weight: Array) -> Array:
+        return Poisson().initial(y, weight)
+
+    def derivatives(self, y: Array, weight: Array, eta: Array) -> tuple[Array, Array]:
+        mean = self.link.inverse(eta)
+        weight = weight / (1 + mean / self.theta)
+        return weight * (y - mean), weight * mean
+
+    def variance(self, mean: Array) -> Array:
+        return mean + mean**2 / self.theta
+
+    def deviance(self, y: Array, mean: Array) -> Array:
+        apart = np.log1p(y / self.theta) - np.log1p(mean / self.theta)
+        return 2 * (xlogy(y, y / mean) - (y + self.theta) * apart)
+
+    def loss(self, y: Array, eta: Array) -> Array:
+        return 2 * ((y + self.theta) * np.logaddexp(0, eta - np.log(self.theta)) - y * eta)
+
+    def loglik(self, y: Array, mean: Array, weight: Array, scale: float) -> Array:
+        events, size, odds = weight * y, weight * self.theta, mean / self.theta
+        ways = -betaln(size, events + 1) - np.log(size + events)
+        return ways + xlogy(events, odds) - (size + events) * np.log1p(odds)
+
+    def tails(self, y: Array, mean: Array, weight: Array, scale: float) -> Tails:
+        return count_tails(weight * y, weight * mean, mean / self.theta)
+
+    def limit(self, new: Predictive, share: float) -> Array:
+        mean, relative = new.positive()
+        excess = mean * ((1 + relative) / self.theta + relative / new.noise)
+        return count_limit(mean / new.noise, excess, share) * new.noise
+
+    def likelihood(self, rows: Rows) -> Likelihood:
+        return Likelihood(self, rows) if self.pools else _WithTheta(self, rows)
+
+
+@dataclass(frozen=True)
+class _WithTheta(Estimated):
+    family: NegativeBinomial
+
+    def estimate(self, eta: Array, spent: float) -> Family:
+        rows, mean = self.rows, self.family.link.inverse(eta)
+
+        def adjusted(logs: Array) -> float:
+            theta = float(np.exp(logs[0]))
+            own = NegativeBinomial(theta).loglik(rows.y, mean, rows.weight, 1)
+            return float(rows.count @ (own + spent / 2 * np.log1p(mean / theta)))
+
+        # Far above the largest mean the likelihood is too flat to show the way back.
+        guess = np.log([min(self.family.theta, 10 * mean.max())])
+        return NegativeBinomial(float(np.exp(climb(adjusted, guess, *np.log(THETA))[0])))
