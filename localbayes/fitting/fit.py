@@ -97,10 +97,11 @@ class Fit:
         domain = self.job.plans[k].domain
         return points if self.job.single else domain.view(points), domain.multiplier(points)
 
-    def start(self, points: Points) -> tuple[Array, Array]:
+    def start(self, points: Points, term: int | None = None) -> tuple[Array, Array]:
         """The start, with all that is not local; and rho, the weight that it keeps.
 
         In the joint fit that is (2.6) again: a variance over itself plus the squared correction.
+        Given a `term`, rho allows for that term's correction alone.
         """
         start, weight = self.curve.mean(points), np.ones(len(points))
         if self.joint is not None and len(self.windows) < len(self.job.plans):
@@ -111,6 +112,9 @@ class Fit:
                 correction = curve.only(curve.smooth_labels).mean(points)
                 whole = curve.only(curve.smooth_labels | {START, INTERCEPT.label}, known=True)
                 moved = whole.mean(points) - self.starts.values(points)[:, 0]
+            if term is not None:
+                parts_of = curve.only({self.job.plans[term].label}).split_mean(points)
+                correction = parts_of[1] + parts_of[0] * (self.starts is not None)
             if correction.any():
                 variance = curve.jet(replace(points, members=None)).cov[:, 0, 0] + 1e-300
                 weight = variance / (variance + correction**2)
@@ -120,7 +124,7 @@ class Fit:
             parts = estimate.curve.parts(view)
             own = self.swaps[k].joint.mean(view) if self.starts is not None else parts.start
             start = start - factor * (estimate.curve.mean(view) - own)
-            weight = np.minimum(weight, parts.start_weight)
+            weight = np.minimum(weight, parts.start_weight) if term in (None, k) else weight
         return start, weight
 
     def parts(self, points: Points) -> Parts:

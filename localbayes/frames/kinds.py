@@ -61,7 +61,11 @@ class Kind:
                 else f"{value:.{digits}g}"
             )
         stamp = self.restore(np.array([value]))[0]
-        return str(stamp.date() if self.name == "date" and resolution > 3 else stamp.round("s"))
+        if self.name == "date" and resolution > 3:
+            return str(stamp.date())
+        if self.zone is not None:  # a clock time may come twice, when summer time ends
+            return str(stamp.tz_convert("UTC").round("s").tz_convert(self.zone))
+        return str(stamp.round("s"))
 
     def show_to(self, value: float, doubt: float) -> str:
         """One value, to the decimal place that an interval of length `doubt` calls for."""

@@ -1,10 +1,8 @@
-"""One panel: the curve along one covariate, with its bands, its start and the data."""
+"""One panel: a curve along one covariate, with its bands, its start, its repairs and the rows."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib as mpl
 import numpy as np
@@ -12,238 +10,198 @@ from matplotlib.axes import Axes
 
 from ..arrays import Array
 from ..errors import LocalBayesError
+from ..frames.kinds import Kind
 from ..frames.reader import Query
-from ..results.places import Places
-from ..results.posterior import Posterior, Target
-from ..results.prediction import Prediction
-from ..results.residuals import RowFit
-from .look import DASHES, MARKERS, Look, colour, coordinates, ink, label_axis, literal, rug, scatter
+from ..results.repairs import Found, name_of
+from .look import (
+    MARKERS,
+    Extent,
+    baseline,
+    caption,
+    coordinates,
+    dashes,
+    ink,
+    label_axis,
+    literal,
+    rug,
+    scatter,
+)
+from .scene import Marks, Scene
 
 _POINTS = 300
+_NAMED = 6  # repairs in one panel
+_LISTED = 16  # groups in a legend
 
 
-@dataclass(frozen=True)
-class Scene:
-    places: Places
-    rows: RowFit | None
-    target: Target
-    look: Look
-    predict: Callable[[Query], Prediction]
+class Estimates(NamedTuple):
+    """All that is drawn of the posterior. The last axis of each array runs over the points."""
 
-    @property
-    def quantity(self) -> str:
-        """What the curve measures."""
-        design, family, target = self.places.design, self.places.fit.family, self.target
-        table, name = self.places.intake.table, design.response[0].name
-        extras = self.places.intake.reader.extras
-        if family.name == "cox":
-            name = "hazard ratio"
-        elif family.name == "binomial" and len(design.response) == 2:
-            name = f"proportion {name}"
-        elif family.name == "binomial":
-            name = (
-                f"P({name})"
-                if table is None or table.success is None
-                else f"P({name} = {table.success})"
-            )
-        elif "exposure" in extras:
-            name += (
-                f" per {extras['exposure']}"
-                if isinstance(extras["exposure"], str)
-                else " per unit exposure"
-            )
-        if target.link and not family.linear:
-            name = f"{family.link.name} {name}"
-        if target.order:
-            wrt = design.names[target.axis]
-            what = ["slope", "second derivative", "third derivative"][target.order - 1]
-            name = f"{what} of {name} in {wrt}"
-        return literal(name)
+    mean: Array
+    bands: Array  # (alphas, 2, m)
+    observations: Array  # (2, m), or (0, m) if they are not asked for
+    draws: Array  # (draws, m)
 
-    def observed(self) -> tuple[Array, Array]:
-        """The rows' covariates and groups, with cycles folded onto the one that is drawn."""
-        fit, origin = self.places.fit, self.places.intake.origin
-        points = self.places.observed[0] if self.rows is None else self.rows.table.query.points
-        columns = [
-            (x - o) % a.period + o if a.period else x
-            for x, a, o in zip(points.x.T, fit.pool.axes, origin)
-        ]
-        return np.column_stack(columns), points.group
-
-    def adjusted(self, x: Array, group: Array, j: int) -> Array | None:
-        """The responses as if all else were as on the drawn curve, where that has a meaning."""
-        fit, rows = self.places.fit, self.rows
-        family, design = fit.family, self.places.design
-        if self.target.order or family.name == "cox" or (self.target.link and not family.linear):
-            return None
-        if rows is None:
-            return fit.pool.pooled().sample.y if x.shape[1] == 1 else None
-        table = rows.table
-        if (
-            x.shape[1] == 1
-            and design.terms is None
-            and fit.job.start.local
-            and not table.query.offset.any()
-        ):
-            return table.response
-        if family.name == "binomial":
-            return None
-        drawn = Posterior(
-            fit, fit.curve, self.places.at(self.section(j, x[:, j]), group), Target()
-        ).eta()
-        return (
-            table.response + drawn - rows.eta
-            if family.linear
-            else table.response * np.exp(drawn - rows.eta)
-        )
-
-    def section(self, j: int, values: Array) -> Array:
-        """Covariate j at `values`, and the others at their medians."""
-        return self.places.section([j], values[:, None])
-
-    def start(self, query: Query) -> tuple[Array, Array]:
-        """The start as drawn, and its weight."""
-        fit = self.places.fit
-        start, weight = fit.start(query.points)
-        eta = start + Posterior(fit, fit.curve, query, Target()).shift()
-        return eta if self.target.link else fit.family.link.inverse(eta), weight
-
-
-def _bands(ax: Axes, scene: Scene, x: Any, prediction: Prediction, color: Any, label: bool) -> None:
-    look = scene.look
-    if look.prediction:
-        frame = prediction.summary_frame(look.alphas[0])
-        if "obs_ci_lower" not in frame:
-            raise LocalBayesError(
-                "prediction=True needs the mean of a Gaussian, Student or count response, not a "
-                "derivative."
-            )
-        for k, side in enumerate(("obs_ci_lower", "obs_ci_upper")):
-            name = (
-                f"{100 * (1 - look.alphas[0]):g}% prediction interval" if label and not k else None
-            )
-            ax.plot(
-                x,
-                frame[side],
-                color=color,
-                linestyle=":",
-                linewidth=1,
-                label=name and literal(name),
-            )
-    for k, alpha in enumerate(look.alphas):
-        low, high = prediction.conf_int(alpha, simultaneous=look.simultaneous).T
-        name = f"{100 * (1 - alpha):g}% {'simultaneous ' * look.simultaneous}band"
-        opacity = (0.22 if label else 0.16) + 0.13 * k
-        ax.fill_between(
-            x,
-            low,
-            high,
-            color=color,
-            alpha=min(opacity, 0.7),
-            linewidth=0,
-            label=literal(name) if label else None,
-        )
-
-
-def _grid(scene: Scene, j: int, own: Array) -> Array:
-    """Even in x, and also in rank where values crowd. A group's curve keeps to its data."""
-    axis = scene.places.fit.pool.axes[j]
-    if axis.period:
-        return scene.places.line(j, _POINTS)
-    grid = (
-        np.union1d(scene.places.line(j, _POINTS), axis.from_unit(np.linspace(0, 1, _POINTS)))
-        if axis.warp
-        else scene.places.line(j, _POINTS)
-    )
-    low, high = own.min(), own.max()
-    return np.r_[low, grid[(grid > low) & (grid < high)], high] if high > low else grid
-
-
-def draw_curve(ax: Axes, scene: Scene, j: int, legend: bool) -> None:
-    places, look, target = scene.places, scene.look, scene.target
-    fit, design, kind = places.fit, places.design, places.design.covariates[j].kind
-    x, group = scene.observed()
-    y = scene.adjusted(x, group, j) if look.data else None
-    single, plan = fit.pool.groups == 1, fit.job
-    has_start = look.start and not target.order and (plan.start.named or not plan.flat)
-    strip = ax.inset_axes((0, 1.03, 1, 0.1), sharex=ax) if look.start_weight else None
-    starts = []
-    for g, level in enumerate(design.levels):
-        color, own = look.color or colour(g), group == g
-        query = places.for_groups(scene.section(j, _grid(scene, j, x[own, j])), [g])
-        at, prediction = coordinates(kind, query.points.x[:, j]), scene.predict(query)
-        if y is not None:
-            scatter(
-                ax,
-                coordinates(kind, x[own, j]),
-                y[own],
-                None if single else color,
-                MARKERS[g % 5],
-                "data" if single else None,
-            )
-        if look.rug or (look.data and y is None):
-            rug(ax, coordinates(kind, x[own, j]), None if single else color)
-        width = 1.3 * mpl.rcParams["lines.linewidth"]
-        style = DASHES[g % 4]
-        ax.plot(
-            at,
-            prediction.predicted_mean,
-            color=color,
-            linewidth=width,
-            linestyle=style,
-            zorder=3,
-            label="fit" if single else literal(level),
-        )
-        _bands(ax, scene, at, prediction, color, single)
+    @classmethod
+    def at(cls, scene: Scene, query: Query) -> Estimates:
+        look, prediction = scene.look, scene.predict(query)
+        observations = draws = np.zeros((0, len(query.points)))
+        if look.prediction:
+            frame = prediction.summary_frame(look.alphas[0])
+            if "obs_ci_lower" not in frame:
+                raise LocalBayesError(
+                    "prediction=True needs the mean of a response that has an interval: not a "
+                    "derivative, a term, a reference, a probability or a hazard. Leave it out."
+                )
+            observations = frame[["obs_ci_lower", "obs_ci_upper"]].to_numpy().T
         if look.draws:
-            curves = Posterior(fit, fit.curve, query, target).draws(
-                look.draws, np.random.default_rng(plan.seed)
+            rng = np.random.default_rng(scene.places.fit.job.seed)
+            draws = scene.places.posterior(query, scene.target).draws(look.draws, rng)
+        bands = [prediction.conf_int(a, simultaneous=look.simultaneous).T for a in look.alphas]
+        return cls(prediction.predicted_mean, np.array(bands), observations, draws)
+
+    def split(self, sizes: list[int]) -> list[Estimates]:
+        parts = (np.split(values, np.cumsum(sizes)[:-1], axis=-1) for values in self)
+        return [Estimates(*one) for one in zip(*parts)]
+
+
+def band_name(scene: Scene, alpha: float, noun: str = "band") -> str:
+    return literal(f"{100 * (1 - alpha):g}% {'simultaneous ' * scene.look.simultaneous}{noun}")
+
+
+def draw_line(
+    ax: Axes, scene: Scene, extent: Extent, at: Any, found: Estimates, k: int, name: str | None
+) -> Any:
+    """The k-th curve, with a `name` if it is one of several. Returns its colour."""
+    look, alone = scene.look, name is None
+    (line,) = ax.plot(
+        at,
+        found.mean,
+        color=look.color,
+        linewidth=1.3 * mpl.rcParams["lines.linewidth"],
+        linestyle=dashes(k),
+        zorder=3,
+        label="fit" if alone else literal(name),
+    )
+    color = line.get_color()
+    extent.keep(found.mean)
+    for depth, (alpha, (low, high)) in enumerate(zip(look.alphas, found.bands)):
+        opacity = min((0.25 if alone else 0.16) + 0.13 * depth, 0.7)
+        label = band_name(scene, alpha) if alone else None
+        ax.fill_between(at, low, high, color=color, alpha=opacity, linewidth=0, label=label)
+        extent.band(low, high)
+    if look.prediction:
+        lines = ax.plot(at, found.observations.T, color=color, linestyle=":", linewidth=1)
+        label = literal(f"{100 * (1 - look.alphas[0]):g}% prediction interval")
+        lines[0].set_label(label if alone else "_")
+    if look.draws:
+        opacity = float(np.clip(6 / look.draws, 0.08, 0.4))
+        lines = ax.plot(at, found.draws.T, color=color, linewidth=0.5, alpha=opacity, zorder=2)
+        lines[0].set_label("posterior draws" if alone else "_")
+    extent.want(np.r_[found.observations, found.draws])
+    return color
+
+
+def draw_marks(ax: Axes, extent: Extent, kind: Kind, marks: Marks, color: Any, k: int) -> None:
+    """`color` is None beside a single curve."""
+    label = marks.label if color is None else None
+    scatter(ax, coordinates(kind, marks.x), marks.y, color, MARKERS[k % len(MARKERS)], label)
+    if "residuals" in marks.label and not marks.pooled and len(marks.y) > 200:
+        extent.keep(np.quantile(marks.y, [0.005, 0.995]))  # the terms are the subject here
+        extent.want(marks.y)
+    else:
+        extent.keep(marks.y)
+
+
+def finish(ax: Axes, scene: Scene, extent: Extent, *varied: int) -> None:
+    if scene.neutral is not None:
+        baseline(ax, scene.neutral)
+        extent.keep(np.array([scene.neutral]))
+    extent.apply()
+    ax.set_ylabel(literal(scene.quantity))
+    caption(ax, scene.caption(*varied))
+
+
+def draw_legend(ax: Axes, groups: int, title: str | None) -> None:
+    if groups <= _LISTED:
+        ax.legend(fontsize="small", title=title and literal(title), ncols=1 + groups // 9)
+
+
+def _grid(scene: Scene, j: int, code: int, own: Array) -> Array:
+    """Even in x, in rank where values crowd, and fine at repairs. A group keeps to its data."""
+    places, x = scene.places, scene.along(j)[own]
+    axis, grid = places.fit.pool.axes[j], places.line(j, _POINTS)
+    low, high = grid[0], grid[-1]
+    if len(scene.groups) > 1 and not axis.period and len(x) and np.ptp(x):
+        low, high = x.min(), x.max()
+    parts = [grid, axis.from_unit(np.linspace(0, 1, _POINTS * bool(axis.warp)))]
+    for one in scene.all_repairs(code, j):
+        reach = max(2 * one.width[0], np.ptp(one.interval), 1e-9 * axis.length)
+        parts.append(one.interval[1, 0] + reach * np.linspace(-1, 1, 41))
+    grid = np.unique(np.concatenate(parts))
+    return np.r_[low, grid[(grid > low) & (grid < high)], high]
+
+
+def _repairs(ax: Axes, kind: Kind, repairs: list[tuple[Found, Any]]) -> None:
+    """A flag at the top for each place, over a stripe for its 95% interval."""
+    top = ax.get_xaxis_transform()
+    for k, (one, color) in enumerate(repairs):
+        low, middle, high = coordinates(kind, one.interval[:, 0])
+        ax.axvspan(low, high, color=color, alpha=0.12, linewidth=0, zorder=0.5)
+        label = None if k else "repair"
+        ax.scatter(
+            [middle], [0.98], marker="v", color=color, transform=top, zorder=5, label=label
+        )
+        if len(repairs) <= _NAMED:
+            ax.annotate(
+                name_of(one),
+                (middle, 0.98),
+                (6, 1),
+                xycoords=top,
+                textcoords="offset points",
+                va="top",
+                fontsize="small",
             )
-            lines = ax.plot(
-                at,
-                curves.T,
-                color=color,
-                linewidth=0.5,
-                alpha=float(np.clip(6 / look.draws, 0.08, 0.4)),
-                zorder=2,
-            )
-            lines[0].set_label("posterior draws" if single else "_")
-        if has_start or strip is not None:
-            values, weight = scene.start(query)
-            if has_start and (single or plan.start.named):
-                starts.append((at, values, ink() if single else color))
-            if strip is not None:
-                strip.plot(at, weight, color=color, linestyle=style, linewidth=1)
-                strip.fill_between(at, 0, weight, color=color, alpha=0.25, linewidth=0)
-    if plan.family.name == "cox" and not (target.link or target.order):
-        ax.set_yscale("log")
-        ax.yaxis.set_major_locator(mpl.ticker.LogLocator(subs=(1, 2, 5)))
-        ax.yaxis.set_major_formatter(mpl.ticker.StrMethodFormatter("{x:g}"))
-        ax.yaxis.set_minor_formatter(mpl.ticker.NullFormatter())
-    if target.order or plan.family.name == "cox":
-        ax.axhline(
-            0 if target.link or target.order else 1, color=ink(), linewidth=0.6, alpha=0.5, zorder=1
-        )
-    for k, (at, values, color) in enumerate(starts):
-        ax.plot(
-            at,
-            values,
-            color=color,
-            linestyle="--",
-            linewidth=1,
-            alpha=0.8,
-            zorder=4,
-            label=None if k else "start",
-        )
-    label_axis(ax.xaxis, design.names[j], kind)
-    ax.set_ylabel(scene.quantity)
-    if strip is not None:
-        strip.set(ylim=(0, 1.05), yticks=[0, 1])
-        strip.set_ylabel("start's\nweight", fontsize="small")
-        strip.tick_params(labelbottom=False, labelsize="small")
-    if legend and look.legend and fit.pool.groups <= 16:
-        ax.legend(
-            fontsize="small",
-            title=None if design.by is None else literal(design.by.name),
-            ncols=1 + fit.pool.groups // 9,
-        )
+
+
+def _strip(ax: Axes) -> Axes:
+    strip = ax.inset_axes((0, 1.03, 1, 0.1), sharex=ax)
+    strip.set(ylim=(0, 1.05), yticks=[0, 1])
+    strip.set_ylabel("start's\nweight", fontsize="small")
+    strip.tick_params(labelbottom=False, labelsize="small")
+    return strip
+
+
+def draw_curve(ax: Axes, scene: Scene, j: int, first: bool) -> None:
+    """Only the `first` panel of a figure has a legend, unless it is needed to tell groups apart."""
+    places, look, groups = scene.places, scene.look, scene.groups
+    kind, alone = places.design.covariates[j].kind, len(groups) == 1
+    grids = [_grid(scene, j, code, own) for code, _, own in groups]
+    sizes, x = [len(grid) for grid in grids], places.section([j], np.concatenate(grids)[:, None])
+    query = places.at(x, np.repeat([code for code, _, _ in groups], sizes))
+    estimates, extent = Estimates.at(scene, query).split(sizes), Extent(ax, scene.ratio)
+    strip, repairs = _strip(ax) if look.start_weight else None, {}
+    if scene.has_start or strip is not None:
+        starts, weights = (np.split(v, np.cumsum(sizes)[:-1]) for v in scene.start(query))
+    for k, (code, name, own) in enumerate(groups):
+        at = coordinates(kind, grids[k])
+        marks = scene.marks(j, code, own) if look.data else None
+        color = draw_line(ax, scene, extent, at, estimates[k], k, None if alone else name)
+        if marks is not None:
+            draw_marks(ax, extent, kind, marks, None if alone else color, k)
+        if look.rug or (look.data and (marks is None or marks.pooled)):
+            rug(ax, coordinates(kind, scene.along(j)[own]), None if alone else color)
+        if strip is not None:
+            strip.plot(at, weights[k], color=color, linestyle=dashes(k), linewidth=1)
+            strip.fill_between(at, 0, weights[k], color=color, alpha=0.25, linewidth=0)
+        for one in scene.repairs(code, j):
+            key = one.term, one.group, one.kind, one.interval[1, 0]
+            repairs[key] = one, ink() if one.group is None else color
+    for k, grid in enumerate(grids) if scene.has_start else ():
+        at, label = coordinates(kind, grid), None if k else "start"
+        ax.plot(at, starts[k], color=ink(), linestyle="--", linewidth=1.1, zorder=4, label=label)
+        extent.want(starts[k])
+    _repairs(ax, kind, list(repairs.values()))
+    label_axis(ax.xaxis, places.design.names[j], kind)
+    finish(ax, scene, extent, j)
+    if look.legend and (first or (not alone and scene.target.term)):
+        draw_legend(ax, len(groups), scene.grouping)

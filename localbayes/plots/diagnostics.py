@@ -2,143 +2,148 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
+from matplotlib.ticker import MaxNLocator
+from scipy.special import ndtri
 
 from ..arrays import Array, evenly
-from ..families.student import Student
 from ..fitting.fit import Fit
 from ..frames.partitions import refuse
-from ..results.notes import autocorrelations
+from ..results.effects import effects_by_level
+from ..results.goodness import Series, scores, series_of
 from ..results.places import Places
-from ..results.posterior import quantile
 from ..results.residuals import RowFit
 from ..windows.rules import CRITERIA
 from .figure import new_panels
-from .look import colour, coordinates, ink, label_axis, literal, scatter
+from .look import coordinates, ink, label_axis, literal, plain_log_ticks, scatter, thinned
+
+_LAGS = 15
 
 
 def _residuals(ax: Axes, x: Any, residual: Array, discounted: Array, name: str) -> None:
     scatter(ax, x, residual)
-    ax.axhline(0, color=colour(0), linewidth=1)
+    ax.axhline(0, color="C0", linewidth=1)
     ax.set_ylabel(name)
-    if discounted.any():
-        ax.scatter(
-            x[discounted],
-            residual[discounted],
-            marker="x",
-            color=colour(1),
-            label="discounted",
-            zorder=3,
-        )
+    if len(some := discounted[thinned(len(discounted), 500)]):
+        ax.scatter(x[some], residual[some], marker="x", color="C1", label="discounted", zorder=3)
         ax.legend(fontsize="small")
 
 
-def _quantiles(ax: Axes, residual: Array, degrees: float) -> None:
-    size = len(residual)
-    ranks = np.unique(
-        np.r_[np.arange(min(size, 200)), evenly(size, 1000), size - 1 - np.arange(min(size, 200))]
-    )
-    expected = quantile(degrees, (ranks + 0.5) / size)
-    scatter(ax, expected, np.sort(residual)[ranks])
-    ax.axline((0, 0), slope=1, color=colour(0), linewidth=1)
-    ax.set(
-        xlabel="normal quantile" if np.isinf(degrees) else f"t({degrees:.1f}) quantile",
-        ylabel="ordered residual",
-    )
+def _quantiles(ax: Axes, values: Array, name: str, slope: float) -> None:
+    size, tail = len(values), np.arange(min(len(values), 200))
+    ranks = np.unique(np.r_[tail, evenly(size, 1000), size - 1 - tail])
+    scatter(ax, ndtri((ranks + 0.5) / size), np.sort(values)[ranks])
+    ax.axline((0, 0), slope=slope, color="C0", linewidth=1)
+    ax.set(xlabel="normal quantile", ylabel=literal(name))
 
 
-def _spread(ax: Axes, places: Places, rows: RowFit) -> None:
-    """The root mean square of raw residuals in stretches of x, beside what the fit assumes."""
+def _histogram(ax: Axes, residual: Array, name: str) -> None:
+    bins, at = int(np.clip(np.sqrt(len(residual)) * 1.5, 5, 60)), np.linspace(-3.5, 3.5, 100)
+    ends = min(residual.min(), -3), max(residual.max(), 3)
+    ax.hist(residual, bins, ends, density=True, color=ink(), alpha=0.3)
+    ax.plot(at, np.exp(-(at**2) / 2) / np.sqrt(2 * np.pi), color="C0")
+    ax.set(xlabel=name, ylabel="density")
+
+
+def _spread(ax: Axes, places: Places, rows: RowFit, residual: Array) -> None:
+    """The root mean square of the residuals in stretches of x, beside what the fit assumes."""
     fit, covariate, points = places.fit, places.design.covariates[0], rows.table.query.points
-    multiple = np.ones(len(points)) if fit.variance is None else fit.variance(points)
-    squares = rows.resid_pearson**2 * multiple
-    if isinstance(fit.family, Student):  # the mean of these is the t's squared scale
-        squares *= rows.robust_weights * (1 + 1 / fit.family.degrees)
-    stretches = np.array_split(
-        np.argsort(points.x[:, 0]), int(np.clip(np.sqrt(len(points)) / 1.2, 1, 40))
+    normal = fit.family.linear and fit.family.pools
+    assumed = np.full(len(points), fit.scale if normal else 1.0)
+    if normal and fit.variance is not None:
+        assumed *= fit.variance(points)
+    count = int(np.clip(np.sqrt(len(points)) / 1.2, 1, 40))
+    stretches = np.array_split(np.argsort(points.x[:, 0]), count)
+    x, seen, assumed = (
+        np.array([values[own].mean() for own in stretches])
+        for values in (points.x[:, 0], residual**2 * assumed, assumed)
     )
-    at = coordinates(covariate.kind, np.array([points.x[own, 0].mean() for own in stretches]))
-    ax.plot(
-        at,
-        [np.sqrt(squares[own].mean()) for own in stretches],
-        "o",
-        color=ink(),
-        alpha=0.6,
-        markersize=4,
-        label="from residuals",
-    )
-    scale = fit.scale if not isinstance(fit.family, Student) else fit.family.scale
-    ax.plot(
-        at,
-        [np.sqrt(scale * multiple[own].mean()) for own in stretches],
-        color=colour(0),
-        label="assumed",
-    )
+    at = coordinates(covariate.kind, x)
+    ax.plot(at, np.sqrt(seen), "o", color=ink(), alpha=0.6, markersize=4, label="from residuals")
+    ax.plot(at, np.sqrt(assumed), color="C0", label="assumed")
     label_axis(ax.xaxis, covariate.name, covariate.kind)
-    ax.set_ylim(bottom=0)
-    ax.set_ylabel("local sigma" if fit.family.linear else "local root dispersion")
+    ax.set_ylim(0, 1.1 * np.sqrt(max(seen.max(), assumed.max())) or 1)
+    ax.set_ylabel("local sigma" if normal else "spread of the residuals")
     ax.legend(fontsize="small")
 
 
-def _lags(ax: Axes, rows: RowFit, name: str) -> None:
-    points = rows.table.query.points
-    found, size = autocorrelations(points.x[:, 0], points.group, rows.resid_deviance, 15)
-    ax.axhspan(-2 / np.sqrt(size), 2 / np.sqrt(size), color=colour(0), alpha=0.2, linewidth=0)
-    ax.vlines(np.arange(len(found)) + 1, 0, found, color=ink())
-    ax.axhline(0, color=colour(0), linewidth=1)
+def _lags(ax: Axes, places: Places, rows: RowFit) -> None:
+    """Along the time of ar(...), before and after allowing for it; or along the first covariate."""
+    design, joint, table = places.design, places.fit.joint, rows.table
+    serial = joint and joint.state.problem.serial
+    time = table.query.points.x[:, 0] if table.rows.clock is None else table.rows.clock
+    score, information = scores(rows)
+    series = Series.of(time, series_of(rows), score, information)
+    lags = np.array([k for k in range(1, _LAGS + 1) if series.pairs(k) > 2], dtype=int)
+    limit = 2 / np.sqrt([series.pairs(k) for k in lags])
+    ax.bar(lags, 2 * limit, 1, -limit, color="C0", alpha=0.2, linewidth=0)
+    ax.use_sticky_edges = False
+    found = [series.correlation(k) for k in lags]
+    ax.vlines(lags - 0.15 * bool(serial), 0, found, color=ink(), label="residuals")
+    if serial:
+        fresh = serial.innovations(score / np.sqrt(information))
+        series = Series.of(time, series_of(rows), fresh, np.ones(len(fresh)))
+        found = [series.correlation(k) for k in lags]
+        ax.vlines(lags + 0.15, 0, found, color="C1", label="after ar(...)")
+        ax.legend(fontsize="small")
+    ax.axhline(0, color="C0", linewidth=1)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    name = design.serial.time.name if design.serial else design.names[0]
     ax.set(xlabel=f"lag along {literal(name)}", ylabel="residual autocorrelation")
 
 
-def _criterion(ax: Axes, fit: Fit, name: str) -> None:
-    search, window = fit.window(0)
-    rule = fit.job.plans[0].rule if fit.job.plans[0].rule in (*CRITERIA, "plugin") else "aicc"
-    used, order = window.h, window.order
+def _criterion(ax: Axes, fit: Fit, k: int) -> None:
+    (search, window), plan = fit.window(k), fit.job.plans[k]
+    rule = plan.rule if plan.rule in (*CRITERIA, "plugin") else "aicc"
     factors, profile = search.profile(str(rule), window)
-    shown = np.isfinite(profile)
-    ax.plot((factors * used[0])[shown], profile[shown], color=colour(0))
-    label = "leading h" if fit.job.automatic else "h used"
-    ax.axvline(used[0], color=ink(), linestyle="--", linewidth=1, label=label)
-    ax.set_ylabel(f"{rule}, flat prior, order {order}")
+    shown, name = np.isfinite(profile), fit.job.covariates[plan.domain.covariates[0]]
+    ax.plot((factors * window.h[0])[shown], profile[shown], color="C0")
+    ax.axvline(window.h[0], color=ink(), linestyle="--", linewidth=1, label="h used")
+    ax.set_ylabel(f"{rule}, flat prior, order {window.order}")
     ax.set(xscale="log", xlabel=f"window h for {literal(name)}")
-    decades = np.ptp(np.log10(ax.get_xlim()))
-    ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if decades < 2.2 else (1,)))
-    ax.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
-    ax.xaxis.set_minor_formatter(NullFormatter())
+    plain_log_ticks(ax.xaxis, np.ptp(np.log10(ax.get_xlim())))
     ax.legend(fontsize="small")
 
 
 def draw_diagnostics(places: Places, rows: RowFit | None) -> Figure:
     if rows is None:
         refuse("plot_diagnostics(), which needs the rows")
-    fit, design = places.fit, places.design
-    count = len(design.names) + 5
-    panels = new_panels(count, 4 if count in (7, 8, 11, 12) else 3, (0.55, 0.62))
-    if not isinstance(fit.family, Student):
-        residual, name = (
-            rows.resid_deviance / np.sqrt(fit.scale),
-            "scaled deviance residual",
-        )
-    else:
-        residual, name = rows.resid_pearson / np.sqrt(fit.family.scale), "scaled residual"
-    name = "scaled residual" if fit.family.linear else name
-    discounted = rows.robust_weights < 0.25
-    for ax, covariate, x in zip(panels, design.covariates, rows.table.query.points.x.T):
+    fit, design, residual = places.fit, places.design, rows.resid_quantile
+    name = "scaled residual" if fit.family.linear and fit.family.pools else "quantile residual"
+    discounted = np.flatnonzero(rows.robust_weights < 0.25)
+
+    def against(ax: Axes, j: int) -> None:
+        covariate, x = design.covariates[j], rows.table.query.points.x[:, j]
         _residuals(ax, coordinates(covariate.kind, x), residual, discounted, name)
         label_axis(ax.xaxis, covariate.name, covariate.kind)
-    against_fit, quantiles, spread, lags, criterion = panels[-5:]
-    _residuals(against_fit, rows.fittedvalues, residual, discounted, name)
-    against_fit.set_xlabel("fitted value")
-    _quantiles(
-        quantiles, residual, np.inf if not isinstance(fit.family, Student) else fit.family.degrees
-    )
-    _spread(spread, places, rows)
-    _lags(lags, rows, design.names[0])
-    _criterion(criterion, fit, design.names[0])
-    figure = panels[0].figure
-    assert isinstance(figure, Figure)
+
+    def against_fit(ax: Axes) -> None:
+        _residuals(ax, rows.fittedvalues, residual, discounted, name)
+        ax.set_xlabel("fitted value")
+
+    drawings: list[Callable[[Axes], None]] = [
+        *(partial(against, j=design.names.index(own)) for own in dict.fromkeys(design.names)),
+        against_fit,
+        partial(_quantiles, values=residual, name=f"ordered {name}", slope=1),
+        partial(_spread, places=places, rows=rows, residual=residual),
+        partial(_lags, places=places, rows=rows),
+        *(partial(_criterion, fit=fit, k=k) for k in fit.windows),
+    ]
+    if not fit.windows:
+        drawings.append(partial(_histogram, residual=residual, name=name))
+    for group, table in effects_by_level(fit, design).items():
+        for effect, values in zip(table.columns, table.to_numpy().T):
+            label = f"random {effect} | {group}"
+            drawings.append(partial(_quantiles, values=values, name=label, slope=values.std()))
+    count = len(drawings)
+    panels = new_panels(count, 3 if count in (6, 9) else 4, (0.55, 0.62))
+    for drawing, ax in zip(drawings, panels):
+        drawing(ax)
+    assert isinstance(figure := panels[0].figure, Figure)
     return figure

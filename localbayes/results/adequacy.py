@@ -36,7 +36,8 @@ class StartTest:
     statistic: float
     pvalue: float
     regions: pd.DataFrame = field(compare=False)
-    _words: str
+    _verdict: str
+    _words: str  # the verdict, and the regions
 
     def __str__(self) -> str:
         return textwrap.fill(self._words, 78)
@@ -90,20 +91,16 @@ def run_test(fit: Fit, design: Design) -> StartTest:
     verdict, regions = test_the_start(fit.automatic)
     subject = _subject(fit, design)
     figure = "p < 0.001" if verdict.pvalue < 0.001 else f"p = {verdict.pvalue:.2g}"
+    where = ""
     if LEVEL < verdict.pvalue <= 2 * LEVEL:
         words = f"{subject} is doubtful, but not rejected at the 5% level ({figure})."
     elif verdict.pvalue > LEVEL:
         words = f"{subject} is adequate: the data show no clear departure from it ({figure})."
     else:
-        places = [_where(region, design, fit) for region in regions]
-        more = f"; and depart from it in {len(places) - _NAMED} more places" * (
-            len(places) > _NAMED
-        )
-        words = f"{subject} is rejected ({figure}). "
-        words += (
-            f"The data overrule it: they lie {'; '.join(places[:_NAMED])}{more}."
-            if places
-            else ("The misfit is spread along the curve, in detail too fine to place.")
-        )
+        words, places = f"{subject} is rejected ({figure}).", [_where(r, design, fit) for r in regions]
+        if (more := len(places) - _NAMED) > 1:
+            places[_NAMED:] = [f"and depart from it in {more} more places"]
+        where = " The misfit is spread along the curve, in detail too fine to place."
+        where = f" The data lie {'; '.join(places)}." if places else where
     size = float(np.sqrt(max(verdict.statistic - verdict.shapes + 1, 0)))
-    return StartTest(size, verdict.pvalue, _frame(regions, design, fit), words)
+    return StartTest(size, verdict.pvalue, _frame(regions, design, fit), words, words + where)

@@ -10,8 +10,12 @@ from ..arrays import Array
 from ..errors import listing
 from ..fitting.fit import Fit
 from ..fitting.outcome import Candidate, Finding
+from ..formula.spec import ModelSpec
 from ..frames.design import Design
+from ..frames.intake import Intake, describe_dropped
 from ..joint.averaging import ABSENT
+from .goodness import autocorrelated
+from .residuals import RowFit
 
 
 class Note(NamedTuple):
@@ -48,15 +52,15 @@ def _in_words(finding: Finding, fit: Fit, design: Design) -> Note:
         case "oversmoothed":
             return Note(
                 "This window oversmooths: the curve misses features that the data show clearly, "
-                f"and the band is widened to allow for it. Try h={design.show_widths(detail, term)}, or "
-                "leave h out."
+                "and the band is widened to allow for it. Try "
+                f"h={design.show_widths(detail, term)}, or leave h out."
             )
         case "unstable":
             return Note(
                 f"The local likelihood did not converge in {len(detail):,} windows, from "
-                f"{design.show(detail[0], term)} to {design.show(detail[-1], term)}: they hold no events, or "
-                "separate the outcomes. A weak prior was used there. Widen h, lower the order, "
-                "or use prior='auto'.",
+                f"{design.show(detail[0], term)} to {design.show(detail[-1], term)}: they hold no "
+                "events, or separate the outcomes. A weak prior was used there. Widen h, lower the "
+                "order, or use prior='auto'.",
                 True,
             )
         case "unsettled":
@@ -151,26 +155,90 @@ def describe(candidate: Candidate, fit: Fit, design: Design) -> str:
     return "the start, kept as it is" if name == ABSENT else f"the start, plus a departure: {name}"
 
 
-def autocorrelations(x: Array, group: Array, residual: Array, lags: int) -> tuple[Array, int]:
-    """Of the residuals in the order of x, ties pooled; and the length of that series."""
-    order = np.lexsort((x, group))
-    x, group = x[order], group[order]
-    first = np.flatnonzero(np.r_[True, (np.diff(x) != 0) | (np.diff(group) != 0)])
-    series = np.add.reduceat(residual[order], first) / np.sqrt(np.diff(np.r_[first, len(x)]))
-    products = [series[k:] @ series[:-k] for k in range(1, min(lags + 1, len(series)))]
-    return np.array(products) / (series @ series or 1), len(series)
+def has_trials(fit: Fit) -> bool:
+    """Is the response a number of successes?"""
+    return fit.family.name.endswith("binomial") and fit.family.link.name == "logit"
 
 
-def autocorrelation_note(x: Array, group: Array, residual: Array, df: float) -> str | None:
-    """Neighbouring residuals should be slightly negatively correlated, from the smoothing."""
-    (found,), size = autocorrelations(x, group, residual, 1)
-    # A curve that chases correlated errors hides them, but then spends many degrees of freedom.
-    excess = found + min(1.25 * df / size, 0.5)
-    chasing = df > max(20, 0.15 * size)
-    if size < 30 or excess < (0.12 if chasing else max(0.25, 3.2 / np.sqrt(size))):
-        return None
-    return (
-        f"The residuals are strongly autocorrelated along x (lag 1: {found:.2f}, where "
-        f"{found - excess:.2f} is expected). If the errors are correlated, the curve is too wiggly "
-        "and the bands are too narrow: set a wider h, or aggregate the rows."
-    )
+def _autocorrelation(fit: Fit, design: Design, rows: RowFit, df: Array) -> list[str]:
+    """`df` is that of each term."""
+    misfit = any(finding.kind == "oversmoothed" for finding in fit.findings)
+    exact = np.std(rows.resid) <= 1e-4 * np.std(rows.table.response) + 1e-14
+    if misfit or exact or fit.job.serial or rows.cox is not None:
+        return []
+    freedom: dict[int, float] = {}
+    for plan, own in zip(fit.job.plans, df):
+        if len(plan.domain.covariates) == 1:
+            (j,) = plan.domain.covariates
+            freedom[j] = freedom.get(j, 1) + own
+    if (found := autocorrelated(rows, freedom)) is None:
+        return []
+    name, series = design.names[found.covariate], design.random[0].members if design.random else None
+    series = series or design.by
+    if found.tied or design.periods[found.covariate]:
+        remedy = "ar(t), with t the time of each row, or ar(t, by=id) for several series"
+    else:
+        remedy = f"ar({name}, by={series.name})" if series else f"ar({name})"
+    return [
+        f"The residuals are autocorrelated along {name} (lag 1: {found.found:.2f}, where "
+        f"{found.expected:.2f} is expected). If the errors are correlated, the curve is too wiggly "
+        f"and the bands are too narrow: add {remedy}."
+    ]
+
+
+def notes_on_rows(fit: Fit, intake: Intake, rows: RowFit | None, df: Array) -> list[str]:
+    notes = [] if rows is None else _autocorrelation(fit, intake.design, rows, df)
+    if dropped := describe_dropped(intake.missing, intake.weightless):
+        notes.append(f"Rows dropped: {dropped}.")
+    if rows is None and intake.design.start is not None and fit.job.start.kind == "linear":
+        notes.append(
+            "For a Dask table, bases such as poly() are scaled on the covariates' quantiles, and "
+            "so are their coefficients."
+        )
+    if rows is not None and (count := int(rows.table.rows.count @ (rows.robust_weights < 0.25))):
+        notes.append(
+            f"{count:,} {'row was' if count == 1 else 'rows were'} discounted to under a quarter "
+            "of full weight: see robust_weights, and plot_diagnostics()."
+        )
+    return notes
+
+
+def notes_on_dependence(fit: Fit) -> list[str]:
+    """What is approximate outside the Gaussian family."""
+    job, family, notes = fit.job, fit.family, []
+    if family.linear and family.pools:
+        return []
+    if job.serial:
+        notes.append(
+            f"In the {family.name} family, ar(...) is a working correlation of the residuals, not "
+            "part of a likelihood."
+        )
+    if job.groupings:
+        notes.append(
+            f"In the {family.name} family, random effects are fitted by penalised "
+            "quasi-likelihood, which understates their spread if each level has little data."
+        )
+    if job.groupings and not family.linear:
+        notes.append(
+            "The population's curve is that of a level whose effects are zero. Under the "
+            f"{family.link.name} link this is not the mean over the levels."
+        )
+    return notes
+
+
+def notes_on_options(fit: Fit, spec: ModelSpec) -> list[str]:
+    notes = []
+    for plan, local in zip(fit.job.plans, spec.smooths):
+        given = [f"{o}=" for o in ("order", "kernel") if getattr(local, o) not in (None, "auto")]
+        if given and plan.automatic:
+            notes.append(
+                f"{plan.label} has no window, so {' and '.join(given)} only "
+                f"describe{'s' * (len(given) == 1)} h and decompose().local, and the fit is the "
+                "same without. For a local polynomial, give h= or span= too."
+            )
+    if fit.job.prior is not None:
+        notes.append(
+            "Under this prior the bands are the posterior's own, with no allowance for smoothing "
+            "bias."
+        )
+    return notes

@@ -233,10 +233,12 @@ class Places:
                     )
         return columns
 
-    def _in_hole(self, domain: Domain, x: Array) -> Array:
+    def in_hole(self, domain: Domain, x: Array, group: int | None = None) -> Array:
         """For two covariates: more than 15% of the range from any row; further, if they are few."""
-        rows = domain.view(self.observed[0].take(evenly(len(self.observed[0]), 20_000))).x
-        axes = domain.axes
+        points, axes = self.observed[0], domain.axes
+        own = np.arange(len(points))
+        own = own if group is None else own[domain.view(points).group == group]
+        rows = domain.view(points.take(own[evenly(len(own), 20_000)])).x
         reach = np.array(
             [max(0.15 * a.length, 1.2 * np.diff(a.values).max() * (a.distinct <= 12)) for a in axes]
         )
@@ -255,7 +257,7 @@ class Places:
                 slack = min(2 / axis.distinct, 0.1)
                 far |= np.abs(axis.beyond(column)) > 0.03 + slack
                 far |= axis.void(column) > 0.08 + 2 / axis.distinct
-            far |= x.shape[1] == 2 and self._in_hole(plan.domain, x)
+            far |= x.shape[1] == 2 and self.in_hole(plan.domain, x)
         return far
 
     def warn_of(self, query: Query, target: Target, jet: Jet | None) -> None:

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
-import html
+import csv
+import io
 import textwrap
 import unicodedata
+from collections.abc import Iterable
+from html import escape
 from typing import NamedTuple
 
 from statsmodels.iolib.summary import Summary
@@ -12,6 +15,8 @@ from statsmodels.iolib.table import SimpleTable
 
 WIDTH = 78
 Cells = list[list[str]]
+_TITLE = "Local Bayesian Regression"
+_LEFT = ' style="text-align: left"'
 _LATEX = {
     **{char: "\\" + char for char in "#$%&_{}"},
     **{char: f"${char}$" for char in "<>|"},
@@ -50,113 +55,171 @@ def _fill(text: str, lead: str = "", width: int = WIDTH) -> list[str]:
     ) or [lead]
 
 
-class Content(NamedTuple):
-    title: str
-    long: Cells  # label and value, each with a line of its own
-    short: Cells  # label and value, two to a line
-    coefficients: Cells  # with a header; empty if there are none
-    notes: list[str]
+def _html_table(rows: list[str]) -> str:
+    return "\n".join(['<table class="simpletable">', *(f"<tr>{r}</tr>" for r in rows), "</table>"])
+
+
+def _latex_table(columns: str, rows: list[str]) -> str:
+    lines = [rf"\begin{{center}}\small\begin{{tabular}}{{{columns}}}", r"\hline", *rows]
+    return "\n".join([*lines, r"\hline", r"\end{tabular}\end{center}"])
+
+
+def _latex_row(cells: list[str]) -> str:
+    return " & ".join(map(latex, cells)) + r" \\"
+
+
+def _th(text: str) -> str:
+    return f"<th{_LEFT}>{escape(text)}</th>"
+
+
+class Facts(NamedTuple):
+    """Labels with their values."""
+
+    long: Cells  # each on a line of its own
+    short: Cells  # two to a line
 
     @property
     def paired(self) -> Cells:
         half = (len(self.short) + 1) // 2
-        return [
-            left + right for left, right in zip(self.short[:half], [*self.short[half:], ["", ""]])
-        ]
+        return [a + b for a, b in zip(self.short[:half], [*self.short[half:], ["", ""]])]
+
+    @property
+    def cells(self) -> Cells:
+        return self.long + self.short
+
+    def text(self) -> list[str]:
+        lines = [line for label, value in self.long for line in _fill(value, label.ljust(12))]
+        lines += ["-" * WIDTH] * bool(self.long and self.short)
+        for a, b, c, d in self.paired:
+            left, right = f"{a} {b.rjust(36 - len(a))}", f"{c} {d.rjust(36 - len(c))}".rstrip()
+            if len(left) + len(right) + 4 <= WIDTH:
+                lines.append(f"{left}    {right}".rstrip())
+            else:
+                lines += _fill(f"{a} {b}") + _fill(f"{c} {d}") * bool(c)
+        return lines
+
+    def html(self) -> str:
+        rows = [f'{_th(a)}<td colspan="3"{_LEFT}>{escape(b)}</td>' for a, b in self.long]
+        for a, b, c, d in self.paired:
+            rows.append(f"{_th(a)}<td>{escape(b)}</td>{_th(c)}<td>{escape(d)}</td>")
+        return _html_table(rows)
+
+    def latex(self) -> str:
+        wide = r"\multicolumn{3}{p{0.66\linewidth}}"
+        rows = [rf"{latex(a)} & {wide}{{{latex(b)}}} \\" for a, b in self.long]
+        return _latex_table("lrlr", [*rows, *map(_latex_row, self.paired)])
+
+
+class Table(NamedTuple):
+    """Each row is a name and some figures."""
+
+    header: list[str]
+    rows: Cells
+
+    @property
+    def cells(self) -> Cells:
+        return [self.header, *self.rows] if self.rows else []
+
+    def text(self) -> list[str]:
+        names, *widths = (max(map(len, column)) + 2 for column in zip(*self.cells))
+        spare = int(min(max(WIDTH - names - sum(widths), 0) / len(widths), 3))
+        lines = []
+        for k, (name, *values) in enumerate(self.cells):
+            numbers = "".join(value.rjust(width + spare) for value, width in zip(values, widths))
+            *above, last = _fill(name, width=max(WIDTH - len(numbers), 8))
+            lines += [*above, (last.ljust(WIDTH - len(numbers)) + numbers).rstrip()]
+            lines += ["-" * WIDTH] * (k == 0)
+        return lines
+
+    def html(self) -> str:
+        head = _th(self.header[0]) + "".join(f"<th>{escape(v)}</th>" for v in self.header[1:])
+        rows = [_th(row[0]) + "".join(f"<td>{escape(v)}</td>" for v in row[1:]) for row in self.rows]
+        return _html_table([head, *rows])
+
+    def latex(self) -> str:
+        rows = [_latex_row(self.header), r"\hline", *map(_latex_row, self.rows)]
+        return _latex_table("l" + "r" * (len(self.header) - 1), rows)
+
+
+class Notes(NamedTuple):
+    notes: list[str]
+
+    @property
+    def cells(self) -> Cells:
+        return [[note] for note in self.notes]
+
+    def text(self) -> list[str]:
+        return [line for note in self.notes for line in _fill(note, "* ")]
+
+    def html(self) -> str:
+        return "\n".join(["<ul>", *(f"<li>{escape(note)}</li>" for note in self.notes), "</ul>"])
+
+    def latex(self) -> str:
+        return "\n".join(rf"\noindent {{\small {latex(n)}\par}}\smallskip" for n in self.notes)
+
+
+class Content(NamedTuple):
+    """In the order in which it is shown."""
+
+    head: Facts
+    terms: Table
+    notes: Notes
+    coefficients: Table
+    effects: Table
+    details: Facts
 
 
 class FitSummary(Summary):
+    """As in statsmodels, `tables` begins with the facts and the coefficients.
+
+    The notes are the lines of `extra_txt`.
+    """
+
     def __init__(self, content: Content) -> None:
         super().__init__()
-        self._content, self.extra_txt = content, "\n".join(content.notes)
-        top = [[*row, "", ""] for row in content.long] + content.paired
-        self.tables = [SimpleTable(top, title=content.title)]
-        if content.coefficients:
-            header, *rows = content.coefficients
-            self.tables.append(
-                SimpleTable([row[1:] for row in rows], header[1:], [row[0] for row in rows])
-            )
+        self._content, self.extra_txt = content, "\n".join(content.notes.notes)
+        facts = Facts(*(a + b for a, b in zip(content.head, content.details)))
+        self.tables = [
+            SimpleTable([[*row, "", ""] for row in facts.long] + facts.paired, title=_TITLE)
+        ]
+        for header, rows in (content.coefficients, content.terms, content.effects):
+            if rows:
+                stubs = [row[0] for row in rows]
+                self.tables.append(SimpleTable([row[1:] for row in rows], header[1:], stubs))
+
+    @property
+    def _blocks(self) -> list[Facts | Table | Notes]:
+        notes = Notes((self.extra_txt or "").splitlines())
+        return [block for block in self._content._replace(notes=notes) if block.cells]
+
+    def add_extra_txt(self, etext: Iterable[str]) -> None:
+        """Add notes of your own, after the fit's."""
+        added = [etext] if isinstance(etext, str) else map(str, etext)
+        self.extra_txt = "\n".join(filter(None, [self.extra_txt, *added]))
 
     def as_text(self) -> str:
-        content, rule = self._content, "=" * WIDTH
-        lines = [content.title.center(WIDTH).rstrip(), rule]
-        for label, value in content.long:
-            lines += _fill(value, label.ljust(12))
-        lines.append("-" * WIDTH)
-        for a, b, c, d in content.paired:
-            left, right = f"{a} {b.rjust(36 - len(a))}", f"{c} {d.rjust(36 - len(c))}".rstrip()
-            fits = len(left) + len(right) + 4 <= WIDTH
-            lines += (
-                [f"{left}    {right}".rstrip()]
-                if fits
-                else [*_fill(b, a + " "), *_fill(d, c + " ")]
-            )
-        lines.append(rule)
-        for k, (name, *values) in enumerate(content.coefficients):
-            widths = [
-                max(len(row[j + 1]) for row in content.coefficients) + 2 for j in range(len(values))
-            ]
-            numbers = "".join(value.rjust(width) for value, width in zip(values, widths))
-            *above, last = _fill(name, width=max(WIDTH - len(numbers), 8))
-            lines += [*above, last.ljust(WIDTH - len(numbers)) + numbers] + ["-" * WIDTH] * (k == 0)
-        lines += [rule] * bool(content.coefficients)
-        for note in content.notes:
-            lines += _fill(note, "* ")
+        lines = [_TITLE.center(WIDTH).rstrip(), "=" * WIDTH]
+        for block in self._blocks:
+            lines += [*block.text(), "=" * WIDTH]
         return "\n".join(lines)
 
     def as_html(self) -> str:
-        content, e = self._content, html.escape
-        left = ' style="text-align: left"'
-        rows = [
-            f'<tr><th{left}>{e(a)}</th><td colspan="3"{left}>{e(b)}</td></tr>'
-            for a, b in content.long
-        ]
-        rows += [
-            f"<tr><th{left}>{e(a)}</th><td>{e(b)}</td><th{left}>{e(c)}</th><td>{e(d)}</td></tr>"
-            for a, b, c, d in content.paired
-        ]
-        tables = [[f"<caption>{e(content.title)}</caption>", *rows]]
-        if content.coefficients:
-            header, *body = content.coefficients
-            rows = [
-                f"<tr><th{left}>{e(name)}</th>{''.join(f'<td>{e(v)}</td>' for v in values)}</tr>"
-                for name, *values in body
-            ]
-            tables.append([f"<tr>{''.join(f'<th>{e(v)}</th>' for v in header)}</tr>", *rows])
-        parts = ["\n".join(['<table class="simpletable">', *table, "</table>"]) for table in tables]
-        parts.append(
-            "\n".join(["<ul>", *(f"<li>{e(note)}</li>" for note in content.notes), "</ul>"])
-        )
+        parts = [f"<p><strong>{_TITLE}</strong></p>", *(block.html() for block in self._blocks)]
         # The class keeps a notebook from reading dollar signs in names as mathematics.
         return "\n".join(['<div class="tex2jax_ignore mathjax_ignore">', *parts, "</div>"])
 
     def as_latex(self) -> str:
         """Needs no package beyond LaTeX itself."""
-        content = self._content
+        title = rf"\begin{{center}}\textbf{{{_TITLE}}}\end{{center}}"
+        return "\n".join([title, *(block.latex() for block in self._blocks)])
 
-        def row(cells: list[str]) -> str:
-            return " & ".join(map(latex, cells)) + r" \\"
-
-        wide = r"\multicolumn{3}{p{0.66\linewidth}}"
-        lines = [
-            r"\begin{center}\small",
-            rf"\textbf{{{latex(content.title)}}}\\[1ex]",
-            r"\begin{tabular}{lrlr}",
-            r"\hline",
-        ]
-        lines += [rf"{latex(a)} & {wide}{{{latex(b)}}} \\" for a, b in content.long]
-        lines += [r"\hline", *map(row, content.paired), r"\hline", r"\end{tabular}"]
-        if content.coefficients:
-            header, *body = content.coefficients
-            lines += [
-                r"\par\medskip",
-                r"\begin{tabular}{l" + "r" * (len(header) - 1) + "}",
-                r"\hline",
-            ]
-            lines += [row(header), r"\hline", *map(row, body), r"\hline", r"\end{tabular}"]
-        lines.append(r"\end{center}")
-        lines += [rf"\noindent {{\small {latex(note)}\par}}\smallskip" for note in content.notes]
-        return "\n".join(lines)
+    def as_csv(self) -> str:
+        """A line for each fact, row and note, with an empty one between the blocks."""
+        writer = csv.writer(text := io.StringIO(), lineterminator="\n")
+        writer.writerow([_TITLE])
+        for block in self._blocks:
+            writer.writerows([[], *block.cells])
+        return text.getvalue()
 
     def _repr_latex_(self) -> None:
         """Notebooks show the HTML; their mathematics renderer cannot set tables."""

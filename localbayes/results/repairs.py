@@ -27,6 +27,7 @@ COLUMNS = [
     "probability",
 ]
 LISTED = 0.25  # the least probability; a repair under it hardly moves the curve
+LIKELY = 0.5  # the probability from which a repair is named in the summary and marked in a plot
 SURE = 0.9  # the probability from which a repair is stated as a fact
 _NAMED = 5  # repairs, in words
 
@@ -106,6 +107,10 @@ def repairs_table(found: list[Found], fit: Fit, design: Design) -> pd.DataFrame:
     return table if design.by is not None else table[COLUMNS]
 
 
+def name_of(one: Found) -> str:
+    return "dip" if one.kind < JUMP and one.size < 0 else KINDS[one.kind]
+
+
 def _described(one: Found, fit: Fit, design: Design) -> str:
     domain, places = fit.job.plans[one.term].domain, []
     for j, axis, (low, middle, high) in zip(domain.covariates, domain.axes, one.interval.T):
@@ -119,22 +124,15 @@ def _described(one: Found, fit: Fit, design: Design) -> str:
         "" if group is None or one.group is None else f" in group {group.kind.levels[one.group]}"
     )
     doubt = f", with probability {one.probability:.2f}" * (one.probability < SURE)
-    name = "dip" if one.kind < JUMP and one.size < 0 else KINDS[one.kind]
-    return f"a {name} of {size}{scale} at {' and '.join(places)}{within}{doubt}"
+    return f"a {name_of(one)} of {size}{scale} at {' and '.join(places)}{within}{doubt}"
 
 
 def _start_name(fit: Fit, design: Design) -> str:
     label, name = "".join(fit.job.start.label.split()), "".join(design.names[0].split())
     if fit.job.single and len(design.names) == 1:
-        degree = (
-            1
-            if label == name
-            else re.fullmatch(rf"poly\({re.escape(name)},(?:degree=)?([123])\)", label)
-        )
-        if degree:
-            return ["The line", "The parabola", "The cubic"][
-                (degree if degree == 1 else int(degree[1])) - 1
-            ]  # type: ignore[index]
+        found = re.fullmatch(rf"poly\({re.escape(name)},(?:degree=)?([123])\)", label)
+        if found or label == name:
+            return ["The line", "The parabola", "The cubic"][int(found[1]) - 1 if found else 0]
     return "The start"
 
 
@@ -147,13 +145,16 @@ def _joined(parts: list[Any]) -> str:
 def repairs_in_words(found: list[Found], fit: Fit, design: Design, pvalue: float) -> str | None:
     """`pvalue` is that of the test of the start, which the sentence must not contradict."""
     likely = sorted(
-        (one for one in found if one.probability >= 0.5), key=lambda one: -round(one.probability, 2)
+        (one for one in found if one.probability >= LIKELY), key=lambda one: -round(one.probability, 2)
     )
     if not likely:
         return None
     listed = _joined([_described(one, fit, design) for one in likely])
     if pvalue > LEVEL:
-        return f"There may be {listed}. That is too weak to reject the start, but the fit allows for it."
+        return (
+            f"There may be {listed}. That is too weak to reject the start, but the fit allows for "
+            "it."
+        )
     if fit.job.start.kind == "auto":
         return f"The {'curve is' if fit.job.single else 'terms are'} smooth except for {listed}."
     stands = all(c.weight > 0.5 for c in fit.candidates if c.start == ABSENT)

@@ -25,7 +25,6 @@ from .fitted import Fitted
 from .places import Places
 from .posterior import Posterior, Target, pointwise_level
 from .prediction import Prediction, spread_out
-from .repairs import found_in
 from .residuals import portable
 from .survival import survival_table
 
@@ -324,8 +323,9 @@ class Results(Fitted):
         """A statsmodels `Summary`: print it, or use `as_html()` and `as_latex()`."""
         from .summary import summarise  # statsmodels is slow to import
 
-        repairs = found_in(self._fit, self._intake.origin)
-        return summarise(self, self.spec, self.test_start, repairs, check_alpha(alpha))
+        job, alpha = self._fit.job, check_alpha(alpha)
+        test = self._test if job.start.named or not job.flat else None
+        return summarise(self, self.spec, test, alpha)
 
     def plot(
         self,
@@ -368,22 +368,16 @@ class Results(Fitted):
         color : color, optional
             Of a single curve. The default is the style's first.
         """
-        from ..plots.figure import draw
+        from ..plots.figure import draw, targets_for
         from ..plots.look import Look
 
-        target = self._places.target(deriv, which, term, reference)
         look = Look.of(
             alpha, simultaneous, prediction, draws, data, start, start_weight, rug, legend, color
         )
+        targets = targets_for(self._places, look, deriv, which, term, reference)
         with showing(self._progress):
-            return draw(
-                ax,
-                self._places,
-                self._rows,
-                target,
-                look,
-                partial(self._prediction, target=target, warns=False),
-            )
+            predict = partial(self._prediction, warns=False)
+            return draw(ax, self._places, self._rows, targets, look, predict)
 
     def plot_diagnostics(self) -> Figure:
         """Residual plots, a Q-Q plot, local sigma, autocorrelation, and the criterion against h."""

@@ -2,98 +2,103 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 
 from ..arrays import evenly
-from ..families.student import Student
 from ..fitting.fit import Fit
 from ..fitting.plan import Job
 from ..formula.spec import ModelSpec
-from ..frames.intake import Intake, describe_dropped
+from ..frames.intake import Intake
 from .adequacy import StartTest
 from .effects import spreads
 from .fitted import Fitted
-from .notes import autocorrelation_note, findings_in_words
-from .rendering import Cells, Content, FitSummary
-from .repairs import Found, repairs_in_words
+from .goodness import deviance_explained
+from .notes import findings_in_words, has_trials, notes_on_dependence, notes_on_options, notes_on_rows
+from .rendering import Cells, Content, Facts, FitSummary, Notes, Table
+from .repairs import found_in, repairs_in_words
 
 
-def number(value: float) -> str:
+def _number(value: float) -> str:
     return f"{value:,.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.4g}"
 
 
-def _prior(plan: Job) -> str:
-    prior = plan.prior
-    if prior is None or plan.flat:
-        return "automatic" if prior is None else "flat"
-    strength = prior.strength if isinstance(prior.strength, str) else f"w0 = {prior.strength}"
+def _prior(job: Job) -> str:
+    prior = job.prior
+    if prior is None or job.flat:
+        return "" if prior is None else "flat"
     parts = [
-        strength,
+        prior.strength if isinstance(prior.strength, str) else f"w0 = {prior.strength}",
         f"{prior.structure if isinstance(prior.structure, str) else 'given'} structure",
+        prior.cells and f"{prior.cells} cells",
+        not prior.start_uncertainty and "start plugged in",
+        prior.sigma and "known sigma",
+        prior.sigma_prior and "Gamma prior on sigma",
+        prior.start_prior and "prior on the start",
     ]
-    parts += [f"{prior.cells} cells"] * bool(prior.cells) + ["start plugged in"] * (
-        not prior.start_uncertainty
-    )
-    parts += ["known sigma"] * bool(prior.sigma) + ["Gamma prior on sigma"] * bool(
-        prior.sigma_prior
-    )
-    return ", ".join(parts + ["prior on the start"] * bool(prior.start_prior))
+    return ", ".join(str(part) for part in parts if part)
 
 
-def _long(formula: str, intake: Intake, fit: Fit) -> Cells:
-    plan, design, table = fit.job, intake.design, intake.table
-    first, start = plan.plans[0], plan.start.label
-    if plan.single and not first.automatic:
-        start = f"{first.start.label}, {first.correction} correction"
-    rows = [
-        ["Formula:", formula],
-        ["Start:", "none" if plan.flat and not plan.start.named else start],
-        ["Prior:", _prior(plan)],
-    ]
-    if plan.family.name == "binomial":
-        first = design.response[0].name
-        level = 1 if table is None or table.success is None else table.success
-        rows.append(["Success:", first if len(design.response) == 2 else f"{first} = {level}"])
-    if plan.family.name == "cox":
-        rows.append(
-            ["Reference:", "the average row: the log hazard ratio's curve has mean 0 over the data"]
-        )
-    if design.by is not None:
-        shown = ", ".join(map(str, design.levels[:12])) + ", ..." * (len(design.levels) > 12)
-        rows.append(["Groups:", f"{len(design.levels)} by {design.by.name}: {shown}"])
-    rows += [
-        [
-            f"{name.replace('freq_weights', 'frequency').title()}:",
-            v if isinstance(v, str) else "as given",
-        ]
-        for name, v in intake.reader.extras.items()
-    ]
+def _start(job: Job) -> str:
+    """Only what the formula does not show."""
+    plan = job.plans[0]
+    if not job.single or plan.automatic or (job.flat and not job.start.named):
+        return ""
+    return f"{plan.start.label}, {plan.correction} correction"
+
+
+def _model(spec: ModelSpec, intake: Intake, fit: Fit) -> Cells:
+    job, design, table = fit.job, intake.design, intake.table
+    rows = [["Formula:", " ".join(spec.text.split())], ["Start:", _start(job)]]
+    rows.append(["Prior:", _prior(job)])
+    if has_trials(fit):
+        name, level = design.response[0].name, None if table is None else table.success
+        level = 1 if level is None else level
+        rows.append(["Success:", name if len(design.response) == 2 else f"{name} = {level}"])
+    if table is not None and table.rows.time is not None:
+        about = "the average row: the log hazard ratio has mean 0 over the data"
+        rows.append(["Reference:", about])
+    for variable in design.by.variables if design.by else ():
+        levels = variable.kind.levels
+        shown = ", ".join(map(str, levels[:12])) + ", ..." * (len(levels) > 12)
+        rows.append(["Groups:", f"{len(levels)} by {variable.name}: {shown}"])
+    for name, given in intake.reader.extras.items():
+        label = name.replace("freq_weights", "frequency").title()
+        rows.append([f"{label}:", given if isinstance(given, str) else "as given"])
     cycles = [
-        f"{c.name} with period {c.kind.show_width(p, 6)}"
-        for c, p in zip(design.covariates, design.periods)
-        if p
+        f"{covariate.name} with period {covariate.kind.show_width(period, 6)}"
+        for covariate, period in zip(design.covariates, design.periods)
+        if period
     ]
-    return rows + [["Cyclic:", ", ".join(cycles)]] * bool(cycles)
+    return [row for row in [*rows, ["Cyclic:", ", ".join(cycles)]] if row[1]]
+
+
+def _headline(results: Fitted, intake: Intake, fit: Fit) -> Cells:
+    rows = [
+        ["Family:", f"{fit.family.name} ({fit.family.link.name})"],
+        ["Rows used:", f"{results.nobs:,}"],
+    ]
+    if dropped := intake.missing + intake.weightless:
+        rows.append(["Rows dropped:", f"{dropped:,}"])
+    if intake.table is not None and intake.table.rows.time is not None:
+        rows.append(["Events:", f"{intake.table.rows.y @ intake.table.rows.count:,.0f}"])
+    if (explained := deviance_explained(fit, results._rows)) is not None:
+        rows.append(["Deviance explained:", f"{round(explained, 3) + 0:.1%}"])
+    return [*rows, ["Effective df:", f"{results.df_model + 1:.2f}"]]
 
 
 def _spread(results: Fitted, fit: Fit) -> Cells:
-    family, variance = fit.family, fit.variance
-    if isinstance(family, Student):
-        return [["Scale:", number(np.sqrt(family.scale))], ["Tail df:", f"{family.degrees:.3g}"]]
+    """Of the errors, where the fit estimated it."""
+    family, sigma = fit.family, np.sqrt(results.scale)
     if not family.linear:
-        return [
-            ["Dispersion:", number(results.scale) + " (fixed)" * (family.dispersion is not None)]
-        ]
-    if variance is None:
-        return [["Sigma:", number(np.sqrt(results.scale))]]
-    points = (fit.pool.rows or fit.pool.pooled().sample).points
-    sigma = np.sqrt(results.scale * variance(points.take(evenly(len(points), 400))))
-    if sigma.max() < 1.05 * sigma.min() and fit.job.variance != "local":
-        return [["Sigma:", number(np.sqrt(results.scale))]]
-    return [["Sigma (local):", f"{sigma.min():.3g} to {sigma.max():.3g}"]]
+        return [["Dispersion:", _number(results.scale)]] * (family.dispersion is None)
+    if not family.pools:
+        return [["Scale:", _number(sigma)]]
+    if fit.variance is not None:
+        points = (fit.pool.rows or fit.pool.pooled().sample).points
+        local = sigma * np.sqrt(fit.variance(points.take(evenly(len(points), 400))))
+        if local.max() >= 1.05 * local.min() or fit.job.variance == "local":
+            return [["Sigma (local):", f"{local.min():.3g} to {local.max():.3g}"]]
+    return [["Sigma:", _number(sigma)]]
 
 
 def _window(fit: Fit, intake: Intake, k: int) -> Cells:
@@ -103,127 +108,115 @@ def _window(fit: Fit, intake: Intake, k: int) -> Cells:
         label = f"Span {plan.span:g}, median h:" if plan.span else "Adaptive, median h:"
     elif not plan.h and not (plan.prior and (plan.prior.cells or estimate.reach) and not plan.rule):
         label = f"Window h, by {plan.rule or 'aicc'}:"
-    kept = sum(c.weight * c.start_weight for c in estimate.candidates)
     rows = [
         [label, design.show_widths(estimate.width, k).replace("'", "")],
         ["Order:", str(estimate.window.order)],
         ["Kernel:", plan.kernel],
-        ["Weight kept by start:", f"{kept:.0%}"],
     ]
+    if not plan.flat:
+        kept = sum(c.weight * c.start_weight for c in estimate.candidates)
+        rows.append(["Weight kept by start:", f"{kept:.0%}"])
     if estimate.reach is not None:
         lengths = np.array([axis.length for axis in plan.domain.axes])
         rows.append(["Prior's range:", design.show_widths(estimate.reach * lengths, k)])
     return rows
 
 
-def _dependence(results: Fitted, intake: Intake, fit: Fit) -> Cells:
-    rows = [["Autocorrelation:", f"{results.autocorrelation:.3f}"]] * fit.job.serial
-    for group, _, names, cov in spreads(fit, intake.design):
-        sd = np.sqrt(cov.diagonal())
-        rows += [[f"SD of {name} | {group}:", number(value)] for name, value in zip(names, sd)]
-        for a, b in zip(*np.triu_indices(len(sd), 1)):
-            rows.append(
-                [f"Corr. of {names[a]}, {names[b]}:", f"{cov[a, b] / (sd[a] * sd[b] or 1):.2f}"]
-            )
-    return rows
+def _details(results: Fitted, intake: Intake, fit: Fit) -> Facts:
+    windows = {fit.job.plans[k].label: _window(fit, intake, k) for k in fit.windows}
+    long, short = [], []
+    for label, facts in windows.items():
+        if len(fit.job.plans) == 1:
+            short += facts
+        else:
+            long.append(["Local fit:", f"{label}. " + "; ".join(map(" ".join, facts))])
+    short += _spread(results, fit)
+    for name, value in results.family_params.items():
+        short.append(["Tail df:" if name == "df" else f"{name.capitalize()}:", _number(value)])
+    if fit.job.serial:
+        short.append(["Autocorrelation phi:", f"{results.autocorrelation:.3f}"])
+    if fit.bins:
+        short.append(["Computation:", f"binned ({fit.bins:,} bins)"])
+    if intake.table is not None:  # for a Dask table, each would take another pass
+        kind = "partial " * (intake.table.rows.time is not None)
+        kind += "quasi-" * fit.family.name.startswith("quasi")
+        short += [
+            ["Deviance:", _number(results.deviance)],
+            [f"Log {kind}likelihood:", f"{results.llf:,.1f}"],
+            ["AIC:", f"{results.aic:,.1f}"],
+            ["BIC:", f"{results.bic:,.1f}"],
+        ]
+    return Facts(long, short)
 
 
-def _short(results: Fitted, intake: Intake, fit: Fit) -> Cells:
-    plan = fit.job
+def _statistic(value: float) -> str:
+    return f"{value:.2f}" if abs(value) < 1e4 else f"{value:.3g}"
+
+
+def _pvalue(value: float) -> str:
+    return "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def _terms(results: Fitted, fit: Fit) -> Table:
+    beyond = " beyond the start" * (fit.job.start.kind != "auto")
     rows = [
-        ["Family:", f"{plan.family.name} ({plan.family.link.name})"],
-        ["Rows used:", f"{results.nobs:,}"],
-        ["Rows dropped:", f"{intake.missing + intake.weightless:,}"],
-        ["Computation:", f"binned ({fit.bins:,} bins)" if fit.bins else "exact"],
-        *(row for k in fit.windows for row in _window(fit, intake, k)),
-        ["Effective df:", f"{results.df_model + 1:.2f}"],
-        *_spread(results, fit),
-        *_dependence(results, intake, fit),
+        [f"{label}{beyond * (k < len(fit.job.plans))}", f"{max(df, 0):.2f}"]
+        + ([_statistic(statistic), _pvalue(pvalue)] if np.isfinite(pvalue) else ["", ""])
+        for k, (label, df, statistic, pvalue) in enumerate(results.terms.itertuples())
     ]
-    if intake.table is None:  # each would take another pass over a Dask table
-        return rows
-    if intake.table.rows.time is not None:
-        rows.insert(2, ["Events:", f"{intake.table.rows.y @ intake.table.rows.count:,.0f}"])
-    name = {"cox": "Log partial likelihood:", "quasipoisson": "Log quasi-likelihood:"}.get(
-        plan.family.name, "Log likelihood:"
-    )
-    return [
-        *rows,
-        ["Deviance:", number(results.deviance)],
-        [name, f"{results.llf:,.1f}"],
-        ["AIC:", f"{results.aic:,.1f}"],
-        ["BIC:", f"{results.bic:,.1f}"],
-    ]
+    return Table(["Term", "df", "chi2", "p-value"], rows)
 
 
-def _coefficients(results: Fitted, fit: Fit, alpha: float) -> Cells:
-    if results.params.empty:
-        return []
+def _coefficients(results: Fitted, fit: Fit, alpha: float) -> Table:
     letter = "z" if np.isinf(fit.coefficients.degrees).all() else "t"
-    rows = [
-        ["", "coef", "std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    ]
+    header = ["", "coef", "std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}"]
     columns = results.params, results.bse, results.tvalues, results.pvalues
-    for name, coef, error, ratio, pvalue, low, high in zip(
-        results.params.index, *columns, *results.conf_int(alpha).to_numpy().T
-    ):
-        test = [f"{ratio:.2f}" if abs(ratio) < 1e4 else f"{ratio:.2g}", f"{pvalue:.3f}"]
-        rows.append([str(name), f"{coef:.4g}", f"{error:.3g}", *test, f"{low:.4g}", f"{high:.4g}"])
-    return rows
+    rows = [
+        [str(name), f"{coef:.4g}", f"{error:.3g}", _statistic(ratio), f"{pvalue:.3f}"]
+        + [f"{limit:.4g}" for limit in limits]
+        for name, coef, error, ratio, pvalue, limits in zip(
+            results.params.index, *columns, results.conf_int(alpha).to_numpy()
+        )
+    ]
+    return Table([*header, f"{1 - alpha / 2:g}]"], rows)
 
 
-def _notes(results: Fitted, test: Callable[[], StartTest], repairs: list[Found]) -> list[str]:
-    intake, fit, rows = results._intake, results._fit, results._rows
-    job, design, notes = fit.job, intake.design, []
-    if job.start.named or not job.flat:
-        notes.append(" ".join(str(test()).split("\n")))
-        notes += filter(None, [repairs_in_words(repairs, fit, design, test().pvalue)])
+def _effects(intake: Intake, fit: Fit) -> Table:
+    """As lme4 has it: each effect's correlations are with those above it."""
+    rows = []
+    for group, levels, names, cov in spreads(fit, intake.design):
+        sd = np.sqrt(cov.diagonal())
+        for a, name in enumerate(names):
+            links = " ".join(f"{cov[a, b] / (sd[a] * sd[b] or 1):.2f}" for b in range(a))
+            rows.append([f"{name} | {group}", f"{levels:,}", _number(sd[a]), links])
+    width = 3 + any(row[3] for row in rows)
+    header = ["Random effect", "levels", "std dev", "correlation"]
+    return Table(header[:width], [row[:width] for row in rows])
+
+
+def _notes(results: Fitted, spec: ModelSpec, test: StartTest | None) -> Notes:
+    """Where the start fails; what to worry about; then how to read the fit."""
+    intake, fit = results._intake, results._fit
+    design, notes = intake.design, []
+    if test is not None:
+        notes.append(test._words if fit.job.start.kind != "auto" else test._verdict)
+        notes.append(repairs_in_words(found_in(fit, intake.origin), fit, design, test.pvalue) or "")
     notes += [note.text for note in findings_in_words(fit, design)]
-    if dropped := describe_dropped(intake.missing, intake.weightless):
-        notes.append(f"Rows dropped: {dropped}.")
-    if rows is None:
-        if design.start is not None and job.start.kind == "linear":
-            notes.append(
-                "For a Dask table, bases such as poly() are scaled on the covariates' quantiles, "
-                "and so are their coefficients."
-            )
-        return notes
-    if isinstance(fit.family, Student):
-        count = int(rows.table.rows.count @ (rows.robust_weights < 0.25))
-        notes.append(
-            f"{count:,} rows were discounted to under a quarter of full weight: see "
-            "robust_weights, and plot_diagnostics()."
-        )
-    misfit = any(finding.kind == "oversmoothed" for finding in fit.findings)
-    exact = results.deviance < 1e-9 * np.var(rows.table.response) * results.nobs + 1e-25
-    if len(design.names) == 1 and not (misfit or exact or job.dependent):
-        points = rows.table.query.points
-        note = autocorrelation_note(
-            points.x[:, 0], points.group, rows.resid_deviance, results.df_model + 1
-        )
-        notes += [note] if note else []
-    if job.prior is not None:
-        notes.append(
-            "Under this prior the bands are the posterior's own, with no allowance for smoothing "
-            "bias."
-        )
-    return notes
+    notes += notes_on_rows(fit, intake, results._rows, results.terms["df"].to_numpy())
+    notes += notes_on_dependence(fit) + notes_on_options(fit, spec)
+    return Notes([note for note in notes if note])
 
 
-def summarise(
-    results: Fitted,
-    spec: ModelSpec,
-    test: Callable[[], StartTest],
-    repairs: list[Found],
-    alpha: float,
-) -> Any:
+def summarise(results: Fitted, spec: ModelSpec, test: StartTest | None, alpha: float) -> FitSummary:
+    """`test` is None where the fit used no start."""
     intake, fit = results._intake, results._fit
     return FitSummary(
         Content(
-            "Local Bayesian Regression",
-            _long(" ".join(spec.text.split()), intake, fit),
-            _short(results, intake, fit),
+            Facts(_model(spec, intake, fit), _headline(results, intake, fit)),
+            _terms(results, fit),
+            _notes(results, spec, test),
             _coefficients(results, fit, alpha),
-            _notes(results, test, repairs),
+            _effects(intake, fit),
+            _details(results, intake, fit),
         )
     )

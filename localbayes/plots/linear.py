@@ -1,0 +1,108 @@
+"""One panel: a global term, along its first number or for each of its levels."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from ..arrays import Array
+from ..frames.columns import Column, Columns, subset
+from ..frames.design import TableRows
+from ..frames.kinds import Kind
+from ..frames.reader import Query
+from ..results.posterior import Posterior
+from .curve import Estimates, band_name, draw_legend, draw_line, draw_marks, finish
+from .look import Extent, coordinates, label_axis, literal, rug
+from .scene import Scene, shown
+
+_POINTS = 100
+_TICKS = 30  # levels that are named on the axis
+
+
+def _query(scene: Scene, columns: Columns) -> Query:
+    size = len(next(iter(columns.values())).data)
+    return Query.of(scene.places.design.points(columns, pd.RangeIndex(size)))
+
+
+def _combinations(columns: Columns, size: int) -> tuple[Array, Array, list[str]]:
+    """Of the columns' values: a row that has each, the one that each row has, and their names."""
+    codes = [getattr(column.data, "codes", column.data) for column in columns.values()]
+    table = np.column_stack([np.zeros(size), *codes])
+    _, first, member = np.unique(table, axis=0, return_index=True, return_inverse=True)
+    names = [", ".join(shown(c.take([row])) for c in columns.values()) for row in first]
+    return first, member.ravel(), names
+
+
+def _own_values(scene: Scene, query: Query) -> Array:
+    places = scene.places
+    return Posterior(places.fit, places.curve(scene.target), query, scene.target).eta()
+
+
+def _levels(ax: Axes, scene: Scene, columns: Columns, legend: bool) -> None:
+    look, extent = scene.look, Extent(ax, scene.ratio)
+    first, member, names = _combinations(columns, len(scene.points))
+    found, at = Estimates.at(scene, _query(scene, subset(columns, first))), np.arange(len(first))
+    (dots,) = ax.plot(at, found.mean, "o", color=look.color, zorder=3, label="fit")
+    color = dots.get_color()
+    extent.keep(found.mean)
+    for depth, (alpha, (low, high)) in enumerate(zip(look.alphas, found.bands)):
+        label = band_name(scene, alpha, "interval")
+        ax.vlines(at, low, high, color=color, linewidth=2 + 2 * depth, zorder=2, label=label)
+        extent.band(low, high)
+    if look.draws:
+        ax.plot(at, found.draws.T, "_", color=color, alpha=0.3, markersize=14)
+    if look.data and not scene.target.reference and scene.residuals[1] is None:
+        x = member + np.random.default_rng(0).uniform(-0.25, 0.25, len(member))
+        marks = scene.partial(x, found.mean[member], np.ones(len(member), dtype=bool))
+        draw_marks(ax, extent, Kind("number"), marks, None, 0)
+    step = -(-len(at) // _TICKS)
+    ax.set_xticks(at[::step], [literal(name) for name in names[::step]])
+    if sum(map(len, names[::step])) > 24:
+        for tick in ax.get_xticklabels():
+            tick.set(rotation=30, ha="right", rotation_mode="anchor", fontsize="small")
+    ax.set_xlim(-0.6, len(at) - 0.4)
+    ax.set_xlabel(literal(", ".join(map(scene.places.design.scope.label, columns))))
+    finish(ax, scene, extent)
+    if legend:
+        draw_legend(ax, 1, None)
+
+
+def _lines(ax: Axes, scene: Scene, alias: str, column: Column, factors: Columns, legend: bool) -> None:
+    look, extent, kind = scene.look, Extent(ax, scene.ratio), column.kind
+    first, member, names = _combinations(factors, len(scene.points))
+    alone, label = len(first) == 1, scene.places.design.scope.label
+    grid = np.linspace(column.data.min(), column.data.max(), _POINTS)
+    if kind.held == "int":  # an expression such as k % 2 has no value between them
+        grid = np.unique(grid.round())
+    sizes, levels = [len(grid)] * len(first), subset(factors, np.repeat(first, len(grid)))
+    query = _query(scene, {alias: Column(np.tile(grid, len(first)), kind), **levels})
+    marked = look.data and not scene.target.reference
+    values = _own_values(scene, _query(scene, {alias: column, **factors})) if marked else None
+    for k, found in enumerate(Estimates.at(scene, query).split(sizes)):
+        own, name = member == k, None if alone else names[k]
+        color = draw_line(ax, scene, extent, coordinates(kind, grid), found, k, name)
+        if values is not None:
+            marks = scene.partial(column.data[own], values[own], own)
+            draw_marks(ax, extent, kind, marks, None if alone else color, k)
+        if look.rug or (look.data and values is None):
+            rug(ax, coordinates(kind, column.data[own]), None if alone else color)
+    label_axis(ax.xaxis, label(alias), kind)
+    finish(ax, scene, extent)
+    if look.legend and (legend or not alone):
+        draw_legend(ax, len(first), ", ".join(map(label, factors)) or None)
+
+
+def draw_global(ax: Axes, scene: Scene, first: bool) -> None:
+    """Any further numbers that the term reads are held at their means."""
+    source, legend = scene.points.source, first and scene.look.legend
+    assert isinstance(source, TableRows)
+    columns = {alias: source.columns[alias] for alias in scene.aliases}
+    factors = {a: c for a, c in columns.items() if c.kind.name == "factor" or c.kind.held == "bool"}
+    if numbers := [alias for alias in columns if alias not in factors]:
+        scene = replace(scene, held=tuple(numbers[1:]))
+        _lines(ax, scene, numbers[0], columns[numbers[0]], factors, legend)
+    else:
+        _levels(ax, scene, factors, legend)

@@ -1,0 +1,283 @@
+"""What a panel shows: which quantity, where the rest is held, and the rows beside it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, take
+from ..frames.columns import Column
+from ..frames.reader import Query
+from ..records import Points
+from ..results.goodness import scores
+from ..results.notes import has_trials
+from ..results.places import Places
+from ..results.posterior import Posterior, Target
+from ..results.prediction import Prediction
+from ..results.repairs import LIKELY, Found, found_in
+from ..results.residuals import RowFit
+from .look import Look, thinned
+
+_ROWS = 50_000  # at most so many are drawn, or go into the shading
+_STRETCHES = 30  # in which residuals are pooled, where one row says too little
+Predict = Callable[[Query, Target], Prediction]
+
+
+def some_of(rows: RowFit | None) -> RowFit | None:
+    """Enough of the rows to draw, the extremes of the response among them."""
+    if rows is None or len(rows.table.response) <= _ROWS:
+        return rows
+    table, query, y = rows.table, rows.table.query, rows.table.response
+    some = np.union1d(thinned(len(y), _ROWS), [y.argmin(), y.argmax()])
+    query = Query.of(query.points.take(some))._replace(
+        offset=take(query.offset, some), weight=take(query.weight, some)
+    )
+    trials = None if table.trials is None else table.trials[some]
+    table = table._replace(rows=table.rows.take(some), query=query, response=y[some], trials=trials)
+    return replace(rows, table=table)
+
+
+def shown(column: Column) -> str:
+    """A column's first value, in words."""
+    value, kind = column.data[0], column.kind
+    if kind.held == "bool" and value in (0, 1):
+        return str(bool(value))
+    return str(value) if kind.name == "factor" else kind.show(value)
+
+
+class Marks(NamedTuple):
+    """Points to draw beside a curve."""
+
+    x: Array
+    y: Array
+    label: str
+    pooled: bool = False
+
+
+@dataclass(frozen=True)
+class Scene:
+    places: Places
+    rows: RowFit | None
+    target: Target
+    look: Look
+    predictor: Predict
+    held: tuple[str, ...] = ()  # the aliases of a global term that stay at their typical values
+
+    def predict(self, query: Query) -> Prediction:
+        return self.predictor(query, self.target)
+
+    @property
+    def smooth(self) -> int | None:
+        return self.places.smooth(self.target)
+
+    @property
+    def aliases(self) -> list[str]:
+        """Of the columns that a global term reads."""
+        return self.places.design.read_by(None, self.target.term) or []
+
+    @property
+    def coefficient(self) -> bool:
+        """Is it that of a z:local(x)?"""
+        k = self.smooth
+        return k is not None and self.places.fit.job.plans[k].domain.factor is not None
+
+    @property
+    def survival(self) -> bool:
+        return self.rows is not None and self.rows.table.rows.time is not None
+
+    @property
+    def ratio(self) -> bool:
+        """Is the quantity a ratio, which is drawn on a logarithmic axis?"""
+        target = self.target
+        relative = target.reference is not None or (self.survival and target.term is None)
+        return relative and not (target.link or target.order or self.places.fit.family.linear)
+
+    @property
+    def neutral(self) -> float | None:
+        """The height that means no effect, if one does."""
+        target = self.target
+        relative = target.order or target.term or target.reference or self.survival
+        return float(self.ratio) if relative else None
+
+    @property
+    def _response(self) -> str:
+        intake = self.places.intake
+        name, exposure = intake.design.response[0].name, intake.reader.extras.get("exposure")
+        if self.survival:
+            return "hazard ratio"
+        if has_trials(self.places.fit):
+            success = None if intake.table is None else intake.table.success
+            if len(intake.design.response) == 2:
+                return f"proportion {name}"
+            return f"P({name})" if success is None else f"P({name} = {success})"
+        if "exposure" in intake.reader.extras:
+            return f"{name} per {exposure if isinstance(exposure, str) else 'unit exposure'}"
+        return name
+
+    @property
+    def quantity(self) -> str:
+        """What the curve measures."""
+        name, link, target = self._response, self.places.fit.family.link.name, self.target
+        if self.ratio and not self.survival:
+            return f"{'odds ratio' if link == 'logit' else 'ratio'} of {name}"
+        if (target.link or target.term) and link != "identity" and not self.ratio:
+            name = f"{link} {name}"
+        if self.coefficient:
+            assert target.term is not None
+            name = f"coefficient of {target.term.rpartition(':local(')[0]}"
+        elif target.term and not target.reference:
+            name = f"effect on {name}"
+        if target.order:
+            what = ["slope", "second derivative", "third derivative"][target.order - 1]
+            return f"{what} of {name} in {self.places.design.names[target.axis]}"
+        return f"difference in {name}" if target.reference and not self.ratio else name
+
+    def caption(self, *varied: int) -> str:
+        """The term, the reference, and where whatever does not vary is held."""
+        places, target = self.places, self.target
+        design, parts = places.design, [target.term or ""]
+        if self.smooth is not None and places.fit.job.start.kind != "auto":
+            parts[0] += " beyond the start" * (not places.fit.job.single)
+        if target.reference:
+            values = ", ".join(f"{name} = {value}" for name, value in target.reference.items())
+            parts.append(f"relative to {values}")
+        own = places.covariates_of(target) if self.smooth is not None or not target.term else []
+        held = {
+            design.names[j]: design.covariates[j].kind.show(places.medians[j])
+            for j in own
+            if design.names[j] not in [design.names[v] for v in varied]
+        }
+        typical = list(self.held)
+        if target.term is None:
+            moving = [*design.covariates, *(design.by.variables if design.by else ())]
+            moved = design.columns_of([alias for part in moving for alias in part.aliases])
+            typical = [a for a in design.predictors if design.scope.label(a) not in moved]
+        held |= {design.scope.label(alias): shown(design.typical[alias]) for alias in typical}
+        if target.term is None:
+            held |= {f"{effect.members.name} effects": "0" for effect in design.random}
+            if design.offsets or "offset" in places.intake.reader.extras:
+                held["offset"] = "0"
+        if held:
+            parts.append("at " + ", ".join(f"{name} = {value}" for name, value in held.items()))
+        return "; ".join(filter(None, parts))
+
+    @cached_property
+    def points(self) -> Points:
+        if self.rows is not None:
+            return self.rows.table.query.points
+        return self.places.observed[0]
+
+    def along(self, j: int) -> Array:
+        """The rows' covariate j, with cycles folded onto the one that is drawn."""
+        period, origin = self.places.fit.pool.axes[j].period, self.places.intake.origin[j]
+        return (self.points.x[:, j] - origin) % period + origin if period else self.points.x[:, j]
+
+    @cached_property
+    def groups(self) -> list[tuple[int, str, Array]]:
+        """Each curve's code and name, and which rows belong to it."""
+        design, k, member = self.places.design, self.smooth, self.points.group
+        levels = design.levels
+        if k is not None:
+            domain, by = self.places.fit.job.plans[k].domain, design.groups_of(k)
+            member = domain.view(self.points).group * domain.stride
+            levels = (None,) if by is None else by.kind.levels
+        codes = self.places.groups_of(self.target)
+        return [(code, str(level), member == code) for code, level in zip(codes, levels)]
+
+    @property
+    def grouping(self) -> str | None:
+        design = self.places.design
+        by = design.by if self.smooth is None else design.groups_of(self.smooth)
+        return None if by is None else by.name
+
+    @cached_property
+    def _found(self) -> list[Found]:
+        return found_in(self.places.fit, self.places.intake.origin)
+
+    def all_repairs(self, code: int, *varied: int) -> list[Found]:
+        """Those in one group's terms of just these covariates."""
+        return [
+            one
+            for one in self._found
+            for domain in [self.places.fit.job.plans[one.term].domain]
+            if self.smooth in (None, one.term)
+            and domain.covariates == varied
+            and one.group in (None, code // domain.stride % domain.groups)
+        ]
+
+    def repairs(self, code: int, *varied: int) -> list[Found]:
+        """Those that are marked: the ones that the summary names."""
+        found = self.all_repairs(code, *varied) if self.look.start else []
+        return [one for one in found if one.probability >= LIKELY]
+
+    @property
+    def has_start(self) -> bool:
+        """An automatic start is the fit less its repairs, and a flat prior's has no weight."""
+        job, target = self.places.fit.job, self.target
+        start = job.plans[0].start if job.single else job.start
+        whole = not (target.order or target.term or target.reference)
+        return self.look.start and whole and start.kind != "auto" and (start.named or not job.flat)
+
+    def start(self, query: Query) -> tuple[Array, Array]:
+        """The start as drawn, and its weight."""
+        fit = self.places.fit
+        start, weight = fit.start(query.points, self.smooth)
+        eta = start + self.places.plain(query).shift()
+        return eta if self.target.link else fit.family.link.inverse(eta), weight
+
+    @cached_property
+    def residuals(self) -> tuple[Array, Array | None]:
+        """On the link scale; with their weights, if they say too little to be drawn one by one."""
+        assert self.rows is not None
+        rows, family = self.rows, self.places.fit.family
+        if family.linear:
+            return rows.resid, None
+        score, information = scores(rows)
+        weak = np.median(information / rows.table.rows.count) < self.places.fit.scale
+        if weak or self.survival:
+            return score / information, information
+        return rows.resid / rows.expected if family.link.name == "log" else score / information, None
+
+    def partial(self, x: Array, term: Array, own: Array) -> Marks:
+        """Partial residuals of the rows `own`, where `x` and `term` cover those rows."""
+        residual, weight = self.residuals
+        if weight is None:
+            return Marks(x, term + residual[own], "partial residuals")
+        weight, order = weight[own], np.argsort(x)
+        count = int(np.clip(weight.sum() / self.places.fit.scale / 3, 3, _STRETCHES))
+        passed = np.cumsum(weight[order]) / weight.sum()
+        edges = np.unique(x[order][np.searchsorted(passed, np.arange(1, count) / count)])
+        stretch = np.searchsorted(edges, x)
+        total = np.bincount(stretch, weight)
+        x, y = (np.bincount(stretch, weight * v)[total > 0] for v in (x, term + residual[own]))
+        return Marks(x / total[total > 0], y / total[total > 0], "pooled partial residuals", True)
+
+    def marks(self, j: int, code: int, own: Array) -> Marks | None:
+        """One group's rows as if all else were as on the drawn curve, where that has a meaning."""
+        places, target, rows, x = self.places, self.target, self.rows, self.along(j)[own]
+        fit, family = places.fit, places.fit.family
+        if target.order or target.reference or self.coefficient or not len(x):
+            return None
+        plain = len(places.design.names) == 1 and fit.job.single and fit.job.start.local
+        if target.term is None and (self.survival or (target.link and not family.linear)):
+            return None
+        if rows is None:
+            whole = plain and target.term is None
+            return Marks(x, fit.pool.pooled().sample.y, "bin means") if whole else None
+        table = rows.table
+        plain = plain and places.design.terms is None and not table.query.offset.any()
+        if target.term is None and plain:
+            return Marks(x, table.response[own], "data")
+        if target.term is None and family.link.name == "logit":
+            return None
+        query = places.for_groups(places.section([j], x[:, None]), [code])
+        drawn = Posterior(fit, places.curve(target), query, target).eta()
+        if target.term is not None:
+            return self.partial(x, drawn, own)
+        population = table.query._replace(points=replace(self.points, members=None))
+        gap, y = drawn - places.plain(population).eta()[own], table.response[own]
+        return Marks(x, y + gap if family.linear else y * np.exp(gap), "adjusted data")

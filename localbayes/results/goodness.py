@@ -1,0 +1,156 @@
+"""How well a fit describes its rows: the deviance explained, and what is left in the residuals."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+from scipy.special import ndtri
+
+from ..arrays import Array, evenly
+from ..fitting.fit import Fit
+from .residuals import RowFit
+
+_LEVEL_ROWS = 20_000  # enough to place a constant, where that has no formula
+_FALSE_ALARM = 0.001  # of the test for autocorrelation, over all the covariates
+
+
+@dataclass(frozen=True)
+class _Given(RowFit):
+    """The rows under some other linear predictor."""
+
+    given: Array
+
+    @cached_property
+    def eta(self) -> Array:
+        return self.given
+
+
+def _constant(fit: Fit, rows: RowFit) -> Array:
+    """The linear predictor of the best model that has only a level, beside the offsets."""
+    whole, family = rows.table.rows, fit.family
+    offset = rows.table.query.offset
+    if family.pools and not np.any(offset):
+        return np.full(len(offset), family.link(np.average(whole.y, weights=whole.mass)))
+    some = evenly(len(offset), _LEVEL_ROWS)
+    likelihood, curve = family.likelihood(whole.take(some)), (rows.eta - offset)[some]
+    found = minimize_scalar(
+        lambda level: likelihood.loss(level + likelihood.rows.offset),
+        bounds=(curve.min() - np.ptp(curve), curve.max() + np.ptp(curve)),
+        method="bounded",
+        options={"xatol": 1e-5 * np.ptp(curve)},
+    )
+    return found.x + offset
+
+
+def deviance_explained(fit: Fit, rows: RowFit | None) -> float | None:
+    """One less the deviance over a constant's, without the weights of a local variance.
+
+    For Cox it is of the log partial likelihood. It is None where the response never varies, and
+    where it would take another pass over a Dask table.
+    """
+    if rows is None:
+        if not fit.family.linear:
+            return None
+        bins = fit.pool.pooled().sample
+        means = fit.curve.mean(bins.points), np.average(bins.y, weights=bins.weight)
+        left, total = (bins.weight @ (bins.y - m) ** 2 + bins.scatter.sum() for m in means)
+        return float(1 - left / total) if np.ptp(bins.y) else None
+    if rows.cox is not None:
+        left, total = rows.cox.loss(rows.eta), rows.cox.loss(rows.table.query.offset)
+    elif np.ptp(rows.table.rows.y) == 0:
+        return None
+    else:
+        plain = replace(fit, variance=None)
+        left, total = (
+            _Given(plain, rows.table, eta).deviance() for eta in (rows.eta, _constant(fit, rows))
+        )
+    return float(1 - left / total) if total > 0 else None
+
+
+def scores(rows: RowFit) -> tuple[Array, Array]:
+    """Each row's score and information, at unit dispersion.
+
+    Unlike a deviance residual, a score has mean 0 wherever the curve is right, in every family.
+    """
+    fit, table = rows.fit, rows.table
+    likelihood = rows.cox or fit.family.likelihood(table.rows)
+    score, information = likelihood.derivatives(rows.eta - table.query.offset + table.rows.offset)
+    multiple = 1 if fit.variance is None else fit.variance(table.query.points)
+    return score / multiple, np.maximum(information / multiple, 1e-300)
+
+
+class Series(NamedTuple):
+    """Standardised residuals in order of time, one series after another."""
+
+    values: Array
+    series: Array
+    tied: bool  # were some rows pooled, because they share a time?
+
+    @classmethod
+    def of(cls, time: Array, series: Array, score: Array, information: Array) -> Series:
+        order = np.lexsort((time, series)) if np.ptp(series) else np.argsort(time)
+        time, series = time[order], series[order]
+        first = np.flatnonzero(np.r_[True, (np.diff(time) != 0) | (np.diff(series) != 0)])
+        score, information = (np.add.reduceat(v[order], first) for v in (score, information))
+        values = score / np.sqrt(information)
+        return cls(values / (np.abs(values).max() or 1), series[first], len(first) < len(time))
+
+    def _products(self, lag: int) -> Array:
+        return (self.values[lag:] * self.values[:-lag])[self.series[lag:] == self.series[:-lag]]
+
+    def pairs(self, lag: int) -> int:
+        return int(np.count_nonzero(self.series[lag:] == self.series[:-lag]))
+
+    def correlation(self, lag: int) -> float:
+        return float(self._products(lag).mean() / (np.mean(self.values**2) or 1))
+
+    @property
+    def error(self) -> float:
+        """The standard error of the correlation at lag 1, even if the residuals' sizes vary."""
+        products = self._products(1)
+        spread = np.sqrt(np.mean(products**2)) / (np.mean(self.values**2) or 1)
+        return float(max(spread, 1) / np.sqrt(len(products)))
+
+
+def series_of(rows: RowFit) -> Array:
+    """Which rows go together in time: those of one ar(by=), one subject, or one by= group."""
+    table = rows.table
+    if table.rows.series is not None:
+        return table.rows.series
+    members = table.query.points.members
+    if members is None:
+        return table.query.points.group
+    finest = members[:, np.argmax(members.max(axis=0))]
+    return finest * rows.fit.pool.groups + table.query.points.group
+
+
+class Autocorrelation(NamedTuple):
+    covariate: int
+    found: float
+    expected: float
+    tied: bool
+
+
+def autocorrelated(rows: RowFit, freedom: dict[int, float]) -> Autocorrelation | None:
+    """The first covariate along which the residuals are clearly and materially correlated.
+
+    `freedom` has, for each covariate to try, the degrees of freedom spent along it.
+    """
+    score, information = scores(rows)
+    clear = -ndtri(_FALSE_ALARM / max(len(freedom), 1))
+    for j, df in freedom.items():
+        series = Series.of(rows.table.query.points.x[:, j], series_of(rows), score, information)
+        if series.pairs(1) < 30:
+            continue
+        # Smoothing leaves neighbours negatively correlated. A curve that chases correlated
+        # errors hides them, but then spends many degrees of freedom.
+        size, found = len(series.values), series.correlation(1)
+        expected = -min(1.25 * df / size, 0.5)
+        chasing = df > max(20, 0.15 * size)
+        if found - expected > (0.15 if chasing else max(0.2, clear * series.error)):
+            return Autocorrelation(j, found, expected, series.tied)
+    return None
