@@ -8,6 +8,7 @@
 
 from __future__ import annotations
 
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from . import datasets
@@ -20,10 +21,11 @@ from .priors.prior import Prior
 from .results.results import Results
 
 if TYPE_CHECKING:
-    from .interop.regressor import LocalBayesRegressor as LocalBayesRegressor
+    from .interop.estimators import LocalBayesClassifier as LocalBayesClassifier
+    from .interop.estimators import LocalBayesRegressor as LocalBayesRegressor
 
 __version__ = "0.2.0"
-# LocalBayesRegressor is left out, so that `import *` works without scikit-learn.
+# The scikit-learn estimators are left out, so that `import *` works without that package.
 __all__ = [
     "LocalBayesError",
     "LocalBayesWarning",
@@ -39,8 +41,6 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    if name == "LocalBayesRegressor":
-        from .interop.regressor import LocalBayesRegressor
-
-        return LocalBayesRegressor
+    if name in ("LocalBayesRegressor", "LocalBayesClassifier"):
+        return getattr(import_module(".interop.estimators", __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

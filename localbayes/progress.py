@@ -7,6 +7,7 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 from typing import Any, TypeVar
 
 Item = TypeVar("Item")
@@ -27,45 +28,61 @@ def showing(progress: bool | str) -> Iterator[None]:
         _began.reset(token)
 
 
+def _bar(label: str, **options: Any) -> Any:
+    """In plain text, which a notebook shows too, and without widgets."""
+    from tqdm import tqdm
+
+    waited = time.monotonic() - (_began.get() or 0)
+    return tqdm(desc=label, delay=max(DELAY - waited, 0), leave=False, file=sys.stderr, **options)
+
+
 def track(items: Sequence[Item], label: str) -> Iterator[Item]:
     """Yield `items`. Only the outermost loop of more than one item draws."""
-    began = _began.get()
-    if began is None or _busy.get() or len(items) < 2:
+    if _began.get() is None or _busy.get() or len(items) < 2:
         yield from items
         return
     _busy.set(True)
-    line, drawn = "", 0.0
     try:
-        for done, item in enumerate(items):
-            now = time.monotonic()
-            if now - began >= DELAY and now - drawn > 0.1:
-                share = done / len(items)
-                line, drawn = f"{label} [{'#' * int(30 * share):<30}] {share:4.0%}", now
-                print("\r" + line, end="", file=sys.stderr, flush=True)
-            yield item
+        with _bar(label, iterable=items) as bar:
+            yield from bar
     finally:
         _busy.set(False)
-        if line:
-            print("\r" + " " * len(line) + "\r", end="", file=sys.stderr, flush=True)
+
+
+def _on_cluster(client: Any, tasks: list[Any], label: str) -> tuple[Any, ...]:
+    from distributed import wait
+    from distributed.diagnostics.progressbar import TextProgressBar
+
+    class Feed(TextProgressBar):
+        """The scheduler's count of the tasks behind some futures, passed on to the bar."""
+
+        def _draw_bar(self, remaining: int, all: int, **_: Any) -> None:
+            bar.total = all
+            bar.update(all - remaining - bar.n)
+
+        def _draw_stop(self, **_: Any) -> None:
+            pass
+
+    futures = client.compute(tasks)
+    with _bar(label) as bar:
+        try:
+            wait(futures, timeout=DELAY)
+        except TimeoutError:
+            Feed(futures, scheduler=client.scheduler.address, interval="50ms")
+            time.sleep(0.15)  # for the feed to end, or closing the client now would log an error
+    return tuple(client.gather(futures))
 
 
 def watch(tasks: list[Any], label: str) -> tuple[Any, ...]:
-    """Compute Dask tasks, with Dask's own bar for the scheduler in use."""
+    """Compute Dask tasks on the scheduler that `dask.compute` would use."""
     import dask
-    from dask.diagnostics import ProgressBar
 
     if _began.get() is None:
         return tuple(dask.compute(*tasks))
-    try:
-        import distributed
+    client = getattr(dask.base.get_scheduler(collections=tasks), "__self__", None)
+    if hasattr(client, "gather"):
+        return _on_cluster(client, tasks, label)
+    from tqdm.dask import TqdmCallback
 
-        futures = distributed.default_client().compute(tasks)
-    except (ImportError, ValueError):
-        with ProgressBar(minimum=DELAY, out=sys.stderr):
-            return tuple(dask.compute(*tasks))
-    try:
-        distributed.wait(futures, timeout=DELAY)
-    except TimeoutError:
-        print(label, file=sys.stderr)
-        distributed.progress(futures)
-    return tuple(future.result() for future in futures)
+    with TqdmCallback(tqdm_class=partial(_bar, label)):
+        return tuple(dask.compute(*tasks))

@@ -2,11 +2,34 @@
 
 from __future__ import annotations
 
+from contextlib import nullcontext
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from ..model import fit
+from ..errors import LocalBayesError, warn
+from .names import extrapolating, fit_among, frames, users_names, words_in
+
+_SPAN = 0.75  # plotnine's default
+_THIN = 10  # distinct values of x. With more, an error is not put down to the group's size
+
+
+def _stat() -> Any:
+    """The layer's stat. It alone knows where the plot was written, and which options were given."""
+    owners = (
+        frame.f_locals.get("self") for frame in frames() if "self" in frame.f_code.co_varnames
+    )
+    return next((one for one in owners if type(one).__name__ == "stat_smooth"), None)
+
+
+def _formula(options: dict[str, Any], params: dict[str, Any], stat: Any) -> str:
+    formula, span = options.pop("formula", None) or params.get("formula"), params.get("span", _SPAN)
+    if span == _SPAN and "span" not in getattr(stat, "_kwargs", ()):
+        return formula or "y ~ local(x)"
+    if formula:
+        raise LocalBayesError("With a formula, write span= inside its local(...).")
+    return f"y ~ local(x, span={np.asarray(span).tolist()!r})"
 
 
 def geom_smooth_method(
@@ -14,19 +37,48 @@ def geom_smooth_method(
 ) -> pd.DataFrame:
     """Pass this as ``geom_smooth(method=lbr.geom_smooth_method)``.
 
-    ``level``, ``se`` and the ``weight`` aesthetic work as usual. ``method_args`` are passed to
-    `localbayes.fit`, and may include a ``formula`` in ``x`` and ``y``, such as
-    ``"y ~ local(x, h=0.3)"``.
+    ``level``, ``se``, ``span``, ``n``, ``fullrange`` and the ``weight`` aesthetic work as usual.
+    ``method_args`` are passed to `localbayes.fit`, and may include a ``formula`` in ``x`` and
+    ``y``. A group too thin to be fitted is left out, with a warning.
+
+    Parameters
+    ----------
+    data, xseq, params
+        As plotnine passes them: one group's rows, where to predict, and the layer's options.
+
+    Returns
+    -------
+    DataFrame
+        ``x`` and ``y``, and unless ``se=False`` also ``se``, ``ymin`` and ``ymax``.
+
+    Examples
+    --------
+    >>> import localbayes as lbr
+    >>> data = lbr.datasets.load("mcycle").set_axis(["x", "y"], axis=1)
+    >>> lbr.geom_smooth_method(data, [10.0, 20.0, 30.0], {"span": 0.3}).columns.tolist()
+    ['x', 'y', 'se', 'ymin', 'ymax']
     """
-    params = {**(params or {}), **given}  # plotnine has passed them both ways
+    params, stat = {**(params or {}), **given}, _stat()  # plotnine has passed them both ways
     options = dict(params.get("method_args") or {})
-    formula = options.pop("formula", None) or params.get("formula") or "y ~ local(x)"
+    formula = _formula(options, params, stat)
     if "weight" in data:
         options.setdefault("weights", "weight")
-    band = fit(formula, data, **options).bands({"x": xseq}, alpha=1 - params.get("level", 0.95))
+    names = users_names(words := words_in(formula))
+    scope = getattr(getattr(stat, "environment", None), "namespace", {})
+    names |= {word: scope[word] for word in words if word in scope}
+    if params.get("fullrange") and len(xseq) == 2:  # for whole numbers, plotnine gives the ends
+        xseq = np.linspace(xseq[0], xseq[1], params.get("n", 80))
+    try:
+        res = fit_among(names, formula, data, **options)
+    except LocalBayesError as error:
+        if (data[data["weight"] > 0] if "weight" in data else data)["x"].nunique() >= _THIN:
+            raise
+        warn(f"A group of {len(data)} rows has no curve. {error}")
+        return pd.DataFrame()
+    with extrapolating() if params.get("fullrange") else nullcontext():
+        band = res.bands({"x": xseq}, alpha=1 - params.get("level", 0.95))
     result = pd.DataFrame({"x": xseq, "y": band["mean"].to_numpy()})
     if params.get("se", True):
-        result[["se", "ymin", "ymax"]] = band[
-            ["mean_se", "mean_ci_lower", "mean_ci_upper"]
-        ].to_numpy()
+        limits = band[["mean_se", "mean_ci_lower", "mean_ci_upper"]]
+        result[["se", "ymin", "ymax"]] = limits.to_numpy()
     return result

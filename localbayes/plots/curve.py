@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import PathCollection
 
 from ..arrays import Array
 from ..errors import LocalBayesError
@@ -123,7 +124,10 @@ def finish(ax: Axes, scene: Scene, extent: Extent, *varied: int) -> None:
 
 def draw_legend(ax: Axes, groups: int, title: str | None) -> None:
     if groups <= _LISTED:
-        ax.legend(fontsize="small", title=title and literal(title), ncols=1 + groups // 9)
+        legend = ax.legend(fontsize="small", title=title and literal(title), ncols=1 + groups // 9)
+        for handle in legend.legend_handles:
+            if isinstance(handle, PathCollection):  # the rows' own points may be too faint
+                handle.set(sizes=np.maximum(handle.get_sizes(), 14), alpha=0.7)
 
 
 def _grid(scene: Scene, j: int, code: int, own: Array) -> Array:
@@ -148,9 +152,7 @@ def _repairs(ax: Axes, kind: Kind, repairs: list[tuple[Found, Any]]) -> None:
         low, middle, high = coordinates(kind, one.interval[:, 0])
         ax.axvspan(low, high, color=color, alpha=0.12, linewidth=0, zorder=0.5)
         label = None if k else "repair"
-        ax.scatter(
-            [middle], [0.98], marker="v", color=color, transform=top, zorder=5, label=label
-        )
+        ax.scatter([middle], [0.98], marker="v", color=color, transform=top, zorder=5, label=label)
         if len(repairs) <= _NAMED:
             ax.annotate(
                 name_of(one),

@@ -46,7 +46,7 @@ def _quantiles(ax: Axes, values: Array, name: str, slope: float) -> None:
 def _histogram(ax: Axes, residual: Array, name: str) -> None:
     bins, at = int(np.clip(np.sqrt(len(residual)) * 1.5, 5, 60)), np.linspace(-3.5, 3.5, 100)
     ends = min(residual.min(), -3), max(residual.max(), 3)
-    ax.hist(residual, bins, ends, density=True, color=ink(), alpha=0.3)
+    ax.hist(residual, bins, range=ends, density=True, color=ink(), alpha=0.3)
     ax.plot(at, np.exp(-(at**2) / 2) / np.sqrt(2 * np.pi), color="C0")
     ax.set(xlabel=name, ylabel="density")
 

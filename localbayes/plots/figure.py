@@ -29,7 +29,7 @@ class Drawing(NamedTuple):
     """Some panels that are drawn together."""
 
     draw: Callable[[list[Axes]], None]
-    count: int = 1
+    size: int = 1
     common: bool = False  # is it on the figure's common vertical scale?
 
 
@@ -72,7 +72,9 @@ def targets_for(
         name = places.design.names[places.target(deriv, which).axis]
         plans = [p for p in plans if name in (job.covariates[j] for j in p.domain.covariates)]
     targets = [places.target(deriv, which, plan.label) for plan in plans]
-    others = [label for label, own in job.globals.terms.items() if np.isin(own, places.fit.kept).any()]
+    others = [
+        label for label, own in job.globals.terms.items() if np.isin(own, places.fit.kept).any()
+    ]
     if targets[0].order or len(targets) + len(others) > _MOST_TERMS:
         return targets
     return targets + [places.target(0, which, label) for label in others]
@@ -132,7 +134,7 @@ def draw(
     for target in targets:
         scene = Scene(places, rows, target, look, predict)
         drawings += _drawings(scene, not drawings, len(targets) == 1)
-    count = sum(drawing.count for drawing in drawings)
+    count = sum(drawing.size for drawing in drawings)
     columns = count if count <= 3 else 2 if count == 4 else 3 if count <= 9 else 4
     share = (1.0, 1.0) if count == 1 else (0.58, 0.72)
     if len(drawings) == 1 < count:  # maps beside their standard errors
@@ -140,7 +142,7 @@ def draw(
     panels, done, common = _panels(ax, count, columns, share), 0, list[Axes]()
     try:
         for drawing in drawings:
-            own = panels[done : done + drawing.count]
+            own = panels[done : done + drawing.size]
             drawing.draw(own)
             if drawing.common and common:
                 with suppress(ValueError):  # the user's Axes already share with others
@@ -148,7 +150,7 @@ def draw(
                 if done % columns and common[-1] is panels[done - 1]:
                     own[0].set_ylabel("")
             common += own * drawing.common
-            done += drawing.count
+            done += drawing.size
     except LocalBayesError:
         if ax is None:
             plt.close(panels[0].figure)  # type: ignore[arg-type]

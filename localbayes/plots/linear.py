@@ -70,7 +70,9 @@ def _levels(ax: Axes, scene: Scene, columns: Columns, legend: bool) -> None:
         draw_legend(ax, 1, None)
 
 
-def _lines(ax: Axes, scene: Scene, alias: str, column: Column, factors: Columns, legend: bool) -> None:
+def _lines(
+    ax: Axes, scene: Scene, alias: str, column: Column, factors: Columns, legend: bool
+) -> None:
     look, extent, kind = scene.look, Extent(ax, scene.ratio), column.kind
     first, member, names = _combinations(factors, len(scene.points))
     alone, label = len(first) == 1, scene.places.design.scope.label

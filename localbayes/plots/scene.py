@@ -123,7 +123,8 @@ class Scene:
         """What the curve measures."""
         name, link, target = self._response, self.places.fit.family.link.name, self.target
         if self.ratio and not self.survival:
-            return f"{'odds ratio' if link == 'logit' else 'ratio'} of {name}"
+            odds = f"odds ratio for {self.places.design.response[0].name}"
+            return odds if link == "logit" else f"ratio of {name}"
         if (target.link or target.term) and link != "identity" and not self.ratio:
             name = f"{link} {name}"
         if self.coefficient:
@@ -240,7 +241,10 @@ class Scene:
         weak = np.median(information / rows.table.rows.count) < self.places.fit.scale
         if weak or self.survival:
             return score / information, information
-        return rows.resid / rows.expected if family.link.name == "log" else score / information, None
+        return (
+            rows.resid / rows.expected if family.link.name == "log" else score / information,
+            None,
+        )
 
     def partial(self, x: Array, term: Array, own: Array) -> Marks:
         """Partial residuals of the rows `own`, where `x` and `term` cover those rows."""

@@ -30,8 +30,7 @@ def _map(ax: Axes, at: list[Any], values: Array, levels: Array, cmap: Any, log: 
     norm = mpl.colors.LogNorm(levels[0], levels[-1]) if log else None
     filled = ax.contourf(*at, values, levels=levels, cmap=cmap, norm=norm)
     if np.ma.count(values) and values.max() > values.min():
-        style = {"colors": "white", "linewidths": 0.4, "linestyles": "solid", "alpha": 0.6}
-        ax.contour(*at, values, levels=levels, **style)
+        ax.contour(*at, values, levels=levels, colors="#ffffff99", linewidths=0.4, linestyles="-")
     bar = ax.figure.colorbar(filled, ax=ax, format="%.3g" if log else None)
     bar.minorticks_off()
 

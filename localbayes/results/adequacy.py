@@ -97,7 +97,10 @@ def run_test(fit: Fit, design: Design) -> StartTest:
     elif verdict.pvalue > LEVEL:
         words = f"{subject} is adequate: the data show no clear departure from it ({figure})."
     else:
-        words, places = f"{subject} is rejected ({figure}).", [_where(r, design, fit) for r in regions]
+        words, places = (
+            f"{subject} is rejected ({figure}).",
+            [_where(r, design, fit) for r in regions],
+        )
         if (more := len(places) - _NAMED) > 1:
             places[_NAMED:] = [f"and depart from it in {more} more places"]
         where = " The misfit is spread along the curve, in detail too fine to place."

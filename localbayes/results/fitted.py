@@ -193,7 +193,7 @@ class Fitted:
 
     @property
     def repairs(self) -> pd.DataFrame:
-        """Where the start fails in one place: each bump, peak, jump or kink, and its probability."""
+        """Where the start fails: each bump, peak, jump or kink, with its probability."""
         found = found_in(self._fit, self._intake.origin)
         return repairs_table(found, self._fit, self._intake.design)
 

@@ -173,9 +173,10 @@ def _autocorrelation(fit: Fit, design: Design, rows: RowFit, df: Array) -> list[
             freedom[j] = freedom.get(j, 1) + own
     if (found := autocorrelated(rows, freedom)) is None:
         return []
-    name, series = design.names[found.covariate], design.random[0].members if design.random else None
-    series = series or design.by
-    if found.tied or design.periods[found.covariate]:
+    name = design.names[found.covariate]
+    groupings = sorted((effect.members for effect in design.random), key=lambda m: -len(m.seen))
+    series = groupings[0] if groupings else design.by
+    if found.tied or design.periods[found.covariate] or (series and series.variables[1:]):
         remedy = "ar(t), with t the time of each row, or ar(t, by=id) for several series"
     else:
         remedy = f"ar({name}, by={series.name})" if series else f"ar({name})"

@@ -118,7 +118,7 @@ class Places:
                     self.fit, self.curve(target), Query.of(points), target._replace(link=True)
                 )
             )
-        return Difference(*both, ratio=ratio)
+        return Difference(both[0], both[1], ratio)
 
     def plain(self, query: Query, link: bool = False) -> Posterior:
         """Of the whole model's value."""

@@ -133,7 +133,9 @@ class Table(NamedTuple):
 
     def html(self) -> str:
         head = _th(self.header[0]) + "".join(f"<th>{escape(v)}</th>" for v in self.header[1:])
-        rows = [_th(row[0]) + "".join(f"<td>{escape(v)}</td>" for v in row[1:]) for row in self.rows]
+        rows = [
+            _th(row[0]) + "".join(f"<td>{escape(v)}</td>" for v in row[1:]) for row in self.rows
+        ]
         return _html_table([head, *rows])
 
     def latex(self) -> str:

@@ -145,7 +145,8 @@ def _joined(parts: list[Any]) -> str:
 def repairs_in_words(found: list[Found], fit: Fit, design: Design, pvalue: float) -> str | None:
     """`pvalue` is that of the test of the start, which the sentence must not contradict."""
     likely = sorted(
-        (one for one in found if one.probability >= LIKELY), key=lambda one: -round(one.probability, 2)
+        (one for one in found if one.probability >= LIKELY),
+        key=lambda one: -round(one.probability, 2),
     )
     if not likely:
         return None

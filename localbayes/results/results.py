@@ -130,7 +130,7 @@ class Results(Fitted):
             with showing(self._progress):
                 marginal = posterior.marginal()
             if warns:
-                self._places.warn_of(query, target, plain and plain.jet)
+                self._places.warn_of(query, target, None if plain is None else plain.jet)
         return Prediction(query, marginal, partial(self._level, target), plain)
 
     def get_prediction(
@@ -221,7 +221,7 @@ class Results(Fitted):
             first, second = (places.plain(places.in_group(query, g), link) for g in groups)
             return Difference(first, second)
 
-        def level(alpha: float) -> float:
+        def pointwise(alpha: float) -> float:
             whole = difference(places.for_groups(places.whole(target), [0]), True)
             rng = np.random.default_rng(self._fit.job.seed)
             return pointwise_level(partial(whole.errors, rng=rng), alpha)
@@ -233,7 +233,7 @@ class Results(Fitted):
             marginal = difference(query, target.link).marginal() if len(query.points) else None
             if new is not None and marginal is not None:
                 places.warn_of(query, target, None)
-            frame = Prediction(query, marginal, level).summary_frame(
+            frame = Prediction(query, marginal, pointwise).summary_frame(
                 alpha, simultaneous=simultaneous
             )
             return self._with_covariates(query, target, frame, False)

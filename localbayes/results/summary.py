@@ -13,7 +13,13 @@ from .adequacy import StartTest
 from .effects import spreads
 from .fitted import Fitted
 from .goodness import deviance_explained
-from .notes import findings_in_words, has_trials, notes_on_dependence, notes_on_options, notes_on_rows
+from .notes import (
+    findings_in_words,
+    has_trials,
+    notes_on_dependence,
+    notes_on_options,
+    notes_on_rows,
+)
 from .rendering import Cells, Content, Facts, FitSummary, Notes, Table
 from .repairs import found_in, repairs_in_words
 

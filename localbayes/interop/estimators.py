@@ -1,0 +1,274 @@
+"""Estimators for scikit-learn."""
+
+from __future__ import annotations
+
+import re
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy.special import log_expit, log_softmax
+
+from ..arrays import Array
+from ..errors import LocalBayesError
+from ..results.results import Results
+from .features import right_side
+from .names import extrapolating, fit_among, users_names, words_in
+
+try:
+    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+    from sklearn.utils.multiclass import check_classification_targets
+    from sklearn.utils.validation import (
+        _check_sample_weight,
+        check_consistent_length,
+        check_is_fitted,
+        column_or_1d,
+        validate_data,
+    )
+except ImportError as error:
+    raise ImportError(
+        "The estimators need scikit-learn 1.6 or newer: install localbayes[sklearn]."
+    ) from error
+
+
+class _Estimator(BaseEstimator):
+    """Turns features into a table and parameters into a formula."""
+
+    terms: str
+    start: str | None
+    prior: Any
+    seed: int
+
+    @property
+    def _written(self) -> bool:
+        return self.terms not in ("auto", "additive")
+
+    @property
+    def _words(self) -> set[str]:
+        return words_in(self.start, self._written and self.terms)
+
+    def _remember_names(self) -> None:
+        """Of the formula's functions, for a fit in another scope or process."""
+        found = users_names(self._words).items()
+        self._names = {k: v for k, v in found if callable(v)}
+
+    def __sklearn_clone__(self) -> Self:
+        clone = super().__sklearn_clone__()
+        clone._names = self._names
+        return clone
+
+    def _columns(self, by_position: bool) -> list[str]:
+        """`by_position` is the choice where the formula names no feature."""
+        own, text = list(getattr(self, "feature_names_in_", [])), f"{self.terms} {self.start}"
+        if any(name in self._words or f"`{name}`" in text for name in own):
+            return own
+        by_position = by_position or any(re.fullmatch(r"x\d+", word) for word in self._words)
+        return own if own and not by_position else [f"x{j}" for j in range(self.n_features_in_)]
+
+    def _validated(self, X: Any, y: Any, numeric: bool) -> tuple[Any, Array]:
+        if not (self._written and isinstance(X, pd.DataFrame)):
+            return validate_data(self, X, y, dtype=float, y_numeric=numeric, ensure_min_samples=3)
+        validate_data(self, X, y, skip_check_array=True)  # a formula may read labels and dates
+        check_consistent_length(X, y)
+        return X, column_or_1d(y, warn=True)
+
+    def _table(self, X: Any) -> pd.DataFrame:
+        return pd.DataFrame(X).set_axis(self._features, axis=1).reset_index(drop=True)
+
+    def _new(self, X: Any) -> pd.DataFrame:
+        check_is_fitted(self)
+        unchecked = self._written and isinstance(X, pd.DataFrame)
+        return self._table(
+            validate_data(self, X, dtype=float, reset=False, skip_check_array=unchecked)
+        )
+
+    def _weights(self, sample_weight: Any, y: Array) -> Array:
+        weight = _check_sample_weight(sample_weight, np.zeros((len(y), 1)))
+        if weight.min() < 0 or not weight.any():
+            raise LocalBayesError(
+                "Sample weights cannot be negative, and must contain at least one non-zero number."
+            )
+        return weight
+
+    def _right_side(self, X: Any, y: Array, weight: Array) -> str:
+        given = {name: getattr(self, name) for name in ("h", "span", "order", "kernel")}
+        options = {name: value for name, value in given.items() if value is not None}
+        if not self._written:
+            names = [name if name.isidentifier() else f"`{name}`" for name in self._features]
+            return right_side(X, y, weight, names, self.terms == "additive", options)
+        if not isinstance(self.terms, str) or "local(" not in self.terms or "~" in self.terms:
+            raise LocalBayesError(
+                "terms must be 'auto', 'additive', or the right side of a formula, such as "
+                f"'local(x0) + local(x1) + x2'; got {self.terms!r}."
+            )
+        if options:
+            raise LocalBayesError(
+                f"With a formula for terms, write {next(iter(options))}= inside its local(...)."
+            )
+        return self.terms
+
+    def _fit(self, X: Any, y: Array, weight: Array, **options: Any) -> Results:
+        response = "y"
+        while response in self._features:
+            response += "_"
+        formula = f"{response} ~ {self._right_side(X, y, weight)}"
+        formula += f" + start({self.start})" * (self.start is not None)
+        if (weight != 1).any():
+            options["weights" if (weight % 1).any() else "freq_weights"] = weight
+        names, table = users_names(self._words) | self._names, self._table(X)
+        table[response] = y
+        return fit_among(names, formula, table, prior=self.prior, seed=self.seed, **options)
+
+
+class LocalBayesRegressor(RegressorMixin, _Estimator):
+    """Local Bayesian regression for pipelines and searches. Needs ``localbayes[sklearn]``.
+
+    In `terms` and `start`, features go by a DataFrame's own names, or as ``x0``, ``x1``, ...
+
+    Parameters
+    ----------
+    terms : str
+        ``"auto"`` smooths up to 8 features together, and of more fits a sum. ``"additive"`` is
+        always a sum. Anything else is a formula's right side, as ``"local(x0) + x1"``.
+    h, span, order, kernel : optional
+        As in ``local(...)``.
+    start : str, optional
+        The inside of ``start(...)``, such as ``"poly(x0, 2)"``.
+    family, q, prior, variance, seed : optional
+        As in `localbayes.fit`; any family but ``"cox"``.
+
+    Attributes
+    ----------
+    results_ : Results
+        The fit.
+
+    Examples
+    --------
+    >>> import localbayes as lbr
+    >>> ethanol = lbr.datasets.load("ethanol")
+    >>> X, y = ethanol[["E", "C"]], ethanol["NOx"]
+    >>> model = lbr.LocalBayesRegressor(terms="additive").fit(X, y)
+    >>> model.results_.terms.index.tolist(), bool(model.score(X, y) > 0.9)
+    (['local(E)', 'local(C)'], True)
+    """
+
+    def __init__(
+        self,
+        *,
+        terms: str = "auto",
+        h: Any = None,
+        span: float | None = None,
+        order: int | str | None = None,
+        kernel: str | None = None,
+        start: str | None = None,
+        family: Any = "gaussian",
+        q: float | None = None,
+        prior: Any = "auto",
+        variance: str = "auto",
+        seed: int = 0,
+    ) -> None:
+        self.h, self.span, self.order, self.kernel, self.start = h, span, order, kernel, start
+        self.family, self.prior, self.variance, self.seed = family, prior, variance, seed
+        self.terms, self.q = terms, q
+        self._remember_names()
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Whole-number sample weights repeat rows, and any others are precisions."""
+        if self.family == "cox":
+            raise LocalBayesError(
+                "family='cox' needs a time and an event for each row. Use localbayes.fit."
+            )
+        X, y = self._validated(X, y, numeric=True)
+        self._features = self._columns(by_position=self.terms == "auto")
+        options = {"family": self.family, "variance": self.variance}
+        options |= {} if self.q is None else {"q": self.q}
+        self.results_ = self._fit(X, y.astype(float), self._weights(sample_weight, y), **options)
+        return self
+
+    def predict(self, X: Any, return_std: bool = False) -> Any:
+        """The fitted mean, and with `return_std` its posterior standard deviation."""
+        new = self._new(X)
+        with extrapolating():
+            if not return_std:
+                return np.array(self.results_.predict(new))
+            prediction = self.results_.get_prediction(new)
+        return prediction.predicted_mean, prediction.se_mean
+
+
+class LocalBayesClassifier(ClassifierMixin, _Estimator):
+    """Smooth logistic regression for pipelines and searches. Needs ``localbayes[sklearn]``.
+
+    Of more than two classes, each is fitted against the rest, and the probabilities are scaled
+    to add up to 1.
+
+    Parameters
+    ----------
+    terms, h, span, order, kernel, start, prior, seed : optional
+        As in `LocalBayesRegressor`.
+
+    Attributes
+    ----------
+    classes_ : ndarray
+        The labels, sorted.
+    results_ : Results or list of Results
+        The binomial fit for the second of two classes; for more, a fit for each class.
+
+    Examples
+    --------
+    >>> import localbayes as lbr
+    >>> wage = lbr.datasets.load("wage")
+    >>> model = lbr.LocalBayesClassifier().fit(wage[["age"]], wage["wage"] > 100)
+    >>> model.predict_proba(wage[["age"]].iloc[:2]).round(1).tolist()[0]
+    [1.0, 0.0]
+    """
+
+    def __init__(
+        self,
+        *,
+        terms: str = "auto",
+        h: Any = None,
+        span: float | None = None,
+        order: int | str | None = None,
+        kernel: str | None = None,
+        start: str | None = None,
+        prior: Any = "auto",
+        seed: int = 0,
+    ) -> None:
+        self.h, self.span, self.order, self.kernel, self.start = h, span, order, kernel, start
+        self.terms, self.prior, self.seed = terms, prior, seed
+        self._remember_names()
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Whole-number sample weights repeat rows, and any others weight their likelihood."""
+        X, y = self._validated(X, y, numeric=False)
+        check_classification_targets(y)
+        self._features, weight = self._columns(by_position=False), self._weights(sample_weight, y)
+        self.classes_, codes = np.unique(y, return_inverse=True)
+        if len(np.unique(codes[weight > 0])) < 2:
+            raise LocalBayesError("A classifier needs rows of at least 2 classes; got 1 class.")
+        wanted = range(len(self.classes_)) if len(self.classes_) > 2 else [1]
+        fits = [self._fit(X, 1.0 * (codes == k), weight, family="binomial") for k in wanted]
+        self.results_: Any = fits if len(fits) > 1 else fits[0]
+        return self
+
+    def decision_function(self, X: Any) -> Array:
+        """The log odds of the second of two classes; for more, of each against the rest."""
+        new = self._new(X)
+        with extrapolating():
+            if len(self.classes_) == 2:
+                return np.array(self.results_.predict(new, which="link"))
+            return np.column_stack([one.predict(new, which="link") for one in self.results_])
+
+    def predict_log_proba(self, X: Any) -> Array:
+        """The logarithm of `predict_proba`."""
+        odds = self.decision_function(X)
+        return log_softmax(log_expit(np.c_[-odds, odds] if odds.ndim == 1 else odds), axis=1)
+
+    def predict_proba(self, X: Any) -> Array:
+        """Each row's probability of each of `classes_`."""
+        return np.exp(self.predict_log_proba(X))
+
+    def predict(self, X: Any) -> Array:
+        """The likeliest class."""
+        odds = self.decision_function(X)
+        return self.classes_[(odds > 0).astype(int) if odds.ndim == 1 else odds.argmax(axis=1)]

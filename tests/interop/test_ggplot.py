@@ -1,0 +1,61 @@
+"""The smoother for plotnine."""
+
+import numpy as np
+import plotnine as p9
+import pytest
+from cases import band, close, fit, table
+
+import localbayes as lbr
+
+DATA = table()
+pytestmark = [
+    pytest.mark.usefixtures("pyplot"),
+    pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::PendingDeprecationWarning"),
+]
+
+
+def smooth(**options):
+    return p9.geom_smooth(method=lbr.geom_smooth_method, **options)
+
+
+def drawn(data, y="y", mapping=(), **options):
+    return (p9.ggplot(data, p9.aes("x", y, **dict(mapping))) + smooth(**options)).draw().axes[0]
+
+
+def test_level_and_method_args():
+    ax = drawn(DATA, "count", level=0.8, method_args={"family": "poisson"})
+    (x, y), ribbon = ax.lines[0].get_data(), ax.collections[0].get_paths()[0].vertices[:, 1]
+    mean, _, low, high = band(fit("poisson", DATA), {"x": x}, alpha=0.2).T
+    close(y, mean, 1e-9)
+    close([ribbon.min(), ribbon.max()], [low.min(), high.max()], 1e-9)
+
+
+@pytest.mark.parametrize("span", [0.3, 0.75])  # the second is also plotnine's default
+def test_span(span):
+    x, y = drawn(DATA, span=span).lines[0].get_data()
+    close(y, fit("gaussian", DATA, f"local(x, span={span})").predict({"x": x}), 1e-9)
+
+
+def test_a_formula_sees_the_names_where_the_plot_was_written():
+    def plot():
+        def wave(x):
+            return np.sin(5 * x)
+
+        formula = "y ~ local(x) + start(wave(x))"
+        return p9.ggplot(DATA, p9.aes("x", "y")) + smooth(method_args={"formula": formula})
+
+    x, y = plot().draw().axes[0].lines[0].get_data()
+    close(y, fit("gaussian", DATA, "local(x) + start(sin(5 * x))").predict({"x": x}))
+
+
+def test_the_full_range_of_whole_numbers_is_a_curve():
+    ax = drawn(DATA.assign(x=(DATA["x"] * 100).astype(int)), fullrange=True, n=50)
+    assert len(ax.lines[0].get_xdata()) == 50
+
+
+def test_a_thin_group_is_left_out_but_a_bad_option_is_an_error():
+    with pytest.warns(lbr.LocalBayesWarning, match="A group of 2 rows has no curve"):
+        ax = drawn(DATA.assign(g=["a"] * 118 + ["b"] * 2), mapping={"color": "g"})
+    assert len(ax.lines) == 1
+    with pytest.raises(lbr.LocalBayesError, match="family must be"):
+        drawn(DATA, method_args={"family": "normal"})

@@ -1,0 +1,25 @@
+"""What a statsmodels user calls, and the cost of drawing from the posterior."""
+
+import tracemalloc
+
+import numpy as np
+from cases import NEW, close, fit, table
+from scipy import stats
+
+
+def test_statsmodels_names():
+    res = fit("gaussian", table(), "local(x) + z + g")
+    close(res.tvalues, res.params / res.bse)
+    close(res.pvalues, 2 * stats.t.sf(np.abs(res.tvalues), res.df_resid))
+    prediction = res.get_prediction(NEW.assign(z=0.0, g="a"))
+    frame = prediction.summary_frame()
+    close(prediction.conf_int(obs=True), frame[["obs_ci_lower", "obs_ci_upper"]])
+
+
+def test_sample_holds_little_more_than_its_answer():
+    res = fit("gaussian", table(2000))
+    tracemalloc.start()
+    draws = res.sample(size=5000)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert draws.shape == (5000, 2000) and peak < 1.7 * draws.nbytes
