@@ -41,11 +41,11 @@ class _Estimator(BaseEstimator):
 
     @property
     def _written(self) -> bool:
-        return self.terms not in ("auto", "additive")
+        return str(self.terms) not in ("auto", "additive")
 
     @property
     def _words(self) -> set[str]:
-        return words_in(self.start, self._written and self.terms)
+        return words_in("" if self.start is None else self.start, self.terms if self._written else "")
 
     def _remember_names(self) -> None:
         """Of the formula's functions, for a fit in another scope or process."""

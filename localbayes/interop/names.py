@@ -25,7 +25,7 @@ def frames() -> Iterator[FrameType]:
 
 
 def words_in(*texts: Any) -> set[str]:
-    return {word for text in texts if text for word in re.findall(r"[^\W\d]\w*", str(text))}
+    return {word for text in texts for word in re.findall(r"[^\W\d]\w*", str(text))}
 
 
 def users_names(words: set[str]) -> dict[str, Any]:

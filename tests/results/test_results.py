@@ -19,7 +19,7 @@ def test_statsmodels_names():
 def test_sample_holds_little_more_than_its_answer():
     res = fit("gaussian", table(2000))
     tracemalloc.start()
-    draws = res.sample(size=5000)
+    draws = res.sample(size=15_000)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert draws.shape == (5000, 2000) and peak < 1.7 * draws.nbytes
+    assert draws.shape == (15_000, 2000) and peak < 1.7 * draws.nbytes
