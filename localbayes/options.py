@@ -11,6 +11,7 @@ import numpy as np
 from . import limits
 from .errors import LocalBayesError, check_choice, check_whole, is_number
 from .families import Family
+from .families.cox import is_within
 from .fitting.plan import Globals, Job, Plan, StartPlan, check_job, check_plan, is_flat
 from .fitting.pool import Pool
 from .formula.spec import Deferred, ModelSpec, check_option, is_duration
@@ -19,6 +20,7 @@ from .frames.design import Design
 from .frames.variables import Theory
 from .priors.prior import Prior
 from .priors.strengths import DIRECT, MODELLED
+from .records import Rows
 from .terms.random import Grouping
 from .terms.smooth import Domain
 
@@ -31,6 +33,25 @@ def find_prior(prior: Any) -> Prior | None:
         )
         return None if prior == "auto" else Prior(0.0 if prior == "flat" else prior)
     return prior if isinstance(prior, Prior) else Prior(prior)
+
+
+def _check_strata(job: Job, rows: Rows) -> None:
+    """The baseline hazards take up whatever is constant within each stratum."""
+    points, strata = rows.points, rows.strata
+    assert strata is not None
+    columns = {name: points.x[:, [j]] for j, name in enumerate(job.covariates)}
+    for plan in job.plans:  # z:local(x) can still tell how the effect of z differs between strata
+        if plan.domain.factor is not None or len(plan.domain.covariates) > 1:
+            for j in plan.domain.covariates:
+                columns.pop(job.covariates[j], None)
+    if points.terms is not None:
+        columns |= {label: points.terms[:, own] for label, own in job.globals.terms.items()}
+    for label, own in columns.items():
+        if any(is_within(column, strata) and np.ptp(column) for column in own.T):
+            raise LocalBayesError(
+                f"{label} is constant within each stratum, so the strata's baseline hazards "
+                "already hold its effect. Remove it, or take it out of strata(...)."
+            )
 
 
 class Options:
@@ -160,6 +181,33 @@ class Options:
             groupings.append(Grouping.of(effect.label, k, own, pool.rows.points, pool.rows.count))
         return tuple(groupings)
 
+    def _check_shape(self, term: int, job: Job) -> None:
+        """A term's shape is the curve's only if nothing else in the model moves with its x."""
+        design, plan = self.design, job.plans[term]
+        (j,) = plan.domain.covariates
+        own = design.columns_of(design.covariates[j].aliases)
+        others = {
+            other.label: [a for i in other.domain.covariates for a in design.covariates[i].aliases]
+            for other in job.plans
+            if other is not plan
+        }
+        if design.terms is not None:
+            others["a global term"] = design.terms.aliases
+        if design.start is not None and not job.single:
+            others["the start of the whole sum"] = design.start.aliases
+        for label, aliases in others.items():
+            if shared := own & design.columns_of(aliases):
+                raise LocalBayesError(
+                    f"{min(shared)} is in {plan.label} and also in {label}, so shape="
+                    f"{plan.shape!r} would not hold for the curve. Take it out of {label}, or "
+                    "leave shape out."
+                )
+        if job.single and not job.start.local:
+            raise LocalBayesError(
+                f"shape={plan.shape!r} needs a start that is a function of {design.names[j]} "
+                "alone. Make its other columns global terms."
+            )
+
     def job(self, family: Family, prior: Prior | None, variance: Any, seed: Any, pool: Pool) -> Job:
         terms = self.design.terms
         job = Job(
@@ -175,4 +223,9 @@ class Options:
             seed=check_whole("seed", seed, 0, limits.SEED),
         )
         plans = tuple(self._plan(term, job, pool) for term in range(len(self.spec.smooths)))
-        return check_job(replace(job, plans=plans))
+        job = check_job(replace(job, plans=plans))
+        for term in job.shaped:
+            self._check_shape(term, job)
+        if pool.rows is not None and pool.rows.strata is not None:
+            _check_strata(job, pool.rows)
+        return job

@@ -35,6 +35,7 @@ class Family:
     exposed = False  # does it take exposure=?
     absorbs = False  # can `absorb` take an offset into the rows?
     uneven = False  # may its errors' spread change along the curve?
+    level_doubt = 0.0  # the variance of the curve's overall level, beyond what its score implies
 
     @property
     def title(self) -> str:
@@ -201,10 +202,6 @@ class Likelihood:
     def for_variance(self, eta: Array) -> Likelihood:
         """The least squares problem in which to look for a changing spread."""
         return self
-
-    def level_doubt(self) -> float:
-        """The variance of the curve's overall level, beyond what `derivatives` imply."""
-        return 0.0
 
     def information(self, eta: Array, weight: Array, first: Array, second: Array) -> Array:
         """Between the coefficients of two sets of columns. `weight` is that of `derivatives`."""

@@ -41,8 +41,6 @@ def climb(function: Callable[[Array], float], guess: Array, low: Array, high: Ar
 
 @dataclass(frozen=True)
 class Estimated(Likelihood):
-    fresh: bool = True  # not yet estimated
-
     def estimate(self, eta: Array, spent: float) -> Family:
         """The family at its best, where the curve has `spent` that share of the rows' freedom.
 
@@ -52,7 +50,5 @@ class Estimated(Likelihood):
         raise NotImplementedError
 
     def updated(self, eta: Array, df: float) -> Likelihood:
-        if self.fresh:  # a first guess may follow every row, and leave no noise to measure
-            eta = self.level() + self.rows.offset
         spent = min(df / self.rows.count.sum(), 0.9)
-        return replace(self, family=self.estimate(eta, spent), fresh=False)
+        return replace(self, family=self.estimate(eta, spent))

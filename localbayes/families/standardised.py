@@ -33,6 +33,7 @@ class Shaped(Gaussian):
     """A family whose errors are `scale` ** 0.5 times a standard variable."""
 
     scale: float = 1.0
+    level_doubt: float = 0.0
     pools = False
     uneven = True
 
@@ -64,7 +65,6 @@ class Standardised(Robust):
     shape: Shape | None = None
     tilt: float = 0.0  # taken off psi, so that its equation holds at the wanted level
     steepness: float = 1.0  # mean(psi')
-    level_variance: float = 0.0
     refits: int = 0
 
     def centre(self, errors: Array) -> float:
@@ -103,12 +103,12 @@ class Standardised(Robust):
         square = float(np.cov(pull, aweights=count, ddof=0))
         # No estimator of a location is a hundred times worse than the errors' unit spread.
         steepness = max(float(np.average(slope, weights=count)), np.sqrt(square) / 100, 1e-12)
+        doubt = max(variance - square / steepness**2, 0) * family.scale / self.rows.mass.sum()
         new = replace(
             self,
-            family=family,
+            family=replace(family, level_doubt=float(doubt)),
             shape=shape,
             steepness=steepness,
-            level_variance=max(variance - square / steepness**2, 0) / count.sum(),
             refits=self.refits + 1,
         )
         return new._levelled(eta)
@@ -117,11 +117,7 @@ class Standardised(Robust):
         assert self.shape is not None
         errors = self.errors(eta)
         pull = self.shape.pull(errors - self.centre(errors))[0]
-        weight = self.rows.count * self.spread**-1 if np.ptp(self.spread) else self.rows.count
-        return replace(self, tilt=float(np.average(pull, weights=weight)))
-
-    def level_doubt(self) -> float:
-        return self.level_variance * self.family.scale / float(np.mean(self.rows.weight))
+        return replace(self, tilt=float(np.average(pull, weights=self.rows.count / self.spread)))
 
     def loss(self, eta: Array) -> float:
         assert self.shape is not None

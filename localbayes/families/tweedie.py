@@ -70,7 +70,7 @@ def _beyond(part: np.ufunc, ratio: Array, expected: Array, shape: float) -> Arra
 class Tweedie(Family):
     power: float = 1.5
     pools: bool = False  # they do if the power is held as it is
-    scale: float = 1.0  # as estimated with the power
+    scale: float = 0.0  # once it has been estimated with the power
     name = "tweedie"
     link = Log()
     bounds = (0.0, np.inf)
@@ -188,10 +188,7 @@ class _WithPower(Estimated):
             each = family.loglik(rows.y, mean, rows.weight, family.scale)
             return float(rows.count @ (each + spent / 2 * own[1]))
 
-        power, scale = (
-            self.family.power,
-            self.pearson(eta, 1)[0] if self.fresh else self.family.scale,
-        )
+        power, scale = self.family.power, self.family.scale or self.pearson(eta, 1)[0]
         guess = np.array([power, np.log(scale) - unit - (2 - power) * level])
         low, high = np.array([POWERS, (-np.log(_CLAIMS[1]), np.log(_CLAIMS[1]))]).T
         return family_at(climb(adjusted, guess, low, high))

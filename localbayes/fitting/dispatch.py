@@ -9,6 +9,7 @@ import numpy as np
 from ..arrays import evenly
 from ..curves.assembled import GlobalTerms, OnEdge, Swap, Swapped, WithTerms
 from ..curves.base import Curve
+from ..curves.levelled import LooseLevel
 from . import checks
 from .automatic import Automatic, fit_automatic, fit_starts
 from .coefficients import Coefficients, of_dependent_rows, of_independent_rows
@@ -19,6 +20,7 @@ from .partial import Partial
 from .plan import Job
 from .pool import Pool
 from .settings import Alone, by_scoring, from_joint, stands_alone, with_trend
+from .shapes import with_shapes
 from .terms import with_centred_factors
 
 
@@ -162,9 +164,24 @@ def _checked(fit: Fit) -> Fit:
     )
 
 
+def _shaped(fit: Fit) -> Fit:
+    """With the terms' shapes imposed, and any doubt about the level in the band and the start."""
+    doubt, found = fit.family.level_doubt, fit.coefficients
+    if doubt:
+        level = np.array([name == "Intercept" for name in found.names], dtype=float)
+        fit = replace(
+            fit, coefficients=found._replace(cov=found.cov + doubt * np.outer(level, level))
+        )
+    return with_shapes(
+        fit, lambda curve: LooseLevel(curve, doubt, fit.variance) if doubt else curve
+    )
+
+
 def run(job: Job, pool: Pool) -> Fit:
     if pool.rows is not None:
         job = with_centred_factors(job, pool.rows)
     if stands_alone(job) and (alone := by_scoring(job, pool)) is not None:
-        return _checked(_alone(job, pool, alone))
-    return _checked(_with_windows(_of_joint(fit_automatic(job, pool), pool)))
+        fit = _alone(job, pool, alone)
+    else:
+        fit = _with_windows(_of_joint(fit_automatic(job, pool), pool))
+    return _checked(_shaped(fit))

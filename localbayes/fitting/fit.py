@@ -10,6 +10,7 @@ import numpy as np
 from ..arrays import Array
 from ..curves.assembled import GlobalTerms, Mapped, Shifted, Swap, Swapped, WithFactors
 from ..curves.base import Curve, Parts
+from ..curves.monotone import Monotone
 from ..families.base import Family
 from ..records import Points
 from ..terms.flat import INTERCEPT
@@ -93,6 +94,11 @@ class Fit:
         estimate = self.windows[k]
         return estimate.search, replace(estimate.window, h=estimate.width, span=None, stretch=None)
 
+    @property
+    def _free(self) -> Curve:
+        """The curve before any shape was imposed on it."""
+        return self.curve.inner if isinstance(self.curve, Monotone) else self.curve
+
     def _view(self, k: int, points: Points) -> tuple[Points, Array]:
         domain = self.job.plans[k].domain
         return points if self.job.single else domain.view(points), domain.multiplier(points)
@@ -103,7 +109,7 @@ class Fit:
         In the joint fit that is (2.6) again: a variance over itself plus the squared correction.
         Given a `term`, rho allows for that term's correction alone.
         """
-        start, weight = self.curve.mean(points), np.ones(len(points))
+        start, weight = self._free.mean(points), np.ones(len(points))
         if self.joint is not None and len(self.windows) < len(self.job.plans):
             curve = self.joint.curve
             if self.starts is None:
@@ -129,7 +135,7 @@ class Fit:
 
     def parts(self, points: Points) -> Parts:
         """`local` has each local term by its flat-prior fit, and `local_n` is the least s0."""
-        local, rows = self.curve.mean(points), np.full(len(points), np.inf)
+        local, rows = self._free.mean(points), np.full(len(points), np.inf)
         for k in range(len(self.job.plans)):
             view, factor = self._view(k, points)
             if k in self.windows:
@@ -152,6 +158,14 @@ class Fit:
 
     def term(self, k: int) -> Curve:
         """Local term k alone: with mean 0 over the rows or, for z:local(x), as a coefficient."""
+        curve, shaped = self._term(k), self.job.shaped
+        if k not in shaped or not isinstance(self.curve, Monotone):
+            return curve
+        rows = self.pool.rows or self.pool.pooled().sample
+        sites = self.job.plans[k].domain.view(rows.points)
+        return self.curve.alone(shaped.index(k), curve, sites, rows.count)
+
+    def _term(self, k: int) -> Curve:
         plans, joint = self.job.plans, self.joint
         if joint is None or (k in self.windows and k not in self.swaps):
             return Shifted(self.windows[k].curve, -self._level_of(self.windows[k].curve))

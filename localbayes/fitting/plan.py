@@ -121,6 +121,11 @@ class Job:
         return all(plan.automatic for plan in self.plans)
 
     @property
+    def shaped(self) -> list[int]:
+        """The local terms that must only rise, or only fall."""
+        return [k for k, plan in enumerate(self.plans) if plan.shape]
+
+    @property
     def flat(self) -> bool:
         return self.plans[0].flat
 

@@ -118,6 +118,16 @@ def _in_words(finding: Finding, fit: Fit, design: Design) -> Note:
                 "function of the other. Their sum is well determined, but not how it is shared "
                 "between them. Drop one of the two."
             )
+        case "against shape":
+            plan, (group, (first, last)) = fit.job.plans[term], detail
+            inside = f"in group {levels[group]!r} " if levels else ""
+            return Note(
+                f"The data contradict shape={plan.shape!r} in {plan.label}: {inside}the curve would "
+                f"clearly {'fall' if plan.shape == 'increasing' else 'rise'} from "
+                f"{design.show(first, term)} to {design.show(last, term)}. It is held flat "
+                "there, and its band cannot be trusted. Compare the fit without shape.",
+                True,
+            )
         case "many repairs":
             return Note(
                 f"The search stopped at {detail} repairs, so the curve may have detail that the "

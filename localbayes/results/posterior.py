@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import gammaincinv, ndtr
+from scipy.special import gammaincinv, ndtr, ndtri
 
 from ..arrays import Array, apply, chunks
 from ..curves.base import Curve, Jet
+from ..curves.monotone import Monotone
 from ..curves.walls import UNSURE
 from ..errors import LocalBayesError
 from ..families.links import Identity, Link
@@ -23,6 +24,7 @@ from ..starts.derivatives import along
 
 _REACHES = np.array([0.0, 1.0, 2.0, 3.0, 4.5, 8.0])  # standard errors, at which walls are found
 _NO_EVENTS = 1e-3  # a Gamma shape below this means that neither prior nor data saw any
+_FEWEST_BEYOND = 2  # draws, for a quantile to be read from them
 
 
 class Target(NamedTuple):
@@ -152,6 +154,8 @@ class Posterior:
         curve, (value, gradient) = self.curve, self.linearised()
         variance = np.einsum("mk,mk->m", apply(self.jet.cov, gradient), gradient)
         delta = symmetric(value, variance, curve.degrees)
+        if isinstance(curve, Monotone):
+            return delta._replace(at=partial(self._among_draws, curve))
         if self.target.order:
             return delta
         if self._is_gamma:
@@ -159,6 +163,37 @@ class Posterior:
         return delta._replace(
             at=lambda share: self.link.inverse(self._walled(quantile(curve.degrees, share)))
         )
+
+    def _drawn(self, curve: Monotone) -> Iterator[tuple[slice, Array]]:
+        """Some rows at a time, the target on each of the curve's draws: (rows, draws)."""
+        points, (axis, order, *_) = self.query.points, self.target
+        known = self.jet.mean - self._curve.mean
+        known[:, 0] = self.shift()  # without the rounding of a difference, so that flat stays flat
+        for part in curve.parts(points, order):
+            jets = curve.ensemble(points.take(part), axis, order) + known[part, :, None]
+            if order and self.link.name != "identity":
+                values = _chain(self.link, jets.swapaxes(1, 2).reshape(-1, order + 1))[0]
+                yield part, values.reshape(len(jets), -1)
+            else:
+                yield part, self.link.inverse(jets[:, -1])
+
+    def _among_draws(self, curve: Monotone, share: Array | float) -> Array:
+        """Beyond the draws' reach, a tail goes on as a normal one would."""
+        size, result = curve.stream.size, np.empty(len(self.query.points))
+        reached = float(np.clip(share, _FEWEST_BEYOND / size, 1 - _FEWEST_BEYOND / size))
+        rank = round(reached * (size + 1)) - 1
+        for part, draws in self._drawn(curve):
+            result[part] = np.partition(draws, rank, axis=1)[:, rank]
+        if reached == share:
+            return result
+        further = ndtri(share) / ndtri(reached)
+        if self.target.order:
+            mean = self.linearised()[0]
+            least = np.where(result >= 0, 0, -np.inf), np.where(result <= 0, 0, np.inf)
+            return np.clip(mean + further * (result - mean), *least)
+        with np.errstate(divide="ignore"):
+            mean = self.jet.mean[:, 0]
+            return self.link.inverse(mean + further * (self.link(result) - mean))
 
     @property
     def _is_gamma(self) -> bool:
@@ -195,6 +230,8 @@ class Posterior:
 
     def draws(self, size: int, rng: np.random.Generator) -> Array:
         """Curves whose value at each point follows that point's posterior."""
+        if isinstance(self.curve, Monotone):
+            return np.concatenate([own for _, own in self._drawn(self.curve.sampler(size, rng))]).T
         draws, marginal, degrees = self.errors(size, rng), self.marginal(), self.curve.degrees
         if np.isfinite(degrees) and not self._is_gamma:
             draws *= np.sqrt(degrees / rng.chisquare(degrees, (size, 1)))
