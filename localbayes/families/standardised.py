@@ -126,6 +126,8 @@ class Standardised(Robust):
         return 2 * float(self.rows.mass @ each) / self.steepness
 
     def derivatives(self, eta: Array) -> tuple[Array, Array]:
+        if self.shape is None:
+            return self.updated(eta, 1).derivatives(eta)
         return self.rows.mass * self.spread * self._pull(self.errors(eta)), self.rows.mass
 
     def plain(self, eta: Array) -> Rows:

@@ -10,7 +10,6 @@ import pandas as pd
 from scipy.special import stdtr
 
 from ..errors import check_alpha
-from ..families.student import Student
 from ..fitting.fit import Fit
 from ..fitting.verdicts import test_each_term
 from ..frames.intake import Intake
@@ -96,8 +95,7 @@ class Fitted:
     @property
     def scale(self) -> float:
         """The error variance (its mean, if local), the dispersion, or Student's squared scale."""
-        family = self._fit.family
-        return float(family.scale if isinstance(family, Student) else self._fit.scale)
+        return float(self._fit.family.noise(self._fit.scale))
 
     @property
     def family_params(self) -> dict[str, float]:

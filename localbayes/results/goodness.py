@@ -36,9 +36,11 @@ def _constant(fit: Fit, rows: RowFit) -> Array:
     if family.pools and not np.any(offset):
         return np.full(len(offset), family.link(np.average(whole.y, weights=whole.mass)))
     some = evenly(len(offset), _LEVEL_ROWS)
-    likelihood, curve = family.likelihood(whole.take(some)), (rows.eta - offset)[some]
+    own, curve = whole.take(some), (rows.eta - offset)[some]
     found = minimize_scalar(
-        lambda level: likelihood.loss(level + likelihood.rows.offset),
+        lambda level: (
+            own.count @ family.squares(own.y, family.link.inverse(level + own.offset), own.weight)
+        ),
         bounds=(curve.min() - np.ptp(curve), curve.max() + np.ptp(curve)),
         method="bounded",
         options={"xatol": 1e-5 * np.ptp(curve)},

@@ -167,7 +167,7 @@ def describe(candidate: Candidate, fit: Fit, design: Design) -> str:
 
 def has_trials(fit: Fit) -> bool:
     """Is the response a number of successes?"""
-    return fit.family.name.endswith("binomial") and fit.family.link.name == "logit"
+    return fit.family.trials
 
 
 def _autocorrelation(fit: Fit, design: Design, rows: RowFit, df: Array) -> list[str]:

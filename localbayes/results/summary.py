@@ -80,7 +80,7 @@ def _model(spec: ModelSpec, intake: Intake, fit: Fit) -> Cells:
 
 def _headline(results: Fitted, intake: Intake, fit: Fit) -> Cells:
     rows = [
-        ["Family:", f"{fit.family.name} ({fit.family.link.name})"],
+        ["Family:", f"{fit.family.title} ({fit.family.link.name})"],
         ["Rows used:", f"{results.nobs:,}"],
     ]
     if dropped := intake.missing + intake.weightless:
