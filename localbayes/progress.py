@@ -66,7 +66,8 @@ def _on_cluster(client: Any, tasks: list[Any], label: str) -> tuple[Any, ...]:
     futures = client.compute(tasks)
     with _bar(label) as bar:
         try:
-            wait(futures, timeout=DELAY)
+            with client.as_current():
+                wait(futures, timeout=DELAY)
         except TimeoutError:
             Feed(futures, scheduler=client.scheduler.address, interval="50ms")
             time.sleep(0.15)  # for the feed to end, or closing the client now would log an error

@@ -12,7 +12,7 @@ from scipy.special import log_expit, log_softmax
 from ..arrays import Array
 from ..errors import LocalBayesError
 from ..results.results import Results
-from .features import right_side
+from .features import gathered, right_side
 from .names import extrapolating, fit_among, users_names, words_in
 
 try:
@@ -108,6 +108,8 @@ class _Estimator(BaseEstimator):
         return self.terms
 
     def _fit(self, X: Any, y: Array, weight: Array, **options: Any) -> Results:
+        if not self._written:
+            X, y, weight = gathered(X, y, weight)
         response = "y"
         while response in self._features:
             response += "_"

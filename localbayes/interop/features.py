@@ -12,6 +12,20 @@ from ..errors import LocalBayesError, warn
 
 _IN_ONE_WINDOW = 4  # of more features than one term takes
 _ROWS_PER_CURVE = 20
+_HANDFUL = 20
+
+
+def gathered(X: Array, y: Array, weight: Array) -> tuple[Array, Array, Array]:
+    """A handful of rows that repeat, as one table however the repeats were given.
+
+    They look like a curve without noise, whose fit would turn on rounding errors.
+    """
+    if (weight % 1).any() or len(np.unique(X[weight > 0, 0])) > _HANDFUL:
+        return X, y, weight
+    rows, member = np.unique(np.c_[X, y][weight > 0], axis=0, return_inverse=True)
+    if len(rows) > _HANDFUL or len(rows) == weight.sum():
+        return X, y, weight
+    return rows[:, :-1], rows[:, -1], np.bincount(member.ravel(), weight[weight > 0])
 
 
 def _ranked(X: Array, y: Array, weight: Array, varying: Array) -> list[int]:

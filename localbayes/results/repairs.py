@@ -29,6 +29,7 @@ COLUMNS = [
 LISTED = 0.25  # the least probability; a repair under it hardly moves the curve
 LIKELY = 0.5  # the probability from which a repair is named in the summary and marked in a plot
 SURE = 0.9  # the probability from which a repair is stated as a fact
+_STANDS = 0.1  # the least weight of "no smooth correction", for the start to be said to hold
 _NAMED = 5  # repairs, in words
 
 
@@ -158,7 +159,7 @@ def repairs_in_words(found: list[Found], fit: Fit, design: Design, pvalue: float
         )
     if fit.job.start.kind == "auto":
         return f"The {'curve is' if fit.job.single else 'terms are'} smooth except for {listed}."
-    stands = all(c.weight > 0.5 for c in fit.candidates if c.start == ABSENT)
+    stands = all(c.weight > _STANDS for c in fit.candidates if c.start == ABSENT)
     if stands:
         return f"{_start_name(fit, design)} holds except for {listed}."
     return f"{_start_name(fit, design)} needs a smooth correction, and beside that {listed}."

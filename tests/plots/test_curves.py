@@ -64,7 +64,7 @@ def test_odd_names_are_drawn_as_text():
 
 def test_repairs_are_marked_and_the_strip_shows_rho():
     data = table(400).assign(y=lambda d: d["y"] - np.sin(5 * d["x"]))
-    data["y"] += 2 * np.exp(-0.5 * ((data["x"] - 0.6) / 0.02) ** 2)
+    data["y"] += 1.5 * np.exp(-0.5 * ((data["x"] - 0.6) / 0.03) ** 2)
     res = lbr.fit("y ~ local(x) + start(x)", data)
     ax, repair = res.plot(start_weight=True), res.repairs.nlargest(1, "probability").iloc[0]
     assert [(t.get_text(), t.xy[0]) for t in ax.texts] == [(repair["kind"], repair["location"])]

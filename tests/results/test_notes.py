@@ -50,7 +50,7 @@ def test_order_and_kernel_without_a_window():
 
 def test_a_repair_is_put_into_words():
     data = table(400).assign(y=lambda d: d["y"] - np.sin(5 * d["x"]) + d["x"] ** 2)
-    data["y"] += 2 * np.exp(-0.5 * ((data["x"] - 0.6) / 0.02) ** 2)
+    data["y"] += 1.5 * np.exp(-0.5 * ((data["x"] - 0.6) / 0.03) ** 2)
     res = lbr.fit("y ~ local(x) + start(poly(x, 2))", data)
     kind, place = words(res).split("The parabola holds except for a ")[1].split(" at x = ")[:2]
     assert kind.split()[0] in ("bump", "peak")

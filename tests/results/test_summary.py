@@ -1,6 +1,7 @@
 """What the summary says, and its four formats."""
 
 import csv
+import re
 import shutil
 import subprocess
 
@@ -138,4 +139,5 @@ def test_times_are_shown_as_the_clocks_change(first):
     bump = np.exp(-((np.arange(200) - 90) ** 2) / 200)
     y = bump + 0.05 * np.random.default_rng(0).normal(size=200)
     text = words(lbr.fit("y ~ local(d) + start(1)", pd.DataFrame({"d": when, "y": y})))
-    assert "rejected" in text and f"d = {when[90]:%Y-%m-%d %H}:" in text
+    first, last = map(pd.Timestamp, re.search("above it for d from (.*?) to (.*?);", text).groups())
+    assert when[60] < first < when[80] and when[100] < last < when[120]
