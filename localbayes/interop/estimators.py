@@ -45,7 +45,9 @@ class _Estimator(BaseEstimator):
 
     @property
     def _words(self) -> set[str]:
-        return words_in("" if self.start is None else self.start, self.terms if self._written else "")
+        return words_in(
+            "" if self.start is None else self.start, self.terms if self._written else ""
+        )
 
     def _remember_names(self) -> None:
         """Of the formula's functions, for a fit in another scope or process."""

@@ -156,7 +156,7 @@ def _repairs(ax: Axes, kind: Kind, repairs: list[tuple[Found, Any]]) -> None:
         if len(repairs) <= _NAMED:
             ax.annotate(
                 name_of(one),
-                (middle, 0.98),
+                (ax.convert_xunits(middle), 0.98),
                 (6, 1),
                 xycoords=top,
                 textcoords="offset points",

@@ -18,7 +18,7 @@ from ..results.residuals import RowFit
 from .curve import draw_curve
 from .linear import draw_global
 from .look import Look
-from .scene import Predict, Scene, some_of
+from .scene import Predict, Scene, drawable
 from .surface import draw_surfaces
 
 _MOST_SURFACES = 6
@@ -130,7 +130,7 @@ def draw(
     look: Look,
     predict: Predict,
 ) -> Axes:
-    rows, drawings = some_of(rows), list[Drawing]()
+    rows, drawings = drawable(rows), list[Drawing]()
     for target in targets:
         scene = Scene(places, rows, target, look, predict)
         drawings += _drawings(scene, not drawings, len(targets) == 1)

@@ -9,12 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, take
+from ..arrays import Array
 from ..frames.columns import Column
 from ..frames.reader import Query
 from ..records import Points
-from ..results.goodness import scores
-from ..results.notes import has_trials
+from ..results.goodness import scores, some_of
 from ..results.places import Places
 from ..results.posterior import Posterior, Target
 from ..results.prediction import Prediction
@@ -27,18 +26,11 @@ _STRETCHES = 30  # in which residuals are pooled, where one row says too little
 Predict = Callable[[Query, Target], Prediction]
 
 
-def some_of(rows: RowFit | None) -> RowFit | None:
+def drawable(rows: RowFit | None) -> RowFit | None:
     """Enough of the rows to draw, the extremes of the response among them."""
-    if rows is None or len(rows.table.response) <= _ROWS:
+    if rows is None or len(y := rows.table.response) <= _ROWS:
         return rows
-    table, query, y = rows.table, rows.table.query, rows.table.response
-    some = np.union1d(thinned(len(y), _ROWS), [y.argmin(), y.argmax()])
-    query = Query.of(query.points.take(some))._replace(
-        offset=take(query.offset, some), weight=take(query.weight, some)
-    )
-    trials = None if table.trials is None else table.trials[some]
-    table = table._replace(rows=table.rows.take(some), query=query, response=y[some], trials=trials)
-    return replace(rows, table=table)
+    return some_of(rows, np.union1d(thinned(len(y), _ROWS), [y.argmin(), y.argmax()]))
 
 
 def shown(column: Column) -> str:
@@ -109,14 +101,15 @@ class Scene:
         name, exposure = intake.design.response[0].name, intake.reader.extras.get("exposure")
         if self.survival:
             return "hazard ratio"
-        if has_trials(self.places.fit):
+        if self.places.fit.family.trials:
             success = None if intake.table is None else intake.table.success
             if len(intake.design.response) == 2:
                 return f"proportion {name}"
             return f"P({name})" if success is None else f"P({name} = {success})"
         if "exposure" in intake.reader.extras:
             return f"{name} per {exposure if isinstance(exposure, str) else 'unit exposure'}"
-        return name
+        q = getattr(self.places.fit.family, "q", None)
+        return name if q is None else f"{q:g} quantile of {name}"
 
     @property
     def quantity(self) -> str:
@@ -276,7 +269,7 @@ class Scene:
         plain = plain and places.design.terms is None and not table.query.offset.any()
         if target.term is None and plain:
             return Marks(x, table.response[own], "data")
-        if target.term is None and family.link.name == "logit":
+        if target.term is None and family.trials:
             return None
         query = places.for_groups(places.section([j], x[:, None]), [code])
         drawn = Posterior(fit, places.curve(target), query, target).eta()
@@ -284,4 +277,5 @@ class Scene:
             return self.partial(x, drawn, own)
         population = table.query._replace(points=replace(self.points, members=None))
         gap, y = drawn - places.plain(population).eta()[own], table.response[own]
-        return Marks(x, y + gap if family.linear else y * np.exp(gap), "adjusted data")
+        with np.errstate(divide="ignore"):  # a count of 0 stays 0
+            return Marks(x, family.link.inverse(family.link(y) + gap), "adjusted data")

@@ -10,8 +10,9 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.special import ndtri
 
-from ..arrays import Array, evenly
+from ..arrays import Array, evenly, take
 from ..fitting.fit import Fit
+from ..frames.reader import Query
 from .residuals import RowFit
 
 _LEVEL_ROWS = 20_000  # enough to place a constant, where that has no formula
@@ -29,21 +30,34 @@ class _Given(RowFit):
         return self.given
 
 
+def some_of(rows: RowFit, chosen: Array) -> RowFit:
+    table, query = rows.table, rows.table.query
+    query = Query.of(query.points.take(chosen))._replace(
+        offset=take(query.offset, chosen), weight=take(query.weight, chosen)
+    )
+    table = table._replace(
+        rows=table.rows.take(chosen),
+        query=query,
+        response=table.response[chosen],
+        trials=None if table.trials is None else table.trials[chosen],
+    )
+    return RowFit(rows.fit, table)
+
+
 def _constant(fit: Fit, rows: RowFit) -> Array:
     """The linear predictor of the best model that has only a level, beside the offsets."""
     whole, family = rows.table.rows, fit.family
     offset = rows.table.query.offset
     if family.pools and not np.any(offset):
         return np.full(len(offset), family.link(np.average(whole.y, weights=whole.mass)))
-    some = evenly(len(offset), _LEVEL_ROWS)
-    own, curve = whole.take(some), (rows.eta - offset)[some]
+    some = some_of(rows, evenly(len(offset), _LEVEL_ROWS))
+    curve, own = rows.eta - offset, some.table.query.offset
+    reach = np.ptp(curve) + 1e-9 * (1 + abs(curve[0]))
     found = minimize_scalar(
-        lambda level: (
-            own.count @ family.squares(own.y, family.link.inverse(level + own.offset), own.weight)
-        ),
-        bounds=(curve.min() - np.ptp(curve), curve.max() + np.ptp(curve)),
+        lambda level: _Given(fit, some.table, level + own).deviance(),
+        bounds=(curve.min() - reach, curve.max() + reach),
         method="bounded",
-        options={"xatol": 1e-5 * np.ptp(curve)},
+        options={"xatol": 1e-5 * reach},
     )
     return found.x + offset
 
@@ -79,6 +93,9 @@ def scores(rows: RowFit) -> tuple[Array, Array]:
     Unlike a deviance residual, a score has mean 0 wherever the curve is right, in every family.
     """
     fit, table = rows.fit, rows.table
+    if fit.family.linear and not fit.family.pools:  # their scores belong to the fit's last step
+        values = 1.0 * (rows.resid > 0) if hasattr(fit.family, "q") else rows.resid_quantile
+        return values - values.mean(), np.ones(len(values))
     likelihood = rows.cox or fit.family.likelihood(table.rows)
     score, information = likelihood.derivatives(rows.eta - table.query.offset + table.rows.offset)
     multiple = 1 if fit.variance is None else fit.variance(table.query.points)

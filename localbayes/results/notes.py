@@ -165,11 +165,6 @@ def describe(candidate: Candidate, fit: Fit, design: Design) -> str:
     return "the start, kept as it is" if name == ABSENT else f"the start, plus a departure: {name}"
 
 
-def has_trials(fit: Fit) -> bool:
-    """Is the response a number of successes?"""
-    return fit.family.trials
-
-
 def _autocorrelation(fit: Fit, design: Design, rows: RowFit, df: Array) -> list[str]:
     """`df` is that of each term."""
     misfit = any(finding.kind == "oversmoothed" for finding in fit.findings)

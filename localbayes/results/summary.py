@@ -15,7 +15,6 @@ from .fitted import Fitted
 from .goodness import deviance_explained
 from .notes import (
     findings_in_words,
-    has_trials,
     notes_on_dependence,
     notes_on_options,
     notes_on_rows,
@@ -56,7 +55,7 @@ def _model(spec: ModelSpec, intake: Intake, fit: Fit) -> Cells:
     job, design, table = fit.job, intake.design, intake.table
     rows = [["Formula:", " ".join(spec.text.split())], ["Start:", _start(job)]]
     rows.append(["Prior:", _prior(job)])
-    if has_trials(fit):
+    if fit.family.trials:
         name, level = design.response[0].name, None if table is None else table.success
         level = 1 if level is None else level
         rows.append(["Success:", name if len(design.response) == 2 else f"{name} = {level}"])
