@@ -16,12 +16,32 @@ _FOLDER = _HERE / "data" if (_HERE / "data").is_dir() else _HERE.parent / "data"
 
 
 def names() -> list[str]:
-    """The names of the bundled tables."""
+    """The names of the bundled tables.
+
+    Returns
+    -------
+    list of str
+
+    Examples
+    --------
+    >>> import localbayes as lbr
+    >>> "nile" in lbr.datasets.names()
+    True
+    """
     return sorted(path.stem for path in _FOLDER.glob("*.csv"))
 
 
 def load(name: str) -> pd.DataFrame:
     """A fresh copy of a bundled table.
+
+    Parameters
+    ----------
+    name : str
+        One of `names`.
+
+    Returns
+    -------
+    DataFrame
 
     Examples
     --------

@@ -134,7 +134,8 @@ class GroupStarts:
             return fit_start(wanted, family, axes, group_sample(sample, group), part, rows)
 
         whole, own, points = fit(None), {}, sample.points
-        thin = thin_groups(sample.as_rows(), points.group, points.x, groups, family)
+        rows = sample.as_rows()
+        thin = thin_groups(rows, points.group, points.x, groups, family) if groups > 1 else []
         for group in sorted(set(range(groups)) - set(thin)) if groups > 1 else ():
             try:
                 own[group] = fit(group)

@@ -16,6 +16,7 @@ from ..records import Points
 from ..terms.smooth import Smooth
 from .automatic import Automatic
 from .fit import Fit
+from .starts import GroupStarts
 
 LEVEL = 0.05
 _CLEAR = 2.5  # standard errors by which the fit must leave the start, for a place to be named
@@ -90,7 +91,9 @@ def _patches(x: Array, ratio: Array, flagged: Array) -> list[Array]:
     return found
 
 
-def _gaps(automatic: Automatic, null: State, k: int) -> tuple[Points, Array]:
+def _gaps(
+    automatic: Automatic, null: State, k: int, shown: GroupStarts | None
+) -> tuple[Points, Array]:
     """Some of term k's sites, and there the fit less the start, in standard errors."""
     laid = automatic.state.layout.laid[automatic.blocks(automatic.job.plans[k].label)[-1]]
     assert laid.sites is not None
@@ -106,11 +109,13 @@ def _gaps(automatic: Automatic, null: State, k: int) -> tuple[Points, Array]:
     sites = automatic.located(sites)
     jet = automatic.piece(k).jet(sites)
     gap = jet.mean[:, 0] - replace(automatic, curve=curve).piece(k).mean(sites)
+    if shown is not None and automatic.job.single:  # the start as it is reported and drawn
+        gap = jet.mean[:, 0] - shown.values(sites)[:, 0]
     return sites, gap / np.sqrt(jet.cov[:, 0, 0] + 1e-300)
 
 
-def _regions(automatic: Automatic, null: State) -> list[Region]:
-    gaps, regions = [_gaps(automatic, null, k) for k in range(len(automatic.job.plans))], []
+def _regions(automatic: Automatic, null: State, shown: GroupStarts | None) -> list[Region]:
+    gaps, regions = [_gaps(automatic, null, k, shown) for k in range(len(automatic.job.plans))], []
     clear = min(_CLEAR, 0.8 * max(np.abs(ratio).max() for _, ratio in gaps))
     for k, (sites, ratios) in enumerate(gaps):
         for group in np.unique(sites.group).tolist():
@@ -124,7 +129,9 @@ def _regions(automatic: Automatic, null: State) -> list[Region]:
     return regions
 
 
-def test_the_start(automatic: Automatic) -> tuple[Verdict, list[Region]]:
+def test_the_start(
+    automatic: Automatic, shown: GroupStarts | None = None
+) -> tuple[Verdict, list[Region]]:
     """Where the start was automatic, lines are tested: is any smoothing needed at all?"""
     state, penalties = automatic.state, {}
     for j, laid in enumerate(state.layout.laid):
@@ -133,4 +140,4 @@ def test_the_start(automatic: Automatic) -> tuple[Verdict, list[Region]]:
             penalties[j] = straight if automatic.starts is None else Penalty.absent(laid.size)
     null = restricted(state, penalties)
     verdict = test_terms(automatic.settled, null, list(penalties))
-    return verdict, _regions(automatic, null) if verdict.pvalue <= LEVEL else []
+    return verdict, _regions(automatic, null, shown) if verdict.pvalue <= LEVEL else []

@@ -194,7 +194,7 @@ def draw_curve(ax: Axes, scene: Scene, j: int, first: bool) -> None:
             rug(ax, coordinates(kind, scene.along(j)[own]), None if alone else color)
         if strip is not None:
             strip.plot(at, weights[k], color=color, linestyle=dashes(k), linewidth=1)
-            strip.fill_between(at, 0, weights[k], color=color, alpha=0.25, linewidth=0)
+            strip.fill_between(at, 0, weights[k], color=color, alpha=0.25 * alone, linewidth=0)
         for one in scene.repairs(code, j):
             key = one.term, one.group, one.kind, one.interval[1, 0]
             repairs[key] = one, ink() if one.group is None else color

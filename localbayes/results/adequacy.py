@@ -13,6 +13,7 @@ from ..fitting.fit import Fit
 from ..fitting.plan import StartPlan
 from ..fitting.verdicts import LEVEL, Region, test_the_start
 from ..frames.design import Design
+from .repairs import day_alone
 
 _NAMED = 5  # regions, in words
 
@@ -49,8 +50,11 @@ def _where(region: Region, design: Design, fit: Fit) -> str:
     domain, spans = fit.job.plans[region.term].domain, []
     for j, axis, low, high in zip(domain.covariates, domain.axes, region.low, region.high):
         if len(domain.axes) == 1 or high - low < 0.9 * (axis.high - axis.low):
-            ends = (design.covariates[j].kind.show(end, axis.stride / 10) for end in (low, high))
-            spans.append(f"{design.names[j]} from {' to '.join(ends)}")
+            kind = design.covariates[j].kind
+            fine = max(axis.stride / 10, day_alone(kind, axis))
+            first, last = (kind.show(end, fine) for end in (low, high))
+            span = f"= {first}" if first == last else f"from {first} to {last}"
+            spans.append(f"{design.names[j]} {span}")
     group = design.groups_of(region.term)
     within = "" if group is None else f" in group {group.kind.levels[region.group]}"
     side = "above" if region.above else "below"
@@ -77,6 +81,8 @@ def _frame(regions: list[Region], design: Design, fit: Fit) -> pd.DataFrame:
 def _subject(fit: Fit, design: Design) -> str:
     job = fit.job
     each = " in each group" * (job.single and fit.pool.groups > 1)
+    if job.start.label == "1":
+        return f"The start, a constant{each},"
     if job.start.kind != "auto":
         return (
             f"The start, {job.start.label}," if len(job.start.label) <= 40 else f"The start{each}"
@@ -88,7 +94,9 @@ def _subject(fit: Fit, design: Design) -> str:
 
 
 def run_test(fit: Fit, design: Design) -> StartTest:
-    verdict, regions = test_the_start(fit.automatic)
+    plain = not (fit.job.globals.names or fit.job.dependent) and fit.family.pools
+    shown = fit.automatic.starts if plain and fit.starts is None else fit.starts
+    verdict, regions = test_the_start(fit.automatic, shown)
     subject = _subject(fit, design)
     figure = "p < 0.001" if verdict.pvalue < 0.001 else f"p = {verdict.pvalue:.2g}"
     where = ""

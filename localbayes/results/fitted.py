@@ -147,7 +147,19 @@ class Fitted:
         return self._coefficients[0].copy()
 
     def cov_params(self) -> pd.DataFrame:
-        """The covariance of `params`: the sandwich (2.10) for the start's."""
+        """The covariance of `params`: the sandwich (2.10) for the start's.
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> import localbayes as lbr
+        >>> res = lbr.fit("log(ozone) ~ local(temp) + wind", lbr.datasets.load("airquality"))
+        >>> res.cov_params().columns.tolist()
+        ['wind']
+        """
         return self._coefficients[1].copy()
 
     @property
@@ -172,7 +184,25 @@ class Fitted:
         return pd.Series(2 * stdtr(degrees, -np.abs(ratios.to_numpy())), index=ratios.index)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Intervals for `params`, in columns 0 and 1."""
+        """Intervals for `params`.
+
+        Parameters
+        ----------
+        alpha : float
+            Each holds its parameter with probability 1 - alpha.
+
+        Returns
+        -------
+        DataFrame
+            The limits, in columns 0 and 1.
+
+        Examples
+        --------
+        >>> import localbayes as lbr
+        >>> res = lbr.fit("log(ozone) ~ local(temp) + wind", lbr.datasets.load("airquality"))
+        >>> bool(res.conf_int().loc["wind", 1] < 0)
+        True
+        """
         share, params = 1 - check_alpha(alpha) / 2, self._coefficients[0]
         half = np.array([quantile(degrees, share) for degrees in self._fit.coefficients.degrees])
         limits = params.to_numpy()[:, None] + np.outer(half * self.bse.to_numpy(), [-1, 1])

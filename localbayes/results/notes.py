@@ -122,8 +122,8 @@ def _in_words(finding: Finding, fit: Fit, design: Design) -> Note:
             plan, (group, (first, last)) = fit.job.plans[term], detail
             inside = f"in group {levels[group]!r} " if levels else ""
             return Note(
-                f"The data contradict shape={plan.shape!r} in {plan.label}: {inside}the curve would "
-                f"clearly {'fall' if plan.shape == 'increasing' else 'rise'} from "
+                f"The data contradict shape={plan.shape!r} in {plan.label}: {inside}the curve "
+                f"would clearly {'fall' if plan.shape == 'increasing' else 'rise'} from "
                 f"{design.show(first, term)} to {design.show(last, term)}. It is held flat "
                 "there, and its band cannot be trusted. Compare the fit without shape.",
                 True,

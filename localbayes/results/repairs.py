@@ -12,9 +12,11 @@ from ..arrays import Array
 from ..fitting.fit import Fit
 from ..fitting.verdicts import LEVEL
 from ..frames.design import Design
+from ..frames.kinds import Kind
 from ..joint.averaging import ABSENT
 from ..joint.equations import Repair
 from ..terms.shapes import HALF_HEIGHT, JUMP, KINDS, KINK
+from ..windows.axes import Axis
 
 COLUMNS = [
     "term",
@@ -108,6 +110,12 @@ def repairs_table(found: list[Found], fit: Fit, design: Design) -> pd.DataFrame:
     return table if design.by is not None else table[COLUMNS]
 
 
+def day_alone(kind: Kind, axis: Axis) -> float:
+    """A resolution that leaves out the time of day where dates are a day or more apart; or 0."""
+    daily = kind.name == "date" and axis.length >= 0.95 * axis.distinct - 1
+    return 4.0 * (daily and np.diff(axis.values).min() > 0.95)
+
+
 def name_of(one: Found) -> str:
     return "dip" if one.kind < JUMP and one.size < 0 else KINDS[one.kind]
 
@@ -116,6 +124,7 @@ def _described(one: Found, fit: Fit, design: Design) -> str:
     domain, places = fit.job.plans[one.term].domain, []
     for j, axis, (low, middle, high) in zip(domain.covariates, domain.axes, one.interval.T):
         kind, fine = design.covariates[j].kind, max(high - low, 1e-9 * axis.length)
+        fine = max(fine, day_alone(kind, axis))
         low, middle, high = (kind.show_to(value, fine) for value in (low, middle, high))
         places.append(f"{design.names[j]} = {middle} ({low} to {high})")
     size = f"{float(f'{one.size:.2g}'):+,.10g}" + " in slope" * (one.kind == KINK)

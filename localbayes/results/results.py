@@ -3,30 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-import pandas as pd
-
-from .. import limits
-from ..arrays import Array, evenly
-from ..errors import LocalBayesError, check_alpha, check_whole, listing
+from ..errors import check_alpha
 from ..fitting.fit import Fit
 from ..formula.spec import ModelSpec
 from ..frames.intake import Intake
-from ..frames.reader import Query
-from ..frames.tables import is_dask
 from ..progress import showing
 from .adequacy import StartTest, run_test
-from .difference import Difference
-from .fitted import Fitted
-from .places import Places
-from .posterior import Posterior, Target, pointwise_level
-from .prediction import Prediction, spread_out
-from .residuals import portable
-from .survival import survival_table
+from .predicting import Predicting
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,20 +20,7 @@ if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
 
 
-def _predict(
-    places: Places, target: Target, keywords: dict[str, Any], warns: bool, new: Any
-) -> pd.Series:
-    query, values = places.query(new, target, **keywords), np.zeros(0)
-    if len(query.points):
-        posterior = Posterior(places.fit, places.curve(target), query, target)
-        quick = places.fit.job.automatic and not target.order
-        values = posterior.link.inverse(posterior.eta()) if quick else posterior.linearised()[0]
-        if warns and new is not None:
-            places.warn_of(query, target, None if quick else posterior.jet)
-    return pd.Series(spread_out(query, values), index=query.index, name="mean")
-
-
-class Results(Fitted):
+class Results(Predicting):
     """A fitted model, with statsmodels' names wherever statsmodels has one.
 
     In every method `new` is a table of the columns that the formula reads; a row with a missing
@@ -57,250 +30,26 @@ class Results(Fitted):
     Attributes
     ----------
     model : Model
+        What was fitted.
     spec : ModelSpec
+        Its parsed formula.
+
+    Examples
+    --------
+    >>> import localbayes as lbr
+    >>> res = lbr.fit("log(ozone) ~ local(temp) + wind", lbr.datasets.load("airquality"))
+    >>> res.terms.index.tolist()
+    ['local(temp)', 'wind']
     """
 
     def __init__(
         self, model: Any, spec: ModelSpec, intake: Intake, fit: Fit, progress: bool | str
     ) -> None:
         super().__init__(intake, fit, progress)
-        self.model, self.spec, self._places = model, spec, Places(intake, fit)
+        self.model, self.spec = model, spec
 
     def __repr__(self) -> str:
         return f"<localbayes.Results: {self.spec}, {self._fit.family.name}, {self.nobs:,} rows>"
-
-    def predict(
-        self,
-        new: Any = None,
-        *,
-        deriv: Any = 0,
-        which: str = "mean",
-        offset: Any = None,
-        exposure: Any = None,
-        term: str | None = None,
-    ) -> pd.Series:
-        """The curve at each row of `new`, or of the fit's data. Lazy for a Dask table.
-
-        Parameters
-        ----------
-        deriv : int, str or (str, int)
-            The order of a derivative (8.7); with several covariates, a name or (name, order).
-        which : str
-            ``"mean"`` for the response scale (for Cox, the hazard ratio), or ``"link"``.
-        term : str, optional
-            One term alone, by its label in `terms`: on the link scale, with mean 0 over the rows
-            of the fit. For ``z:local(x)`` it is the coefficient. `new` needs only its columns.
-
-        Examples
-        --------
-        >>> import localbayes as lbr
-        >>> res = lbr.fit("disasters ~ local(year)", lbr.datasets.load("coal"), family="poisson")
-        >>> res.predict({"year": [1870, 1920]}).round().tolist()
-        [3.0, 1.0]
-        """
-        places, keywords = self._places, {"offset": offset, "exposure": exposure}
-        target, partitions = places.target(deriv, which, term), self._intake.partitions
-        new = partitions.frame if new is None and partitions is not None else new
-        if not is_dask(new):
-            with showing(self._progress):
-                return _predict(places, target, keywords, True, new)
-        if any(np.ndim(value) for value in keywords.values()):
-            raise LocalBayesError(
-                "For a Dask table, offset and exposure are a column's name or one number."
-            )
-        places.query(new._meta, target, **keywords)  # so that a wrong column is reported now
-        places = Places(replace(self._intake, table=None, partitions=None), portable(self._fit))
-        return new.map_partitions(
-            partial(_predict, places, target, keywords, False), meta=("mean", float)
-        )
-
-    def _level(self, target: Target, alpha: float) -> float:
-        places, rng = self._places, np.random.default_rng(self._fit.job.seed)
-        whole = places.for_groups(places.whole(target), places.groups_of(target))
-        if target.term is not None and places.smooth(target) is None:
-            whole = places.query(None, target)
-            whole = Query.of(whole.points.take(evenly(len(whole.points), 800)))
-        with showing(self._progress):
-            return pointwise_level(partial(places.posterior(whole, target).errors, rng=rng), alpha)
-
-    def _prediction(self, query: Query, target: Target, warns: bool) -> Prediction:
-        posterior, marginal = self._places.posterior(query, target), None
-        plain = posterior if isinstance(posterior, Posterior) else None
-        if len(query.points):
-            with showing(self._progress):
-                marginal = posterior.marginal()
-            if warns:
-                self._places.warn_of(query, target, None if plain is None else plain.jet)
-        return Prediction(query, marginal, partial(self._level, target), plain)
-
-    def get_prediction(
-        self,
-        new: Any = None,
-        *,
-        deriv: Any = 0,
-        which: str = "mean",
-        offset: Any = None,
-        exposure: Any = None,
-        weights: Any = None,
-        term: str | None = None,
-    ) -> Prediction:
-        """As `predict`, with `se_mean`, `conf_int()` and `summary_frame()`."""
-        target = self._places.target(deriv, which, term)
-        query = self._places.query(new, target, offset=offset, exposure=exposure, weights=weights)
-        return self._prediction(query, target, new is not None)
-
-    def _with_covariates(
-        self, query: Query, target: Target, frame: pd.DataFrame, with_group: bool = True
-    ) -> pd.DataFrame:
-        found = pd.DataFrame(
-            self._places.covariates(query, target, with_group), index=np.flatnonzero(query.complete)
-        )
-        found = found.reindex(range(len(frame))).set_axis(frame.index)
-        return pd.concat(
-            [found.rename(columns={name: f"{name}_" for name in frame}), frame], axis=1
-        )
-
-    def bands(
-        self,
-        new: Any = None,
-        *,
-        alpha: float = 0.05,
-        simultaneous: bool = False,
-        deriv: Any = 0,
-        which: str = "mean",
-        offset: Any = None,
-        exposure: Any = None,
-        weights: Any = None,
-        term: str | None = None,
-        reference: Mapping[str, Any] | None = None,
-    ) -> pd.DataFrame:
-        """The covariates and `summary_frame()`, ready for any plotting library.
-
-        Without `new` it is an even grid for each group, with other columns at their means or
-        reference levels; for a sum, along each term in turn with the other covariates at their
-        medians. A `simultaneous` band holds the whole curve with probability 1 - alpha.
-
-        `term` is as in `predict`. With `reference`, such as ``{"age": 60}``, each row is relative
-        to the same row with those values: a ratio under a log link and for Cox, an odds ratio
-        under the logit, and otherwise a difference.
-        """
-        target = self._places.target(deriv, which, term, reference)
-        query = self._places.query(
-            new, target, grid=True, offset=offset, exposure=exposure, weights=weights
-        )
-        frame = self._prediction(query, target, new is not None).summary_frame(
-            alpha, simultaneous=simultaneous
-        )
-        return self._with_covariates(query, target, frame)
-
-    def contrast(
-        self,
-        a: Any,
-        b: Any,
-        new: Any = None,
-        *,
-        alpha: float = 0.05,
-        simultaneous: bool = False,
-        which: str = "mean",
-    ) -> pd.DataFrame:
-        """Group `a`'s curve less group `b`'s, as in `bands()`. `new` needs no group column."""
-        places, design = self._places, self._intake.design
-        if design.by is None:
-            raise LocalBayesError("contrast() compares groups. Fit with local(x, by=g).")
-        for level in (a, b):
-            if np.ndim(level) > (len(design.by.variables) > 1) or level not in design.levels:
-                raise LocalBayesError(
-                    f"{design.by.name} has no level {level!r}. The known levels are "
-                    f"{listing(design.levels)}."
-                )
-        if a == b:
-            raise LocalBayesError(f"contrast() needs two different groups; got {a!r} twice.")
-        target, groups = places.target(0, which), [design.levels.index(level) for level in (a, b)]
-
-        def difference(query: Query, link: bool) -> Difference:
-            first, second = (places.plain(places.in_group(query, g), link) for g in groups)
-            return Difference(first, second)
-
-        def pointwise(alpha: float) -> float:
-            whole = difference(places.for_groups(places.whole(target), [0]), True)
-            rng = np.random.default_rng(self._fit.job.seed)
-            return pointwise_level(partial(whole.errors, rng=rng), alpha)
-
-        query = places.for_groups(places.mesh(target), [0])
-        if new is not None:
-            query = self._intake.reader.query(new, {}, design.predictors_of(grouped=False))
-        with showing(self._progress):
-            marginal = difference(query, target.link).marginal() if len(query.points) else None
-            if new is not None and marginal is not None:
-                places.warn_of(query, target, None)
-            frame = Prediction(query, marginal, pointwise).summary_frame(
-                alpha, simultaneous=simultaneous
-            )
-            return self._with_covariates(query, target, frame, False)
-
-    def decompose(
-        self, new: Any = None, *, offset: Any = None, exposure: Any = None
-    ) -> pd.DataFrame:
-        """The ingredients of (2.2) at each row, on the response scale.
-
-        Columns: `start`; `local`, the flat-prior estimate, NaN where the window is empty;
-        `start_weight`, rho(x); `local_n`, s0(x); and `mean`.
-        """
-        query, fit = self._places.query(new, offset=offset, exposure=exposure), self._fit
-        table, inverse = np.zeros((0, 5)), fit.family.link.inverse
-        if len(query.points):
-            with showing(self._progress):
-                posterior, parts = self._places.plain(query), fit.parts(query.points)
-                shift, mean = posterior.shift(), inverse(posterior.eta())
-            table = np.c_[
-                inverse(parts.start + shift),
-                inverse(parts.local + shift),
-                parts.start_weight,
-                parts.local_n,
-                mean,
-            ]
-        columns = ["start", "local", "start_weight", "local_n", "mean"]
-        return pd.DataFrame(spread_out(query, table), index=query.index, columns=columns)
-
-    def sample(
-        self,
-        new: Any = None,
-        *,
-        size: int = 100,
-        seed: int | None = None,
-        deriv: Any = 0,
-        which: str = "mean",
-        offset: Any = None,
-        exposure: Any = None,
-    ) -> Array:
-        """Curves from the posterior, of shape (size, rows). The seed defaults to the fit's."""
-        target, size = self._places.target(deriv, which), check_whole("size", size, 1, limits.DRAWS)
-        rng = np.random.default_rng(
-            self._fit.job.seed if seed is None else check_whole("seed", seed, 0, limits.SEED)
-        )
-        query = self._places.query(new, offset=offset, exposure=exposure)
-        if size * len(query.index) > limits.DRAWN_VALUES:
-            raise LocalBayesError(
-                f"{size:,} curves at {len(query.index):,} rows exceed the limit of "
-                f"{limits.DRAWN_VALUES:,} values. Ask for fewer of either."
-            )
-        posterior, draws = Posterior(self._fit, self._fit.curve, query, target), np.zeros((size, 0))
-        if len(query.points):
-            with showing(self._progress):
-                draws = posterior.draws(size, rng)
-            if new is not None:
-                self._places.warn_of(query, target, posterior.jet)
-        return spread_out(query, draws.T).T
-
-    def survival_function(
-        self, new: Any = None, times: Any = None, *, offset: Any = None
-    ) -> pd.DataFrame:
-        """For Cox, each row's probability of surviving past each time, with times as columns.
-
-        `times` defaults to the event times.
-        """
-        eta = partial(self.predict, new, which="link", offset=offset)
-        return survival_table(self._places, self._rows, new, times, eta)
 
     @cached_property
     def _test(self) -> StartTest:
@@ -309,6 +58,11 @@ class Results(Fitted):
 
     def test_start(self) -> StartTest:
         """Is the parametric start adequate? Without a named start, is a straight line?
+
+        Returns
+        -------
+        StartTest
+            With `statistic`, `pvalue` and `regions`. It prints as a verdict in words.
 
         Examples
         --------
@@ -320,7 +74,25 @@ class Results(Fitted):
         return self._test
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """A statsmodels `Summary`: print it, or use `as_html()` and `as_latex()`."""
+        """The terms and their tests, where the start fails, what to worry about, and the rest.
+
+        Parameters
+        ----------
+        alpha : float
+            For the coefficients' intervals.
+
+        Returns
+        -------
+        Summary
+            statsmodels' class: print it, or use `as_html()`, `as_latex()` or `as_csv()`.
+
+        Examples
+        --------
+        >>> import localbayes as lbr
+        >>> res = lbr.fit("disasters ~ local(year)", lbr.datasets.load("coal"), family="poisson")
+        >>> "Deviance explained" in res.summary().as_text()
+        True
+        """
         from .summary import summarise  # statsmodels is slow to import
 
         job, alpha = self._fit.job, check_alpha(alpha)
@@ -346,10 +118,11 @@ class Results(Fitted):
         term: str | None = None,
         reference: Mapping[str, Any] | None = None,
     ) -> Axes:
-        """Draw the fit, and return the first Axes. It never calls `show()`.
+        """Draw the fit. It never calls `show()`.
 
-        One covariate gives the data, band, curve and dashed start; two give contours with their
-        standard error beside them; more give a panel for each, with the others at their medians.
+        One covariate gives the data, the curve and its band, a named start, and any repairs. Two
+        give a map beside its standard error, and more a section along each. A sum gives a panel
+        for each term, on the link scale, with partial residuals.
 
         Parameters
         ----------
@@ -357,16 +130,30 @@ class Results(Fitted):
             Where to draw. A single Axes is divided if several panels are needed.
         alpha : float or sequence of float
             One band for each, such as ``(0.5, 0.05)`` for 50% inside 95%.
-        simultaneous, prediction : bool
-            Make the bands simultaneous; add the interval for a new observation.
-        deriv, which
-            As in `predict`.
+        simultaneous : bool
+            Make the bands simultaneous.
+        prediction : bool
+            Add the interval for a new observation. A sum is then drawn as sections of the whole.
+        deriv, which, term, reference : optional
+            As in `bands`.
         draws : int
             The number of posterior curves to add.
         data, start, start_weight, rug, legend : bool
-            Show the rows; the start; a strip of the weight that the start keeps; a rug; a legend.
+            Show the rows; the start and its repairs; a strip of rho(x); a rug; a legend.
         color : color, optional
-            Of a single curve. The default is the style's first.
+            Of a single curve. The default is the next in the Axes' cycle.
+
+        Returns
+        -------
+        Axes
+            The first panel.
+
+        Examples
+        --------
+        >>> import localbayes as lbr
+        >>> res = lbr.fit("accel ~ local(times)", lbr.datasets.load("mcycle"))
+        >>> res.plot(deriv=1, simultaneous=True).get_ylabel()
+        'slope of accel in times'
         """
         from ..plots.figure import draw, targets_for
         from ..plots.look import Look
@@ -380,7 +167,22 @@ class Results(Fitted):
             return draw(ax, self._places, self._rows, targets, look, predict)
 
     def plot_diagnostics(self) -> Figure:
-        """Residual plots, a Q-Q plot, local sigma, autocorrelation, and the criterion against h."""
+        """Draw the residuals, their spread and autocorrelation, and any random effects.
+
+        The residuals are quantile residuals, randomised for a discrete response, so they are
+        standard normal in every family if the model is right.
+
+        Returns
+        -------
+        Figure
+
+        Examples
+        --------
+        >>> import localbayes as lbr
+        >>> res = lbr.fit("disasters ~ local(year)", lbr.datasets.load("coal"), family="poisson")
+        >>> res.plot_diagnostics().axes[0].get_ylabel()
+        'quantile residual'
+        """
         from ..plots.diagnostics import draw_diagnostics
 
         with showing(self._progress):

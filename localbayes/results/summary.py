@@ -66,6 +66,8 @@ def _model(spec: ModelSpec, intake: Intake, fit: Fit) -> Cells:
         levels = variable.kind.levels
         shown = ", ".join(map(str, levels[:12])) + ", ..." * (len(levels) > 12)
         rows.append(["Groups:", f"{len(levels)} by {variable.name}: {shown}"])
+    if design.strata is not None:
+        rows.append(["Strata:", f"{len(design.strata.seen):,} by {design.strata.name}"])
     for name, given in intake.reader.extras.items():
         label = name.replace("freq_weights", "frequency").title()
         rows.append([f"{label}:", given if isinstance(given, str) else "as given"])
@@ -96,14 +98,13 @@ def _spread(results: Fitted, fit: Fit) -> Cells:
     family, sigma = fit.family, np.sqrt(results.scale)
     if not family.linear:
         return [["Dispersion:", _number(results.scale)]] * (family.dispersion is None)
-    if not family.pools:
-        return [["Scale:", _number(sigma)]]
+    name = "Sigma" if family.pools else "Scale"
     if fit.variance is not None:
         points = (fit.pool.rows or fit.pool.pooled().sample).points
         local = sigma * np.sqrt(fit.variance(points.take(evenly(len(points), 400))))
         if local.max() >= 1.05 * local.min() or fit.job.variance == "local":
-            return [["Sigma (local):", f"{local.min():.3g} to {local.max():.3g}"]]
-    return [["Sigma:", _number(sigma)]]
+            return [[f"{name} (local):", f"{local.min():.3g} to {local.max():.3g}"]]
+    return [[f"{name}:", _number(sigma)]]
 
 
 def _window(fit: Fit, intake: Intake, k: int) -> Cells:
@@ -215,9 +216,12 @@ def _notes(results: Fitted, spec: ModelSpec, test: StartTest | None) -> Notes:
 def summarise(results: Fitted, spec: ModelSpec, test: StartTest | None, alpha: float) -> FitSummary:
     """`test` is None where the fit used no start."""
     intake, fit = results._intake, results._fit
+    long, short = _model(spec, intake, fit), _headline(results, intake, fit)
+    if len(short[0][1]) > 28:  # a family with a long title
+        long.insert(1, short.pop(0))
     return FitSummary(
         Content(
-            Facts(_model(spec, intake, fit), _headline(results, intake, fit)),
+            Facts(long, short),
             _terms(results, fit),
             _notes(results, spec, test),
             _coefficients(results, fit, alpha),

@@ -48,6 +48,12 @@ def test_sums_and_formulas(terms, columns, written):
     close(model.predict(DATA[columns]), fit("gaussian", DATA, written).fittedvalues)
 
 
+@pytest.mark.parametrize("options", [{"family": "gamma"}, {"family": "quantile", "q": 0.8}])
+def test_families(options):
+    model = lbr.LocalBayesRegressor(**options).fit(DATA[["x"]], DATA["time"])
+    close(model.predict(DATA[["x"]]), lbr.fit("time ~ local(x)", DATA, **options).fittedvalues)
+
+
 def test_many_features_make_a_sum():
     X = np.random.default_rng(0).uniform(size=(300, 9))
     y = wave(X[:, :6]).sum(axis=1) + 0.1 * table(300)["z"]

@@ -68,6 +68,15 @@ def test_coefficients_maps_and_products():
     close(y, res.predict(pd.DataFrame({"time": x, "g": "b"}), term="time:g"))
 
 
+def test_groups_and_a_start_in_a_sum():
+    res = fit("gaussian", DATA, "local(x, by=g) + local(u) + start(x)")
+    grouped, plain = res.plot().figure.axes
+    assert grouped.get_title() == "local(x) beyond the start"
+    x, y = grouped.lines[1].get_data()
+    close(y, res.predict(pd.DataFrame({"x": x, "g": "b"}), term="local(x)"))
+    assert [line.get_label() for line in plain.lines[:1]] == ["fit"]
+
+
 def test_each_term_has_its_own_strip():
     data = table(400).assign(y=lambda d: d["y"] - np.sin(5 * d["x"]))
     data["y"] += 3 * np.exp(-0.5 * ((data["x"] - data["x"].median()) / 0.02) ** 2)

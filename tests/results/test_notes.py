@@ -63,3 +63,13 @@ def test_a_hole_in_a_surface_is_warned_of():
     res.predict({"x": [0.4], "u": [0.4]})
     with pytest.warns(lbr.LocalBayesWarning, match="in a gap"):
         res.predict({"x": [0.9], "u": [0.9]})
+
+
+@pytest.mark.parametrize("window", ["", ", h=0.2"])
+def test_regions_are_against_the_start_that_is_shown(window):
+    ethanol = lbr.datasets.load("ethanol")
+    res = lbr.fit(f"NOx ~ local(E{window}) + start(poly(E, 2))", ethanol, variance="local")
+    regions = res.test_start().regions
+    parts = res.decompose(regions[["E_from", "E_to"]].mean(axis=1).to_numpy())
+    assert list(regions["data"]) == ["above", "below", "above", "below", "above"]
+    assert list(parts["mean"] > parts["start"]) == list(regions["data"] == "above")

@@ -91,6 +91,26 @@ def test_every_family_has_a_whole_summary(family):
         assert float(found[label][0].replace(",", "")) == pytest.approx(value, rel=1e-3)
 
 
+@pytest.mark.parametrize(
+    ("response", "options", "parameter"),
+    [
+        ("time", {"family": "gamma"}, "shape"),
+        ("count * (1 + u)", {"family": "tweedie"}, "power"),
+        ("count * won", {"family": "negativebinomial"}, "theta"),
+        ("time / (1 + time)", {"family": "beta"}, "precision"),
+        ("y", {"family": "quantile", "q": 0.8}, None),
+        ("y", {"family": "adaptive"}, None),
+    ],
+)
+def test_further_families(pyplot, response, options, parameter):
+    res = lbr.fit(f"I({response}) ~ local(x) + z", DATA, **options)
+    assert 0.05 < explained(res) < 0.95 and "autocorrelated" not in words(res)
+    if parameter:
+        shown = float(facts(res)[f"{parameter.title()}:"][0])
+        assert shown == pytest.approx(res.family_params[parameter], rel=1e-3)
+    assert ("0.8 quantile" in res.plot().get_ylabel()) == ("q" in options)
+
+
 def test_phi_and_the_spread_of_random_effects():
     res = lbr.fit("anomaly ~ local(year) + ar(year)", load("temperature"))
     assert facts(res)["Autocorrelation phi:"] == [f"{res.autocorrelation:.3f}"]
