@@ -11,7 +11,7 @@ from ..records import Rows
 from .base import Likelihood
 from .mixture import Mixture, fit_mixture
 from .predictive import Predictive, Tails, quantile
-from .standardised import Learnt, Shaped, Standardised
+from .standardised import MOST_SPENT, Learnt, Shaped, Standardised
 
 _HALVINGS = 40
 
@@ -70,9 +70,12 @@ class _OwnDensity(Standardised):
     def learn(self, errors: Array, df: float) -> Learnt:
         # The steps of a rounded response are not humps: the curve would stick to one of them.
         steps, count = np.diff(np.unique(self.rows.y)), self.rows.count
-        least = (np.median(steps) / np.median(self.spread)) ** 2 / 2 if len(steps) else 1.0
+        least = (steps.min() / np.median(self.spread)) ** 2 / 2 if len(steps) else 1.0
         middle = float(np.median(errors))  # far outliers take the mean away from all the others
         density = fit_mixture(errors - middle, count, float(least))
         density = density._replace(mean=density.mean + middle)
         variance = float(np.average(errors**2, weights=count))
-        return Learnt(replace(self.family, density=density), density, variance)
+        # These errors are of rows left out of the fit, so the curve's own error is among them.
+        own = 1 - min(df / count.sum(), MOST_SPENT)
+        proper = Mixture(density.share, density.mean * np.sqrt(own), density.variance * own)
+        return Learnt(replace(self.family, density=proper), density, variance)

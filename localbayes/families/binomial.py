@@ -73,4 +73,7 @@ class QuasiBinomial(Binomial):
         return super().loglik(y, mean, weight, 1) / scale
 
     def limit(self, new: Predictive, share: float) -> Array:
-        return share_limit(new, new.noise, share)
+        """A beta's, or an edge that a binomial share with this variance reaches as often."""
+        edge = float(share > 0.5)
+        reached = np.abs(1 - edge - new.mean) ** (1 / new.noise) > min(share, 1 - share)
+        return np.where(reached, edge, share_limit(new, new.noise, share))

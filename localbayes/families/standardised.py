@@ -18,6 +18,7 @@ from .base import Family, Likelihood
 from .gaussian import Gaussian
 from .student import Huber, Robust
 
+MOST_SPENT = 0.5  # the leverage beyond which a residual is not magnified any further
 _REFITS = 8  # of the shape. It has settled long before, and a choice in it could flip for ever
 
 
@@ -65,6 +66,7 @@ class Standardised(Robust):
     shape: Shape | None = None
     tilt: float = 0.0  # taken off psi, so that its equation holds at the wanted level
     steepness: float = 1.0  # mean(psi')
+    spent: float = 0.0  # the mean leverage
     refits: int = 0
 
     def centre(self, errors: Array) -> float:
@@ -95,7 +97,7 @@ class Standardised(Robust):
             return self.after_pilot(eta, np.full(len(eta), self.sigma(eta)))[0].updated(eta, df)
         errors, count = self.errors(eta), self.rows.count
         # Each row has drawn the curve to itself. A shape learnt from that would draw it closer.
-        spent = min(df / count.sum(), 0.5)
+        spent = min(df / count.sum(), MOST_SPENT)
         errors = errors + spent / (1 - spent) * (0 if self.shape is None else self._pull(errors))
         errors -= self.centre(errors)
         family, shape, variance = self.learn(errors, df)
@@ -109,21 +111,24 @@ class Standardised(Robust):
             family=replace(family, level_doubt=float(doubt)),
             shape=shape,
             steepness=steepness,
+            spent=spent,
             refits=self.refits + 1,
         )
-        return new._levelled(eta)
+        return replace(new, tilt=float(np.average(pull, weights=count)))._levelled(eta)
 
     def _levelled(self, eta: Array) -> Standardised:
         assert self.shape is not None
         errors = self.errors(eta)
-        pull = self.shape.pull(errors - self.centre(errors))[0]
+        wider = errors + ((1 - self.spent) ** -0.5 - 1) * self._pull(errors)  # studentised
+        pull = self.shape.pull(errors - self.centre(wider))[0]
         return replace(self, tilt=float(np.average(pull, weights=self.rows.count / self.spread)))
 
     def loss(self, eta: Array) -> float:
+        """Its derivative is the score times the precisions that an uneven spread gives the rows."""
         assert self.shape is not None
         errors = self.errors(eta)
-        each = self.spread**2 * (self.shape.loss(errors) - self.tilt * errors)
-        return 2 * float(self.rows.mass @ each) / self.steepness
+        each = self.shape.loss(errors) - self.tilt * errors
+        return 2 * self.family.scale * float(self.rows.count @ each) / self.steepness
 
     def derivatives(self, eta: Array) -> tuple[Array, Array]:
         if self.shape is None:

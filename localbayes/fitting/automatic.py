@@ -315,7 +315,7 @@ def _fit(job: Job, pool: Pool, starts: GroupStarts | None, bins: Pool | None) ->
             terms=terms,
             known=rows.offset + known(rows.points)[:, 0],
             groupings=job.groupings,
-            variance=job.variance if job.prior is None else "constant",
+            variance=job.joint_variance,
             copies=1 if pooled is None else pooled.copies,
             repairs=None if settled is None else settled.state.repairs,
         )

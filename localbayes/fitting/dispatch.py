@@ -180,7 +180,8 @@ def _shaped(fit: Fit) -> Fit:
 def run(job: Job, pool: Pool) -> Fit:
     if pool.rows is not None:
         job = with_centred_factors(job, pool.rows)
-    if stands_alone(job) and (alone := by_scoring(job, pool)) is not None:
+    plain = stands_alone(job) and job.joint_variance == "constant"
+    if plain and (alone := by_scoring(job, pool)) is not None:
         fit = _alone(job, pool, alone)
     else:
         fit = _with_windows(_of_joint(fit_automatic(job, pool), pool))

@@ -121,6 +121,15 @@ class Job:
         return all(plan.automatic for plan in self.plans)
 
     @property
+    def joint_variance(self) -> str:
+        """What the joint fit does about a changing spread.
+
+        Under a named prior that is left to the windows, unless the likelihood itself needs it.
+        """
+        needed = self.variance == "local" and not self.family.pools
+        return self.variance if self.prior is None or needed else "constant"
+
+    @property
     def shaped(self) -> list[int]:
         """The local terms that must only rise, or only fall."""
         return [k for k, plan in enumerate(self.plans) if plan.shape]
@@ -145,10 +154,6 @@ def _check_family(plan: Plan) -> None:
         plan.variance == "local" and not family.uneven,
         f"variance='local' is for family='gaussian', 'quantile' or 'adaptive'; got family={name}. "
         "Leave variance out.",
-    )
-    _refuse(
-        plan.variance == "local" and prior is not None and not family.pools,
-        f"With family={name}, variance='local' needs prior='auto'. Leave one of them out.",
     )
     _refuse(
         plan.correction == "multiplicative" and family.link.name == "logit",

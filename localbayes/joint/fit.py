@@ -132,9 +132,12 @@ def fit_joint(request: Request) -> Settled:
             state.scale * (np.ones(len(state.count)) if weighting is None else weighting.variance)
         )
         likelihood, eta = family.likelihood(request.rows).after_pilot(state.eta, spread)
-        weighting = weighting and weighting._replace(precision=1 / weighting.variance)
+        if weighting is not None:
+            typical = np.average(weighting.variance, weights=state.count)
+            weighting = weighting._replace(precision=typical / weighting.variance)
         precision = constant(1.0, len(eta)) if weighting is None else weighting.precision
-        state = state.posed(eta, likelihood=likelihood.updated(eta, state.df), precision=precision)
+        likelihood = likelihood.updated(eta, state.df + state.effects_df)
+        state = state.posed(eta, likelihood=likelihood, precision=precision)
         state = _repaired(settle(state, "full", 0.01, 12))
     state = settle(state, "none", _SETTLED, 60)
     converged = state.problem.likelihood.quadratic or state.movement < _SETTLED

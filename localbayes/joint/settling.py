@@ -49,7 +49,7 @@ def settle(state: State, effort: str, tolerance: float, rounds: int) -> State:
         else:
             eta = state.safe_step()
             if effort != "none":
-                likelihood = likelihood.updated(eta, state.df)
+                likelihood = likelihood.updated(eta, state.df + state.effects_df)
             state = state.posed(eta, likelihood=likelihood)
     return state
 

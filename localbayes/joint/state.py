@@ -172,7 +172,8 @@ class State:
         """The same priors, for a changed problem or a new approximation about `eta`."""
         problem = replace(self.problem, **changes)  # type: ignore[arg-type]
         eta = problem.known + self.rows.eta if eta is None else eta
-        rows = Linearised.of(problem.likelihood, problem.known, eta, self.df, problem.precision)
+        df = self.df + self.effects_df
+        rows = Linearised.of(problem.likelihood, problem.known, eta, df, problem.precision)
         rows = replace(rows, dispersion=problem.dispersion or rows.dispersion)
         equations, integrated = problem.equations(rows)
         return replace(self, problem=problem, rows=rows, equations=equations, integrated=integrated)
@@ -193,7 +194,7 @@ class State:
         """
         rows, likelihood = self.rows, self.problem.likelihood
         eta, step, share = self.problem.known + rows.eta, self.fitted - rows.eta, 1.0
-        weighted = rows.weight / self.problem.precision * step
+        weighted = rows.weight * step
         slope, square, loss = weighted @ (rows.z - rows.eta), weighted @ step, likelihood.loss(eta)
         while share > 1e-6:
             with np.errstate(over="ignore", invalid="ignore"):
