@@ -1,6 +1,6 @@
 PYTHON ?= python3
 
-.PHONY: demo test lint vignettes
+.PHONY: demo test lint vignettes docs
 
 demo: .venv-demo/ready
 	.venv-demo/bin/python vignettes/demo.py
@@ -16,6 +16,10 @@ lint: .venv-test/ready
 vignettes: .venv-demo/ready
 	.venv-demo/bin/python vignettes/build.py
 
+docs: .venv-docs/ready
+	.venv-docs/bin/mkdocs build --strict
+
+.venv-docs/ready: PACKAGE = .[docs]
 .venv-demo/ready: PACKAGE = .
 .venv-test/ready: PACKAGE = .[test,lint]
 .venv-%/ready: pyproject.toml

@@ -49,4 +49,5 @@ def load(name: str) -> pd.DataFrame:
     >>> lbr.datasets.load("coal").shape
     (112, 2)
     """
-    return pd.read_csv(_FOLDER / f"{check_choice('The table', name, names())}.csv")
+    table = pd.read_csv(_FOLDER / f"{check_choice('The table', name, names())}.csv")
+    return table.assign(date=pd.to_datetime(table["date"])) if "date" in table else table

@@ -74,7 +74,14 @@ class Model:
         seed: int = 0,
         progress: bool | str = "auto",
     ) -> Model:
-        """Read and check the data. The arguments are those of `localbayes.fit`."""
+        """Read and check the data. The arguments are those of `localbayes.fit`.
+
+        Examples
+        --------
+        >>> import localbayes as lbr
+        >>> print(lbr.Model.from_formula("flow ~ local(year)", lbr.datasets.load("nile")).spec)
+        flow ~ local(year)
+        """
         spec = parse(str(formula) if isinstance(formula, ModelSpec) else formula)
         family, found = find_family(family, q), find_prior(prior)
         check_form(spec.response.kind, family)
@@ -106,7 +113,14 @@ class Model:
         return cls(spec, intake, pool, job, progress)
 
     def fit(self) -> Results:
-        """Fit the model. What needs attention is both a warning and a note in the summary."""
+        """Fit the model. What needs attention is both a warning and a note in the summary.
+
+        Examples
+        --------
+        >>> import localbayes as lbr
+        >>> lbr.Model.from_formula("flow ~ local(year)", lbr.datasets.load("nile")).fit().nobs
+        100
+        """
         with bar.showing(self._progress):
             outcome = run(self._job, self._pool)
         for note in findings_in_words(outcome, self._intake.design):

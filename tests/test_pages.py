@@ -1,5 +1,6 @@
 """The README, the manual and the vignettes run, and the manual covers the public names."""
 
+import inspect
 import re
 import runpy
 from pathlib import Path
@@ -29,12 +30,16 @@ def test_page_runs_and_its_links_lead_somewhere(page, pyplot, tmp_path):
 
 def test_public_names_are_documented():
     manual = "".join(page.read_text(encoding="utf-8") for page in ROOT.glob("docs/*.md"))
-    public = {name: getattr(lbr, name) for name in [*lbr.__all__, "LocalBayesRegressor"]}
+    public = {
+        name: getattr(lbr, name)
+        for name in [*lbr.__all__, "LocalBayesRegressor", "LocalBayesClassifier"]
+    }
     for holder in (lbr.Results, lbr.Model):
         public |= {name: getattr(holder, name) for name in dir(holder) if not name.startswith("_")}
     public |= {name: getattr(lbr.datasets, name) for name in lbr.datasets.__all__}
     for name, value in public.items():
         assert value.__doc__, name
+        assert ">>>" in value.__doc__ or not inspect.isroutine(value), f"{name} needs an example"
         assert re.search(rf"`[\w.]*\b{name}\b", manual), name
 
 
@@ -42,3 +47,8 @@ def test_every_table_has_its_source():
     notice = (ROOT / "data" / "README.md").read_text(encoding="utf-8")
     for name in lbr.datasets.names():
         assert f"`{name}`" in notice and len(lbr.datasets.load(name)) > 20
+
+
+def test_the_site_lists_every_page():
+    listed = re.findall(r"[\w/-]+\.md", (ROOT / "mkdocs.yml").read_text(encoding="utf-8"))
+    assert {page.relative_to(ROOT).as_posix() for page in PAGES} <= set(listed)

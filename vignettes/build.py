@@ -41,6 +41,8 @@ def build(page, folder):
 if __name__ == "__main__":
     plt.switch_backend("agg")
     (HERE / "figures").mkdir(exist_ok=True)
+    for old in HERE.glob("figures/*.png"):
+        old.unlink()
     for page in sorted(HERE.glob("*.md")):
         page.write_text(build(page, HERE / "figures"), encoding="utf-8")
         print("built", page.name)

@@ -36,6 +36,7 @@ class Region(NamedTuple):
     low: Array
     high: Array
     above: bool  # the data lie above the start
+    size: float  # the greatest gap, in standard errors
 
 
 def _smooth_test(fit: Fit, k: int) -> TermTest:
@@ -123,9 +124,8 @@ def _regions(automatic: Automatic, null: State, shown: GroupStarts | None) -> li
             for own in (_stretches if x.shape[1] == 1 else _patches)(
                 x, ratio, np.abs(ratio) >= clear
             ):
-                regions.append(
-                    Region(k, group, x[own].min(axis=0), x[own].max(axis=0), ratio[own[0]] > 0)
-                )
+                ends, size = (x[own].min(axis=0), x[own].max(axis=0)), np.abs(ratio[own]).max()
+                regions.append(Region(k, group, *ends, ratio[own[0]] > 0, size))
     return regions
 
 

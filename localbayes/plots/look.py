@@ -144,7 +144,7 @@ def scatter(
         mpl.rcParams["lines.markersize"] ** 2 * share,
         marker=marker,
         color=ink() if color is None else color,
-        alpha=0.45 if len(y) < 800 else 0.22,
+        alpha=float(np.clip(14 / np.sqrt(len(y) + 1), 0.2, 0.45)),
         linewidths=0,
         zorder=0.9,
         label=label,

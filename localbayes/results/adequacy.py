@@ -105,12 +105,10 @@ def run_test(fit: Fit, design: Design) -> StartTest:
     elif verdict.pvalue > LEVEL:
         words = f"{subject} is adequate: the data show no clear departure from it ({figure})."
     else:
-        words, places = (
-            f"{subject} is rejected ({figure}).",
-            [_where(r, design, fit) for r in regions],
-        )
-        if (more := len(places) - _NAMED) > 1:
-            places[_NAMED:] = [f"and depart from it in {more} more places"]
+        words, more = f"{subject} is rejected ({figure}).", len(regions) - _NAMED
+        clearest = np.argsort([-region.size for region in regions])[: _NAMED + (more == 1)]
+        places = [_where(regions[k], design, fit) for k in sorted(clearest)]
+        places += [f"and depart from it less clearly in {more} more places"] * (more > 1)
         where = " The misfit is spread along the curve, in detail too fine to place."
         where = f" The data lie {'; '.join(places)}." if places else where
     size = float(np.sqrt(max(verdict.statistic - verdict.shapes + 1, 0)))

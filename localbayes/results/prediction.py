@@ -71,6 +71,15 @@ class Prediction:
     predicted_mean, se_mean : ndarray
         The estimate and its posterior standard deviation, with NaN for an incomplete row.
     row_labels : Index
+        Those of the rows.
+
+    Examples
+    --------
+    >>> import localbayes as lbr
+    >>> res = lbr.fit("flow ~ local(year)", lbr.datasets.load("nile"))
+    >>> prediction = res.get_prediction({"year": [1880, 1950]})
+    >>> prediction.conf_int(obs=True).shape, prediction.summary_frame(alpha=0.1).shape
+    ((2, 2), (2, 6))
     """
 
     def __init__(
