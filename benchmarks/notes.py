@@ -17,8 +17,9 @@ import localbayes as lbr
 SEEDS = range(60)
 NOTES = {  # by a phrase that only that note has
     "start rejected": " is rejected (",
+    "start doubtful": "is doubtful",
     "repair, stated": (" except for ", "and beside that"),
-    "repair, doubtful": "There may be",
+    "repair, unsure": "There may be",
     "autocorrelated": "are autocorrelated",
     "overdispersed": "are overdispersed",
     "oversmooths": "oversmooths",
@@ -40,6 +41,7 @@ CASES = {  # the formula, the rows, the response, and the options: each is a rig
     "normal": (NAMED, 300, "normal", {}),
     "automatic": (CURVE, 300, "normal", {}),
     "waves": (CURVE, 150, "waves", {}),
+    "fast waves": (CURVE, 200, "fast", {}),
     "fanning": (NAMED, 300, "fanning", {}),
     "heavy tails": (NAMED, 300, "heavy", {"family": "student"}),
     "counts": (NAMED, 300, "counts", {"family": "poisson"}),
@@ -69,6 +71,7 @@ def table(n, response, rng):
     y = {
         "normal": lambda: curve + noise,
         "waves": lambda: np.sin(25 * x) + noise,
+        "fast": lambda: np.sin(80 * x) + noise,
         "plateau": lambda: expit(12 * x - 4) + noise,
         "fanning": lambda: curve + noise * (0.3 + 2 * x),
         "heavy": lambda: curve + 0.3 * rng.standard_t(3, n),
@@ -90,7 +93,7 @@ def notes_of(name, seed):
     text = lbr.fit(formula, table(n, response, rng), **options).summary().extra_txt
     found = {k: any(part in text for part in np.atleast_1d(v)) for k, v in NOTES.items()}
     if "start(" not in formula:  # the line that is tested in its place is truly wrong
-        found["start rejected"] = np.nan
+        found["start rejected"] = found["start doubtful"] = np.nan
     return found
 
 

@@ -28,6 +28,7 @@ class TermTest(NamedTuple):
     df: float
     statistic: float
     pvalue: float
+    tested: int  # the statistic's own degrees of freedom
 
 
 class Region(NamedTuple):
@@ -46,7 +47,7 @@ def _smooth_test(fit: Fit, k: int) -> TermTest:
     verdict, df = test_terms(automatic.settled, null, blocks), automatic.df_of(label)
     if k in fit.windows:
         df = max(fit.windows[k].curve.df - (fit.job.plans[k].domain.factor is None), 0)
-    return TermTest(label, df, verdict.statistic, verdict.pvalue)
+    return TermTest(label, df, verdict.statistic, verdict.pvalue, verdict.shapes)
 
 
 def _global_test(fit: Fit, label: str, columns: list[int]) -> TermTest:
@@ -61,7 +62,7 @@ def _global_test(fit: Fit, label: str, columns: list[int]) -> TermTest:
         if np.isinf(degrees)
         else fdtrc(len(own), degrees, statistic / len(own))
     )
-    return TermTest(label, len(own), statistic, float(tail))
+    return TermTest(label, len(own), statistic, float(tail), len(own))
 
 
 def test_each_term(fit: Fit) -> list[TermTest]:

@@ -108,7 +108,6 @@ def draw_marks(ax: Axes, extent: Extent, kind: Kind, marks: Marks, color: Any, k
     scatter(ax, coordinates(kind, marks.x), marks.y, color, MARKERS[k % len(MARKERS)], label)
     if "residuals" in marks.label and not marks.pooled and len(marks.y) > 200:
         extent.keep(np.quantile(marks.y, [0.005, 0.995]))  # the terms are the subject here
-        extent.want(marks.y)
     else:
         extent.keep(marks.y)
 

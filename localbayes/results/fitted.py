@@ -217,7 +217,7 @@ class Fitted:
     @property
     def terms(self) -> pd.DataFrame:
         """Is each term needed at all? Its `df`, a chi-squared `statistic`, and a `pvalue`."""
-        return self._terms.copy()
+        return self._terms.drop(columns="tested")
 
     @property
     def repairs(self) -> pd.DataFrame:

@@ -165,12 +165,12 @@ def _pvalue(value: float) -> str:
 
 def _terms(results: Fitted, fit: Fit) -> Table:
     beyond = " beyond the start" * (fit.job.start.kind != "auto")
-    rows = [
-        [f"{label}{beyond * (k < len(fit.job.plans))}", f"{max(df, 0):.2f}"]
-        + ([_statistic(statistic), _pvalue(pvalue)] if np.isfinite(pvalue) else ["", ""])
-        for k, (label, df, statistic, pvalue) in enumerate(results.terms.itertuples())
-    ]
-    return Table(["Term", "df", "chi2", "p-value"], rows)
+    rows = []
+    for k, (label, df, statistic, pvalue, tested) in enumerate(results._terms.itertuples()):
+        test = [_statistic(statistic), f"{tested:.0f}", _pvalue(pvalue)]
+        name = f"{label}{beyond * (k < len(fit.job.plans))}"
+        rows.append([name, f"{max(df, 0):.2f}", *(test if np.isfinite(pvalue) else [""] * 3)])
+    return Table(["Term", "df", "chi2", "on df", "p-value"], rows)
 
 
 def _coefficients(results: Fitted, fit: Fit, alpha: float) -> Table:

@@ -57,7 +57,7 @@ def test_terms_come_before_notes_and_coefficients():
     found, text = facts(res), words(res)
     for label, (df, statistic, pvalue) in res.terms.iterrows():
         assert found[label][:2] == [f"{df:.2f}", f"{statistic:.2f}"]
-        assert found[label][2] == ("<0.001" if pvalue < 0.001 else f"{pvalue:.3f}")
+        assert found[label][3] == ("<0.001" if pvalue < 0.001 else f"{pvalue:.3f}")
     order = [text.index(part) for part in ("Deviance explained", "p-value", "rejected", "std err")]
     assert order == sorted(order)
 
