@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..arrays import Array, chunks
+from ..arrays import Array, chunks, evenly
 from ..joint.equations import Repair
 from ..joint.posterior import JointPosterior
 from ..progress import track
@@ -22,6 +22,7 @@ from ..windows.axes import Axes, beyond
 from .base import Curve, Jet, joined, standardised
 from .walls import UNSURE, Walls
 
+_CENTRED = 30_000  # rows over which the columns are averaged
 _FAR = 0.3  # of the range: the distance from the data at which `Ignorance` has its full size
 _NO_GAP = 0.05  # likewise, the widest distance to a row that is no gap
 
@@ -272,7 +273,13 @@ class JointCurve(Curve):
         return replace(self, chosen=frozenset(labels), known=self.known if known else None)
 
     def centred(self, points: Points, count: Array) -> JointCurve:
-        """With mean 0 over some points."""
+        """With mean 0 over some points. Of very many, a sample will do for all but the level."""
+        if len(points) > _CENTRED:
+            some = evenly(len(points), _CENTRED)
+            rough = self.centred(points.take(some), count[some])
+            assert rough.centre is not None
+            rough.centre[0] += np.average(rough.mean(points), weights=count)
+            return rough
         total = sum(
             count[part] @ self.features(points.take(part))[:, 0] for part in self._chunks(points)
         )

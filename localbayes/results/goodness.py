@@ -13,9 +13,11 @@ from scipy.special import ndtri
 from ..arrays import Array, evenly, take
 from ..fitting.fit import Fit
 from ..frames.reader import Query
+from ..windows.axes import Axis
 from .residuals import RowFit
 
 _LEVEL_ROWS = 20_000  # enough to place a constant, where that has no formula
+_SERIES_ROWS = 100_000  # enough to see any autocorrelation that matters
 _FALSE_ALARM = 0.001  # of the test for autocorrelation, over all the covariates
 
 
@@ -154,6 +156,14 @@ class Autocorrelation(NamedTuple):
     tied: bool
 
 
+def _enough(x: Array, series: Array, axis: Axis) -> Array:
+    """Of very many rows, the first in order of series and time; or if most are tied, a sample."""
+    if len(x) <= _SERIES_ROWS or axis.distinct * (series.max() + 1) < len(x) / 100:
+        return evenly(len(x), _SERIES_ROWS)
+    place = series + axis.linear(x) / 2
+    return np.flatnonzero(place <= np.partition(place, _SERIES_ROWS)[_SERIES_ROWS])
+
+
 def autocorrelated(rows: RowFit, freedom: dict[int, float]) -> Autocorrelation | None:
     """The first covariate along which the residuals are clearly and materially correlated.
 
@@ -162,7 +172,10 @@ def autocorrelated(rows: RowFit, freedom: dict[int, float]) -> Autocorrelation |
     score, information = scores(rows)
     clear = -ndtri(_FALSE_ALARM / max(len(freedom), 1))
     for j, df in freedom.items():
-        series = Series.of(rows.table.query.points.x[:, j], series_of(rows), score, information)
+        x, codes, axis = rows.table.query.points.x[:, j], series_of(rows), rows.fit.pool.axes[j]
+        own = _enough(x, codes, axis)
+        series = Series.of(x[own], codes[own], score[own], information[own])
+        df *= min(len(series.values) / axis.distinct, 1) if len(x) > _SERIES_ROWS else 1
         if series.pairs(1) < 30:
             continue
         # Smoothing leaves neighbours negatively correlated. A curve that chases correlated

@@ -242,7 +242,7 @@ class Places:
         reach = np.array(
             [max(0.15 * a.length, 1.2 * np.diff(a.values).max() * (a.distinct <= 12)) for a in axes]
         )
-        reach *= max(1, (60 / len(rows)) ** 0.5)
+        reach *= max(1, (120 / len(rows)) ** 0.5)
         box = np.array([a.period or 0 for a in axes]) / reach
         tree = cKDTree(wrap(rows / reach, box), boxsize=box if box.any() else None)
         return tree.query(wrap(x / reach, box))[0] > 1

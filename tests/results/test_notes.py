@@ -73,3 +73,10 @@ def test_regions_are_against_the_start_that_is_shown(window):
     parts = res.decompose(regions[["E_from", "E_to"]].mean(axis=1).to_numpy())
     assert list(regions["data"]) == ["above", "below", "above", "below", "above"]
     assert list(parts["mean"] > parts["start"]) == list(regions["data"] == "above")
+
+
+@pytest.mark.parametrize(("phi", "noted"), [(0, False), (0.4, True)])
+def test_autocorrelation_in_a_long_series(phi, noted):
+    t = np.random.default_rng(0).permutation(150_000)
+    res = lbr.fit("y ~ local(t)", {"t": t, "y": serial(phi, 150_000)[t]})
+    assert ("add ar(t)." in words(res)) == noted

@@ -23,3 +23,8 @@ def test_sample_holds_little_more_than_its_answer():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert draws.shape == (15_000, 2000) and peak < 1.7 * draws.nbytes
+
+
+def test_a_term_of_many_rows_has_mean_zero():
+    res = fit("gaussian", table(40_000), "local(x) + local(u)")
+    assert abs(res.predict(term="local(x)").mean()) < 1e-12
