@@ -169,7 +169,7 @@ def fit(
         A known part of the linear predictor, and under a log link a known multiplier of the mean.
     variance : str
         ``"constant"``, ``"local"`` (sigma changes with x), or ``"auto"``: local on clear evidence,
-        and constant under any prior but ``"auto"``.
+        and for normal errors constant under any prior but ``"auto"``.
     missing : str
         ``"drop"`` incomplete rows, or ``"raise"`` an error.
     seed : int

@@ -20,7 +20,7 @@ from .links import Log
 from .predictive import Predictive, Tails
 
 POWERS = (1.02, 1.98)  # nearer to 1 the density is a comb, and nearer to 2 it has no zeros
-_REACH = 16  # terms on each side of the largest: at least 8 standard deviations
+_REACH = 32  # terms on each side of the largest: at least 8 standard deviations
 _DENSITY_NODES, _LIMIT_NODES = 512, 128  # beyond so many rows, a series is interpolated
 _CLAIMS = (1e-100, 1e10)  # the expected number of amounts, as far as the sums keep their digits
 _HALVINGS = 30
@@ -29,9 +29,9 @@ _HALVINGS = 30
 def _terms(centre: Array, shape: float, reach: int) -> tuple[Array, Array]:
     """Numbers of amounts round each `centre`, and the step between them.
 
-    Terms that follow a bell lose nothing by being taken a standard deviation apart.
+    Terms that follow a bell lose nothing by being taken half a standard deviation apart.
     """
-    step = np.maximum(np.floor(np.sqrt(centre / (1 + shape))), 1)[:, None]
+    step = np.maximum(np.floor(np.sqrt(centre / (1 + shape)) / 2), 1)[:, None]
     first = np.maximum(np.round(centre)[:, None] - reach * step, 1)
     return first + step * np.arange(2 * reach + 1), step
 
@@ -70,7 +70,7 @@ def _beyond(part: np.ufunc, ratio: Array, expected: Array, shape: float) -> Arra
 class Tweedie(Family):
     power: float = 1.5
     pools: bool = False  # they do if the power is held as it is
-    scale: float = 0.0  # once it has been estimated with the power
+    dispersion: float | None = None  # once it has been estimated with the power
     name = "tweedie"
     link = Log()
     bounds = (0.0, np.inf)
@@ -170,9 +170,6 @@ class Tweedie(Family):
 class _WithPower(Estimated):
     family: Tweedie
 
-    def dispersion(self, eta: Array, df: float) -> float:
-        return self.family.scale
-
     def estimate(self, eta: Array, spent: float) -> Family:
         rows, mean = self.rows, self.family.link.inverse(eta)
         level = float(np.average(eta, weights=rows.count))
@@ -181,14 +178,14 @@ class _WithPower(Estimated):
         def family_at(own: Array) -> Tweedie:
             """By the power and a typical row's squared relative error, which barely interact."""
             scale = np.exp(own[1] + unit + (2 - own[0]) * level)
-            return Tweedie(float(own[0]), scale=float(scale))
+            return Tweedie(float(own[0]), dispersion=float(scale))
 
         def adjusted(own: Array) -> float:
             family = family_at(own)
-            each = family.loglik(rows.y, mean, rows.weight, family.scale)
+            each = family.loglik(rows.y, mean, rows.weight, family.dispersion or 1)
             return float(rows.count @ (each + spent / 2 * own[1]))
 
-        power, scale = self.family.power, self.family.scale or self.pearson(eta, 1)[0]
+        power, scale = self.family.power, self.family.dispersion or self.pearson(eta, 1)[0]
         guess = np.array([power, np.log(scale) - unit - (2 - power) * level])
         low, high = np.array([POWERS, (-np.log(_CLAIMS[1]), np.log(_CLAIMS[1]))]).T
         return family_at(climb(adjusted, guess, low, high))

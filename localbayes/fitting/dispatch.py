@@ -120,6 +120,8 @@ def _with_windows(fit: Fit) -> Fit:
     for k, plan in enumerate(job.plans):
         if not plan.automatic:
             setting, piece = from_joint(automatic, pool, k), automatic.piece(k)
+            if job.prior is not None and automatic.variance is not None:
+                setting = setting._replace(plan=setting.plan.with_local_variance())
             windows[k] = estimate = fit_term(setting)
             guarded = (job.prior is None or job.dependent) and not estimate.sharper
             own = estimate.findings + (checks.oversmoothing(estimate, piece) if guarded else [])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -71,6 +71,11 @@ class Plan:
         cells = prior is not None and (prior.cells or prior.structure == "correlated")
         return bool(self.h or self.span or cells) and not self.rule and self.order is not None
 
+    def with_local_variance(self) -> Plan:
+        """Each window with a sigma of its own, if the prior can have one."""
+        shared = self.prior is not None and self.prior.structure == "correlated"
+        return self if shared else replace(self, variance="local")
+
 
 class Globals(NamedTuple):
     """The global terms' columns, and the term that each belongs to."""
@@ -126,7 +131,7 @@ class Job:
 
         Under a named prior that is left to the windows, unless the likelihood itself needs it.
         """
-        needed = self.variance == "local" and not self.family.pools
+        needed = self.family.uneven and not self.family.pools
         return self.variance if self.prior is None or needed else "constant"
 
     @property

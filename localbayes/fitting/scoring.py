@@ -21,6 +21,7 @@ from ..windows.window import Window
 
 _LONGEST_STEP = 3.0  # on the link scale; Newton's method overshoots where the mean is small
 _PILOT_ROUNDS = 8
+_FULL_STEPS = 40  # by when a loss that is steeper in places than on average must be overshooting
 
 
 class Scored(NamedTuple):
@@ -30,6 +31,10 @@ class Scored(NamedTuple):
     inverse: Array  # their covariance per unit dispersion
     df: float
     moving: Array | None = None  # the x at which the fit was still moving, if the rounds ran out
+
+
+def _part_way(old: Scored, new: Scored) -> Scored:
+    return new._replace(curve=(3 * old.curve + new.curve) / 4, coef=(3 * old.coef + new.coef) / 4)
 
 
 @dataclass(frozen=True)
@@ -101,6 +106,8 @@ class Scoring:
                 found := self._round(scored if done else scored._replace(likelihood=likelihood))
             ) is None:
                 return None
+            if family.linear and done > _FULL_STEPS:
+                found = _part_way(scored, found[0]), found[1]
             scored, moved = found
             if done >= 0 and (likelihood.quadratic or moved.sum() < 1e-11):
                 return scored

@@ -97,7 +97,7 @@ def _spread(results: Fitted, fit: Fit) -> Cells:
     """Of the errors, where the fit estimated it."""
     family, sigma = fit.family, np.sqrt(results.scale)
     if not family.linear:
-        return [["Dispersion:", _number(results.scale)]] * (family.dispersion is None)
+        return [["Dispersion:", _number(results.scale)]] * (fit.job.family.dispersion is None)
     name = "Sigma" if family.pools else "Scale"
     if fit.variance is not None:
         points = (fit.pool.rows or fit.pool.pooled().sample).points
