@@ -88,7 +88,8 @@ def _of_joint(automatic: Automatic, pool: Pool) -> Fit:
             refit = not (job.single and job.family.pools) or len(names) > 0
             partial = automatic.for_start(pool) if refit else automatic.partial(pool, 0)
             starts = fit_starts(job, partial, automatic.flexible) if refit else starts
-        shown, points = {} if starts is None else starts.shown, pool.rows and pool.rows.points
+        shown = {} if starts is None else starts.shown
+        points = None if pool.rows is None else pool.rows.points
         corrected = job.prior is None
         coefficients = of_independent_rows(
             shown, partial, corrected, automatic.globals, names, points, df

@@ -171,10 +171,9 @@ class Fit:
             return Shifted(self.windows[k].curve, -self._level_of(self.windows[k].curve))
         domain, factors = plans[k].domain, np.zeros(len(plans))
         # A z is fitted from its mean, so the curve at z = 0 has a part of that term in it.
-        chosen = [
-            j for j, plan in enumerate(plans)
-            if j == k or (domain.factor is None and plan.domain.factor_centre and plan.domain.covariates == domain.covariates)
-        ]  # fmt: skip
+        centred = [j for j, plan in enumerate(plans) if plan.domain.factor_centre]
+        alike = [j for j in centred if plans[j].domain.covariates == domain.covariates]
+        chosen = [k, *alike] if domain.factor is None else [k]
         own = joint.curve.only(set().union(*map(joint.labels_of, chosen)), known=self.job.single)
         if domain.factor is not None:
             factors[domain.factor] = domain.factor_centre + 1

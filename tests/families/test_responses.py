@@ -1,4 +1,4 @@
-"""Amounts, overdispersed counts, shares, quantiles and unknown errors, through the whole package."""
+"""Amounts, overdispersed counts, shares, quantiles and unknown errors, from end to end."""
 
 import numpy as np
 import pandas as pd
