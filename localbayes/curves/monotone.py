@@ -12,6 +12,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from ..arrays import Array, chunks
 from ..records import Points
@@ -79,11 +80,14 @@ class Spline:
         first, values = self.basis(sites.x[:, 0], order)
         ramps = np.cumsum(values[:, :0:-1], axis=1)[:, ::-1]
         ramps = np.maximum(ramps, 0) if order < 2 else ramps
-        own = [coef[sites.group, first + j] for j in range(4)]
-        total = sum(ramps[:, j, None] * (own[j + 1] - own[j]) for j in range(3))
-        if order:
-            return np.asarray(total)
-        return np.clip(own[0] + total, np.minimum(own[0], own[3]), np.maximum(own[0], own[3]))
+        flat, first = coef.reshape(-1, coef.shape[-1]), first + coef.shape[1] * sites.group
+        entries = (
+            ramps.ravel(),
+            (first[:, None] + np.arange(3)).ravel(),
+            3 * np.arange(len(first) + 1),
+        )
+        total = csr_array(entries, (len(first), len(flat) - 1)) @ np.diff(flat, axis=0)
+        return total if order else flat[first] + total
 
 
 @dataclass(frozen=True)
@@ -180,12 +184,28 @@ class Monotone(Forwarding):
                 total[:, k] += jet.mean[:, k, None] + stream.errors(self.rest, points, axis, k, sd)
         return total
 
-    def parts(self, points: Points, order: int, size: int | None = None) -> list[slice]:
-        return chunks(len(points), (size or self.stream.size) * (order + 1))
+    def parts(self, points: Points, order: int) -> list[slice]:
+        return chunks(len(points), self.stream.size * (order + 1))
 
     def ensemble(self, points: Points, axis: int = 0, order: int = 0) -> Array:
         """(m, order + 1, draws) the curves that stand for the posterior, always the same."""
         return self._drawn(self._coefficients, self.stream, points, axis, order)
+
+    @property
+    def _lone(self) -> bool:
+        """Is it one spline? Its band is then a spline too, which costs far less than its draws."""
+        return self.rest is None and len(self.constraints) == 1
+
+    def _of_nodes(self, values: Array, points: Points) -> Array:
+        parts = chunks(len(points), 16)
+        return np.concatenate([self._terms([values], points.take(p), 0, 0)[:, 0, 0] for p in parts])
+
+    def ranked(self, points: Points, rank: int) -> Array:
+        """At each point, the value that has `rank` of the ensemble's below it."""
+        if self._lone:
+            return self._of_nodes(np.partition(self._coefficients[0], rank)[..., [rank]], points)
+        draws = (self.ensemble(points.take(part))[:, 0] for part in self.parts(points, 0))
+        return np.concatenate([np.partition(own, rank)[:, rank] for own in draws])
 
     def sampler(self, size: int, rng: np.random.Generator) -> Monotone:
         """The same posterior, with new curves as its `ensemble`."""
@@ -199,6 +219,9 @@ class Monotone(Forwarding):
         return np.concatenate(own)[:, 0, 0] + (0 if self.rest is None else self.rest.mean(points))
 
     def jet(self, points: Points, axis: int = 0, order: int = 0) -> Jet:
+        if self._lone and not order:
+            sd = self._of_nodes(self._coefficients[0].std(axis=-1, keepdims=True), points)
+            return Jet.of(self.mean(points)[:, None], sd[:, None, None] ** 2)
         return joined(self._jet(points.take(p), axis, order) for p in self.parts(points, order))
 
     def _jet(self, points: Points, axis: int, order: int) -> Jet:
@@ -220,8 +243,10 @@ class Monotone(Forwarding):
         def apart(points: Points) -> Array:
             return self.ensemble(points)[:, 0] - self.mean(points)[:, None]
 
-        products = (apart(first.take(p)) * apart(second.take(p)) for p in self.parts(first, 0))
-        return np.concatenate([product.mean(axis=1) for product in products])
+        # By way of the difference, so that it agrees with `jet` where the two are the same.
+        gaps = (apart(first.take(p)) - apart(second.take(p)) for p in self.parts(first, 0))
+        squares = np.concatenate([np.mean(gap**2, axis=1) for gap in gaps])
+        return (self.jet(first).cov[:, 0, 0] + self.jet(second).cov[:, 0, 0] - squares) / 2
 
     def alone(self, k: int, free: Curve, sites: Points, count: Array) -> Monotone:
         """Constraint k's term, with mean 0 over the `sites`, or for z:local(x) as a coefficient."""

@@ -6,10 +6,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
+from scipy.special import ndtri
 
 from ..arrays import Array
 from ..curves.assembled import Embedding, Swapped, WithTerms
-from ..curves.base import Curve
+from ..curves.base import Curve, Jet
 from ..curves.joint import JointCurve
 from ..curves.monotone import Constraint, Monotone, Spline, Stream
 from ..errors import LocalBayesError
@@ -23,6 +24,7 @@ _SCOUTS = 4096  # points at which those places are looked for
 _BEYOND = np.geomspace(0.003, 100, 64)  # breaks on each side of the data, in ranges
 _NO_ROWS = 1e-6  # the weight of a node in a gap, over the mean weight
 _WIDEST = 30.0  # a standard error on the log or logit scale that already means "anything"
+_NEXT_TO_NONE = 0.01  # events
 _CONTRADICTED = 0.01  # the p-value below which the data are said to go against a shape
 _TEST_DRAWS = 500
 
@@ -55,6 +57,7 @@ def _placing(fit: Fit, k: int) -> Placing:
 def _within(free: Curve, place: Placing, axis: Axis) -> Array:
     x = axis.from_unit(even := np.linspace(0, 1, _SCOUTS))
     moves = np.abs(np.diff(free.mean(place(x)).reshape(-1, _SCOUTS))).sum(axis=0)
+    moves = np.convolve(moves, np.ones(3), "same")  # a jump needs close breaks on both sides
     path = even + np.r_[0, np.cumsum(moves)] / max(moves.sum(), 1e-300)
     return np.unique(np.interp(np.linspace(0, path[-1], _BREAKS), path, x))
 
@@ -94,11 +97,20 @@ def _information(fit: Fit, k: int) -> tuple[Points, Array]:
     return domain.view(points), state.rows.weight * domain.multiplier(points) ** 2
 
 
+def _without_voids(jet: Jet) -> Jet:
+    """A window with no events gets a rate of next to none, with the exact 95% limit for that."""
+    void = (jet.cov[:, 0] > _WIDEST**2) & (jet.one_count[:, None] > 0)
+    mean = np.log(_NEXT_TO_NONE * np.maximum(jet.one_count, 1e-300))[:, None]
+    sd = np.log(-np.log(0.025) / _NEXT_TO_NONE) / ndtri(0.975)
+    return Jet.of(np.where(void, mean, jet.mean), np.where(void[..., None], sd**2, jet.cov))
+
+
 def _constraint(fit: Fit, k: int, free: Curve) -> Constraint:
     plan, place = fit.job.plans[k], _placing(fit, k)
     (axis,), groups = plan.domain.axes, plan.domain.groups
     spline = _spline(free, place, axis)
     jet = free.jet(points := place(spline.nodes))
+    jet = _without_voids(jet) if free.gamma else jet
     variance = np.maximum(jet.cov[:, 0, 0], 1e-300).reshape(groups, -1)
     within = np.flatnonzero((spline.nodes >= axis.low) & (spline.nodes <= axis.high))
     inside = slice(max(within[0] - 1, 0), min(within[-1] + 2, len(spline.nodes)))

@@ -164,7 +164,7 @@ class Posterior:
             at=lambda share: self.link.inverse(self._walled(quantile(curve.degrees, share)))
         )
 
-    def _drawn(self, curve: Monotone) -> Iterator[tuple[slice, Array]]:
+    def _drawn(self, curve: Monotone) -> Iterator[Array]:
         """Some rows at a time, the target on each of the curve's draws: (rows, draws)."""
         points, (axis, order, *_) = self.query.points, self.target
         known = self.jet.mean - self._curve.mean
@@ -173,27 +173,22 @@ class Posterior:
             jets = curve.ensemble(points.take(part), axis, order) + known[part, :, None]
             if order and self.link.name != "identity":
                 values = _chain(self.link, jets.swapaxes(1, 2).reshape(-1, order + 1))[0]
-                yield part, values.reshape(len(jets), -1)
+                yield values.reshape(len(jets), -1)
             else:
-                yield part, self.link.inverse(jets[:, -1])
+                yield self.link.inverse(jets[:, -1])
 
     def _among_draws(self, curve: Monotone, share: Array | float) -> Array:
         """Beyond the draws' reach, a tail goes on as a normal one would."""
-        size, result = curve.stream.size, np.empty(len(self.query.points))
+        size = curve.stream.size
         reached = float(np.clip(share, _FEWEST_BEYOND / size, 1 - _FEWEST_BEYOND / size))
         rank = round(reached * (size + 1)) - 1
-        for part, draws in self._drawn(curve):
-            result[part] = np.partition(draws, rank, axis=1)[:, rank]
-        if reached == share:
-            return result
-        further = ndtri(share) / ndtri(reached)
-        if self.target.order:
-            mean = self.linearised()[0]
-            least = np.where(result >= 0, 0, -np.inf), np.where(result <= 0, 0, np.inf)
-            return np.clip(mean + further * (result - mean), *least)
-        with np.errstate(divide="ignore"):
-            mean = self.jet.mean[:, 0]
-            return self.link.inverse(mean + further * (self.link(result) - mean))
+        further = 0 if reached == share else ndtri(share) / ndtri(reached) - 1
+        if not self.target.order:
+            eta = curve.ranked(self.query.points, rank) + self.shift()
+            return self.link.inverse(eta + further * (eta - self.jet.mean[:, 0]))
+        found = np.concatenate([np.partition(own, rank)[:, rank] for own in self._drawn(curve)])
+        limits = np.where(found >= 0, 0, -np.inf), np.where(found <= 0, 0, np.inf)
+        return np.clip(found + further * (found - self.linearised()[0]), *limits)
 
     @property
     def _is_gamma(self) -> bool:
@@ -231,7 +226,7 @@ class Posterior:
     def draws(self, size: int, rng: np.random.Generator) -> Array:
         """Curves whose value at each point follows that point's posterior."""
         if isinstance(self.curve, Monotone):
-            return np.concatenate([own for _, own in self._drawn(self.curve.sampler(size, rng))]).T
+            return np.concatenate(list(self._drawn(self.curve.sampler(size, rng)))).T
         draws, marginal, degrees = self.errors(size, rng), self.marginal(), self.curve.degrees
         if np.isfinite(degrees) and not self._is_gamma:
             draws *= np.sqrt(degrees / rng.chisquare(degrees, (size, 1)))
