@@ -11,6 +11,7 @@ import pandas as pd
 from common import main, report
 from scipy.signal import lfilter
 from scipy.special import expit
+from scipy.stats import binom
 
 import localbayes as lbr
 
@@ -98,11 +99,13 @@ def notes_of(name, seed):
 
 
 def false_alarms():
-    """The share of right models that get each note, and the case in which it is greatest."""
+    """The share of right models that get each note; and any case in which it is clearly over."""
     found = simulation.simulate(notes_of, CASES, SEEDS)
+    clearly = binom.isf(0.01, len(SEEDS), 0.05) / len(SEEDS)
     for note, rates in found.groupby(level=0).mean().items():
-        worst = f" (most: {rates.idxmax()}, {rates.max():.2f})" * bool(rates.max() > 0)
-        report(f"{note}{worst}", found[note].mean(), high=0.05)
+        report(note, found[note].mean(), high=0.05)
+        for case, rate in rates[rates > clearly].items():
+            report(f"  in the case '{case}'", rate, high=0.05)
 
 
 def power():

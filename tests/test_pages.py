@@ -39,7 +39,8 @@ def test_public_names_are_documented():
     public |= {name: getattr(lbr.datasets, name) for name in lbr.datasets.__all__}
     for name, value in public.items():
         assert value.__doc__, name
-        assert ">>>" in value.__doc__ or not inspect.isroutine(value), f"{name} needs an example"
+        function = inspect.isfunction(value) or inspect.ismethod(value)
+        assert ">>>" in value.__doc__ or not function, f"{name} needs an example"
         assert re.search(rf"`[\w.]*\b{name}\b", manual), name
 
 

@@ -182,7 +182,7 @@ def autocorrelated(rows: RowFit, freedom: dict[int, float]) -> Autocorrelation |
         # errors hides them, but then spends many degrees of freedom.
         size, found = len(series.values), series.correlation(1)
         expected = -min(1.25 * df / size, 0.5)
-        chasing = df > max(20, 0.15 * size)
-        if found - expected > (0.15 if chasing else max(0.2, clear * series.error)):
+        least, errors = (0.15, clear - 0.5) if df > max(20, 0.15 * size) else (0.2, clear)
+        if found - expected > max(least, errors * series.error):
             return Autocorrelation(j, found, expected, series.tied)
     return None

@@ -188,7 +188,8 @@ def _autocorrelation(fit: Fit, design: Design, rows: RowFit, df: Array) -> list[
     return [
         f"The residuals are autocorrelated along {name} (lag 1: {found.found:.2f}, where "
         f"{found.expected:.2f} is expected). If the errors are correlated, the curve is too wiggly "
-        f"and the bands are too narrow: add {remedy}."
+        f"and the bands are too narrow: add {remedy}. If they are not, the curve misses fine "
+        "detail: give a narrow h."
     ]
 
 
