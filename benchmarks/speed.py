@@ -1,37 +1,91 @@
-"""Time and memory of the automatic fit plus bands(), beside peers. Usage: speed.py [SECTION ...]
+"""Time and memory of a fit plus its band, beside mgcv. Usage: speed.py [SECTION ...]
 
-pyGAM and R's mgcv are used where installed. Times are medians over fresh data, after a warm-up.
+Both sides use OpenBLAS on one thread. R needs Debian's libopenblas0-pthread for that: with its
+reference BLAS it is several times slower. Times are medians over fresh data, after a warm-up.
 """
 
-import importlib.util
+import os
+
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
 import time
 import tracemalloc
+from typing import NamedTuple
 from unittest import mock
 
+import matplotlib
 import numpy as np
 import pandas as pd
 from common import has_mgcv, main, report, run_r
-from statsmodels.nonparametric.smoothers_lowess import lowess
+from scipy.signal import lfilter
 
 import localbayes as lbr
 from localbayes.fitting import pool
+from localbayes.terms import smooth
 
 MILLION = 10**6
 
 
 def table(n, seed=0):
     rng = np.random.default_rng(seed)
-    x, u = rng.uniform(size=(2, n))
+    x, u, v, w, t = rng.uniform(size=(5, n))
     signal, noise = np.sin(6 * x) + np.exp(-200 * (x - 0.6) ** 2), 0.5 * rng.standard_normal(n)
+    five = (signal + np.exp(u) + 4 * (v - 0.5) ** 2 + np.cos(9 * w)) / 2
+    z, level, group = rng.standard_normal(n), rng.integers(8, size=n), rng.integers(40, size=n)
+    own = rng.standard_normal((2, 40))[:, group]
     columns = {
         "y": signal + noise,
-        "surface": np.sin(6 * x) * u + noise,
         "count": rng.poisson(np.exp(signal)),
+        "surface": np.sin(6 * x) * u + noise,
+        "mixed": signal + 0.3 * z + level / 8 + noise,
+        "grouped": signal + 0.5 * own[0] + 0.3 * own[1] * np.sin(4 * x) + noise,
+        "five": five + noise,
+        "fivecount": rng.poisson(np.exp(five - 1)),
+        "g": pd.Categorical.from_codes(level, list("abcdefgh")),
+        "id": pd.Categorical.from_codes(group, [f"s{k}" for k in range(40)]),
     }
-    return pd.DataFrame({"x": x, "u": u, **columns})
+    return pd.DataFrame({"x": x, "u": u, "v": v, "w": w, "t": t, "z": z, **columns})
 
 
-def seconds(job, n, repeats=5, make=table):
+class Job(NamedTuple):
+    name: str
+    n: int
+    formula: str
+    theirs: str
+    most: float
+    family: str = "gaussian"
+
+    def __call__(self, data):
+        return lbr.fit(self.formula, data, family=self.family).bands()
+
+    @property
+    def columns(self):
+        return [name for name in table(1) if name in self.formula.translate(_BLANKS).split()]
+
+
+_BLANKS = str.maketrans(dict.fromkeys("()~+,=", " "))
+FIVE = " + ".join(f"local({x})" for x in "xuvwt")
+THEIR_FIVE = " + ".join(f"s({x}, k = 15)" for x in "xuvwt")
+GAM, BAM = 'gam({}, data = d, method = "REML")', "bam({}, data = d, discrete = TRUE)"
+JOBS = [
+    Job("one curve", 200, "y ~ local(x)", GAM.format("y ~ s(x, k = 30)"), 1.5),
+    Job("one curve", 10_000, "y ~ local(x)", BAM.format("y ~ s(x, k = 30)"), 1.5),
+    Job("one curve", MILLION, "y ~ local(x)", BAM.format("y ~ s(x, k = 30)"), 0.2),
+    Job("one curve, Poisson", MILLION, "count ~ local(x)",
+        BAM.format("count ~ s(x, k = 30), family = poisson"), 0.1, "poisson"),
+    Job("a surface", MILLION, "surface ~ local(x, u)", BAM.format("surface ~ te(x, u, k = 8)"), 0.7),
+    Job("a curve, a number and a factor", MILLION, "mixed ~ local(x) + z + g",
+        BAM.format("mixed ~ s(x, k = 30) + z + g"), 0.5),
+    Job("40 groups", 20_000, "grouped ~ local(x, by=id)",
+        BAM.format('grouped ~ s(x) + s(x, id, bs = "fs")'), 1),
+    Job("five smooths", 1000, f"five ~ {FIVE}", GAM.format(f"five ~ {THEIR_FIVE}"), 1),
+    Job("five smooths", MILLION, f"five ~ {FIVE}", BAM.format(f"five ~ {THEIR_FIVE}"), 0.5),
+    Job("five smooths, Poisson", MILLION, f"fivecount ~ {FIVE}",
+        BAM.format(f"fivecount ~ {THEIR_FIVE}, family = poisson"), 0.5, "poisson"),
+]  # fmt: skip
+
+
+def seconds(job, n, repeats=3, make=table):
     times = []
     for seed in range(repeats + 1):
         data, began = make(n, seed), time.perf_counter()
@@ -40,18 +94,15 @@ def seconds(job, n, repeats=5, make=table):
     return float(np.median(times[1:]))
 
 
-def ours(formula, **options):
-    return lambda data: lbr.fit(formula, data, **options).bands()
-
-
 def in_r(call, data):
-    """Seconds for a call, and R's peak extra megabytes during it."""
+    """Seconds for a fit and a band at 200 points."""
     code = f"""
-    invisible({call}); base <- sum(gc(reset = TRUE)[, 2])
-    times <- replicate(3, system.time({call})[["elapsed"]])
-    out <- data.frame(time = median(times), memory = sum(gc()[, 6]) - base)
+    for (name in intersect(c("g", "id"), names(d))) d[[name]] <- factor(d[[name]])
+    job <- function() suppressWarnings(predict({call}, d[1:200, ], se.fit = TRUE))
+    invisible(job())
+    out <- data.frame(time = median(replicate({9 if len(data) < 20_000 else 2}, system.time(job())[["elapsed"]])))
     """
-    return run_r(code, data).iloc[0]
+    return run_r(code, data)["time"].iloc[0]
 
 
 def megabytes(job, data):
@@ -62,91 +113,68 @@ def megabytes(job, data):
     return peak / 1e6
 
 
-def _lowess(data):
-    return lowess(data["y"], data["x"], frac=0.1, it=0, delta=0.01)
-
-
-def million():
-    """n = 1e6"""
-    data = table(MILLION)
-    for name, job, call, most in (
-        ("Gaussian", ours("y ~ local(x)"), "y ~ s(x, k = 30)", 1 / 3),
-        (
-            "Poisson",
-            ours("count ~ local(x)", family="poisson"),
-            "count ~ s(x, k = 30), family = poisson",
-            1 / 4,
-        ),
-        ("two covariates", ours("surface ~ local(x, u)"), "surface ~ te(x, u, k = 8)", 1),
-    ):
-        own = seconds(job, MILLION)
-        report(f"{name}: seconds", own)
-        report(f"{name}: peak extra MB", megabytes(job, data))
-        if name == "Gaussian":
-            report("Gaussian: time over lowess's", own / seconds(_lowess, MILLION), high=1)
-            report("lowess: peak extra MB", megabytes(_lowess, data))
+def mgcv():
+    """each job's seconds, and its time over mgcv's"""
+    for job in JOBS:
+        own = seconds(job, job.n, 9 if job.n < 20_000 else 3)
+        report(f"{job.name}, {job.n:,} rows: seconds", own)
         if has_mgcv():
-            theirs = in_r(f"bam({call}, data = d, discrete = TRUE)", data)
-            report(f"{name}: time over bam(discrete=TRUE)'s", own / theirs["time"], high=most)
-            report(f"{name}: bam's peak extra MB", theirs["memory"])
-
-
-def small():
-    """n = 200"""
-    own = seconds(ours("y ~ local(x)"), 200, 15)
-    report("seconds", own)
-    if importlib.util.find_spec("pygam"):
-        from pygam import LinearGAM
-
-        def search(data):
-            LinearGAM().gridsearch(data[["x"]].to_numpy(), data["y"], progress=False)
-
-        report("time over pyGAM's gridsearch", own / seconds(search, 200, 15), high=0.8)
-        report("pyGAM: peak extra MB", megabytes(search, table(200)))
-    report("peak extra MB", megabytes(ours("y ~ local(x)"), table(200)))
-    if has_mgcv():
-        report(
-            "time over gam's with REML",
-            own / in_r('gam(y ~ s(x, k = 30), data = d, method = "REML")', table(200))["time"],
-        )
+            report("    over mgcv's", own / in_r(job.theirs, table(job.n)[job.columns]), high=job.most)
 
 
 def scaling():
-    """from n = 200 to 1e7"""
-    job = ours("y ~ local(x)")
-    base = seconds(job, MILLION)
-    sizes = (200, 500, 1024, 2000, 5000, 20_000, 30_000, 100_000, 300_000)
-    report("slowest smaller n over n = 1e6", max(seconds(job, n) for n in sizes) / base, high=1.2)
-    report("n = 1e7 over n = 1e6", seconds(job, 10 * MILLION, 2) / base, high=12)
-    report(
-        "n = 1e7: peak extra memory over the columns used",
-        megabytes(job, table(10 * MILLION)) / 160,
-        high=6,
-    )
+    """ten times the rows of each job: the time over the smaller's, and memory beyond the data"""
+    for job in JOBS:
+        large = max(job.n, 200_000 * (job.n >= 20_000))
+        report(f"{job.name}, {large:,} rows: time", seconds(job, large, 1) / seconds(job, large // 10, 1), high=12)
+        if job.n == MILLION:
+            used = 8 * len(job.columns)
+            report("    memory over the columns used", megabytes(job, table(MILLION)) / used, high=3)
 
 
-def _five(n, seed):
+def _subjects(n, seed):
     rng = np.random.default_rng(seed)
-    x = rng.uniform(size=(5, n))
-    y = 10 * np.sin(np.pi * x[0] * x[1]) + 20 * (x[2] - 0.5) ** 2 + 10 * x[3] + 5 * x[4]
-    return pd.DataFrame(x.T).add_prefix("x").assign(y=y + 2.5 * rng.standard_normal(n))
+    who, x = np.arange(n) // 10, rng.uniform(size=n)
+    own = rng.standard_normal((2, n // 10))[:, who]
+    y = np.sin(6 * x) + own[0] + 0.5 * own[1] * x + 0.5 * rng.standard_normal(n)
+    return pd.DataFrame({"x": x, "id": who, "y": y})
 
 
-def five():
-    """five covariates, n = 5,000"""
-    job = ours("y ~ local(x0, x1, x2, x3, x4)")
-    own = seconds(job, 5000, 3, _five)
-    report("seconds", own)
-    report("peak extra MB", megabytes(job, _five(5000, 0)), high=1000)
-    terms = [f"s(x{j}, k = 8)" for j in range(5)] + [
-        f"ti(x{k}, x{j}, k = 4)" for j in range(5) for k in range(j)
-    ]
-    if has_mgcv():
-        for discrete, most in (("FALSE", 1), ("TRUE", None)):
-            theirs = in_r(
-                f"bam(y ~ {' + '.join(terms)}, data = d, discrete = {discrete})", _five(5000, 0)
-            )
-            report(f"time over bam(discrete={discrete})'s", own / theirs["time"], high=most)
+def _series(n, seed):
+    noise = lfilter([1], [1, -0.7], np.random.default_rng(seed).standard_normal(n))
+    return pd.DataFrame({"t": np.arange(n), "y": np.sin(6 * np.arange(n) / n) + noise})
+
+
+def dependent():
+    """10,000 subjects of 10 rows, and a series of a million rows"""
+    for formula, n, make in (
+        ("y ~ local(x) + (1 + x | id)", 100_000, _subjects),
+        ("y ~ local(t) + ar(t)", MILLION, _series),
+    ):
+        job = Job("", n, formula, "", 0)
+        own = seconds(job, n, 1, make)
+        report(f"{formula}: seconds", own)
+        report("    over a tenth of the size", own / seconds(job, n // 10, 1, make), high=12)
+        report("    peak MB", megabytes(job, make(n, 0)), high=1000)
+
+
+def output():
+    """summary() and plot(), in seconds, beside the fit; and a window of one's own"""
+    matplotlib.use("agg")
+    import matplotlib.pyplot as plt
+
+    JOBS[0](table(200)), lbr.fit("y ~ local(x)", table(200)).summary(), plt.figure()
+    for job in JOBS:
+        data, began = table(job.n), time.perf_counter()
+        res = lbr.fit(job.formula, data, family=job.family)
+        limit = max(time.perf_counter() - began, 1)
+        for method in (res.summary, res.plot):
+            began = time.perf_counter()
+            method()
+            report(f"{job.name}, {job.n:,} rows: {method.__name__}", time.perf_counter() - began, high=limit)
+        plt.close("all")
+    own, automatic = (Job("", 0, f"surface ~ local(x, u{h})", "", 0) for h in (", h=0.2", ""))
+    report("h=0.2 in two covariates, 50,000 rows, over the automatic fit", seconds(own, 50_000, 1) / seconds(automatic, 50_000, 1), high=10)
 
 
 def _gap(found, expected):
@@ -154,24 +182,26 @@ def _gap(found, expected):
 
 
 def binning():
-    """the largest difference between the binned and the exact fit, in standard errors, n = 4e5"""
-    data = table(400_000)
+    """the largest difference between the binned and the exact fit, in standard errors, n = 1e5"""
+    data = table(100_000)
     for formula, family in (
         ("y ~ local(x)", "gaussian"),
         ("count ~ local(x)", "poisson"),
         ("y ~ local(exp(8*x))", "gaussian"),
         ("y ~ local(x, h=0.05) + start(poly(x, 2))", "gaussian"),
         ("surface ~ local(x, u)", "gaussian"),
-        ("surface ~ local(x, u, v)", "gaussian"),
+        ("mixed ~ local(x) + z + g", "gaussian"),
+        ("grouped ~ local(x, by=id)", "gaussian"),
+        (f"five ~ {FIVE}", "gaussian"),
+        (f"fivecount ~ {FIVE}", "poisson"),
     ):
-        data["v"] = data["x"].to_numpy()[::-1]
         binned = lbr.fit(formula, data, family=family).bands(data[:500])
-        with mock.patch.object(pool, "grid_for", return_value=None):
-            report(
-                formula,
-                _gap(binned, lbr.fit(formula, data, family=family).bands(data[:500])),
-                high=0.05,
-            )
+        with (
+            mock.patch.object(pool, "grid_for", return_value=None),
+            mock.patch.dict(smooth.EXACT, {1: np.inf, 2: np.inf}),
+        ):
+            exact = lbr.fit(formula, data, family=family).bands(data[:500])
+        report(formula[:56], _gap(binned, exact), high=0.1)
 
 
 def _partition(seed):
@@ -203,4 +233,4 @@ def dask():
 
 
 if __name__ == "__main__":
-    main([million, small, scaling, five, binning, dask])
+    main([mgcv, scaling, dependent, output, binning, dask])

@@ -24,6 +24,8 @@ from .strengths import Ladder, split
 
 _SHAPES = np.array([1, 2, 3, 5, 8, 13, 21, 34, 55, 89, 144, 233])
 _SCORE_ROWS = 50_000  # beyond this, linearising again under the null changes nothing that matters
+_NESTED = 1.13  # by which the Cauchy rule understates small p-values, for tests nested like these
+_EVENTS = 12  # for each shape in a Cox model, whose scores are skewed where the events are few
 _FINE = 0.1  # the weight of the test for waves that are too fast for the basis
 
 
@@ -35,7 +37,8 @@ class Verdict(NamedTuple):
 
 def pooled(pvalues: Array, weight: Array) -> float:
     pvalues, weight = np.clip(pvalues, 1e-300, 0.99), weight / weight.sum()
-    return float(np.arctan2(1, weight @ (1 / np.tan(np.pi * pvalues))) / np.pi)
+    found = np.arctan2(1, weight @ (1 / np.tan(np.pi * pvalues))) / np.pi
+    return float(1 - (1 - found) ** _NESTED if found > 1e-9 else _NESTED * found)
 
 
 def restricted(state: State, penalties: dict[int, Penalty]) -> State:
@@ -75,6 +78,7 @@ def _components(null: State, j: int, meat: Array | None) -> tuple[Array, Array]:
 def test_terms(settled: Settled, null: State, tested: list[int]) -> Verdict:
     """Do the `tested` terms add anything to the `null`, which has them `restricted`?"""
     normal, ratio, found = null.normal, settled.ratio, []
+    rows = null.problem.likelihood.rows
     meat = (
         None if ratio is None else null.posed(precision=null.problem.precision * ratio).normal.gram
     )
@@ -84,6 +88,8 @@ def test_terms(settled: Settled, null: State, tested: list[int]) -> Verdict:
     for j in tested:
         explained, ratios = _components(null, j, meat)
         most = min(len(explained), int(n) - 2 * (normal.dispersion is None))
+        if rows.time is not None:
+            most = min(most, max(int(rows.count @ rows.y) // _EVENTS, 2))
         counts = np.unique(np.minimum(_SHAPES[2 * most > _SHAPES], most))
         for count in counts.tolist():
             statistic = np.sum(explained[:count] / ratios[:count])
