@@ -34,7 +34,9 @@ def _jump(label, size, seed):
     x, place = rng.uniform(size=400), rng.uniform(0.2, 0.8)
     y = CURVES[label](x) + 0.3 * (size * (x > place) + rng.standard_normal(400))
     jumps = lbr.fit("y ~ local(x)", {"x": x, "y": y}).repairs.query("kind == 'jump'")
-    return {"covers": ((jumps["location_lower"] <= place) & (place <= jumps["location_upper"])).any()}
+    return {
+        "covers": ((jumps["location_lower"] <= place) & (place <= jumps["location_upper"])).any()
+    }
 
 
 def jumps():
@@ -63,7 +65,9 @@ def _false(noise, label, seed):
 def smooth():
     """the share of fits to smooth curves that report a repair of probability over 0.9"""
     noises = ["normal", "t(3)", "fanning and skewed", "a noisy stretch", "an outlier", "a gap"]
-    for noise, rate in simulate(_false, noises, SMOOTH, range(30)).groupby(level=0).mean()["sure"].items():
+    for noise, rate in (
+        simulate(_false, noises, SMOOTH, range(30)).groupby(level=0).mean()["sure"].items()
+    ):
         report(noise, rate, high=0.05)
 
 
@@ -75,7 +79,9 @@ def million():
     repairs = lbr.fit("y ~ local(x)", {"x": x, "y": y}).repairs.query("probability > 0.9")
     report("repairs found", len(repairs), 2, 2)
     for name, place in (("jump", 0.3137), ("line", 0.7123)):
-        report(f"rows by which the {name} is misplaced", n * (repairs["location"] - place).abs().min())
+        report(
+            f"rows by which the {name} is misplaced", n * (repairs["location"] - place).abs().min()
+        )
 
 
 if __name__ == "__main__":

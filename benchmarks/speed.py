@@ -119,17 +119,25 @@ def mgcv():
         own = seconds(job, job.n, 9 if job.n < 20_000 else 3)
         report(f"{job.name}, {job.n:,} rows: seconds", own)
         if has_mgcv():
-            report("    over mgcv's", own / in_r(job.theirs, table(job.n)[job.columns]), high=job.most)
+            report(
+                "    over mgcv's", own / in_r(job.theirs, table(job.n)[job.columns]), high=job.most
+            )
 
 
 def scaling():
     """ten times the rows of each job: the time over the smaller's, and memory beyond the data"""
     for job in JOBS:
         large = max(job.n, 200_000 * (job.n >= 20_000))
-        report(f"{job.name}, {large:,} rows: time", seconds(job, large, 1) / seconds(job, large // 10, 1), high=12)
+        report(
+            f"{job.name}, {large:,} rows: time",
+            seconds(job, large, 1) / seconds(job, large // 10, 1),
+            high=12,
+        )
         if job.n == MILLION:
             used = 8 * len(job.columns)
-            report("    memory over the columns used", megabytes(job, table(MILLION)) / used, high=3)
+            report(
+                "    memory over the columns used", megabytes(job, table(MILLION)) / used, high=3
+            )
 
 
 def _subjects(n, seed):
@@ -171,10 +179,18 @@ def output():
         for method in (res.summary, res.plot):
             began = time.perf_counter()
             method()
-            report(f"{job.name}, {job.n:,} rows: {method.__name__}", time.perf_counter() - began, high=limit)
+            report(
+                f"{job.name}, {job.n:,} rows: {method.__name__}",
+                time.perf_counter() - began,
+                high=limit,
+            )
         plt.close("all")
     own, automatic = (Job("", 0, f"surface ~ local(x, u{h})", "", 0) for h in (", h=0.2", ""))
-    report("h=0.2 in two covariates, 50,000 rows, over the automatic fit", seconds(own, 50_000, 1) / seconds(automatic, 50_000, 1), high=10)
+    report(
+        "h=0.2 in two covariates, 50,000 rows, over the automatic fit",
+        seconds(own, 50_000, 1) / seconds(automatic, 50_000, 1),
+        high=10,
+    )
 
 
 def _gap(found, expected):

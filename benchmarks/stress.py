@@ -126,7 +126,9 @@ def flags(case):
             except Exception as error:
                 return [f"crash: {error!r}"]
         if leaked := [w for w in said if w.category is not lbr.LocalBayesWarning]:
-            return [f"leaked warning: {leaked[0].message} at {leaked[0].filename}:{leaked[0].lineno}"]
+            return [
+                f"leaked warning: {leaked[0].message} at {leaked[0].filename}:{leaked[0].lineno}"
+            ]
         if not np.isfinite(pd.concat([band, grid]).filter(like="mean")).all(axis=None):
             return ["a band is not finite"]
         if not said:

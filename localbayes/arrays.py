@@ -142,11 +142,14 @@ def evenly(size: int, most: int) -> Array:
     if size <= most:
         return np.arange(size)
     step = np.arange(most)
-    return np.unique(((step + step * 0.6180339887 % 1) * size / most).astype(int))
+    found = ((step + step * 0.6180339887 % 1) * size / most).astype(int)
+    return found[np.diff(found, prepend=-1) > 0]
 
 
 def weighted_quantile(values: Array, weight: Array, share: Array | float) -> Array:
     """The least values with at least `share` of the weight at or below them."""
+    if is_constant(weight, 1):
+        return np.quantile(values, share, method="inverted_cdf")
     order = np.argsort(values)
     passed = np.cumsum(weight[order])
     found = np.searchsorted(passed, np.asarray(share) * passed[-1] * (1 - 1e-12))

@@ -129,7 +129,8 @@ def refined(state: State, bins: Pool | None, first: bool) -> tuple[list[Term], P
                 which.append(_hidden_in_pool(bins, edges))
             else:
                 x, residual = term.domain.view(rows.points).x[:, 0], state.rows.z - state.fitted
-                # Within a bin the term is constant, so its slope there is left in the residuals.
+                if (serial := state.problem.serial) is not None:  # else every run would stand out
+                    residual = serial.innovations(residual)
                 which.append(_hidden(x, residual, state.rows.weight, rows.count, edges, axis.high))
         if any(map(len, which)):
             changed = True

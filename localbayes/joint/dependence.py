@@ -111,7 +111,7 @@ def with_correlation(state: State) -> State:
             min(high, now + 0.1 + 6 * profile.error),
         )
     while True:
-        options = {"xatol": profile.error / 50}
+        options = {"xatol": profile.error / 20}
         best = minimize_scalar(profile, bounds=(low, high), method="bounded", options=options).x
         if (low, high) == profile.bounds or min(best - low, high - best) > profile.error / 5:
             return _at(state, best)

@@ -27,6 +27,7 @@ from .tables import Matrix
 
 SIZES = np.array([6, 50, 400, 3500, 30_000, np.inf])  # s / w0: from barely visible to obvious
 _STIFFER = 10.0 ** np.arange(-12, 2, 0.5)  # rungs for the plain spline, over its top information
+_HELD_AT_ZERO = 1e-3  # degrees of freedom
 _RIVAL = np.array([1.0, 4.0, 16.0])  # and for the term as it would be with no repair at all
 
 # The rival's dozen strengths were tuned to these data, which flatters its deviance by about as
@@ -85,6 +86,9 @@ class Ground:
         rss = normal.total - stiff.coef @ normal.moment - gains @ ladder.score**2
         # A repair never makes a rougher spline much more likely.
         rungs = slice(max(np.argmin((normal.misfit(rss) + charge)[: len(_STIFFER)]) - 2, 0), None)
+        # Columns that every rung left holds at zero need not be carried along.
+        used = (gains[rungs] * ladder.information).max(axis=0, initial=0) > _HELD_AT_ZERO
+        ladder, gains = Ladder(*(field[..., used] for field in ladder)), gains[:, used]
         cross = equations.cross(j, repairs)
         return cls(
             normal=normal,
@@ -107,6 +111,10 @@ class Ground:
     def deviance(self) -> Array:
         return self.normal.misfit(self.rss) + self.charge
 
+    @cached_property
+    def _loadings(self) -> Array:
+        return np.c_[self.rigid, self.ladder.columns]
+
     def sums(self, windows: Matrix, cells: Array) -> Sums:
         """For the rows of `windows`, whose columns are some of the term's `cells`."""
         whole = len(cells) == len(self.score) and bool((np.diff(cells) > 0).all())
@@ -115,8 +123,12 @@ class Ground:
         else:
             inner = self.inner if whole else self.inner[cells][:, cells]
             raw = np.ravel((windows * (windows @ inner)).sum(axis=1))
-        cross = windows @ (self.cross if whole else self.cross[cells])
-        overlap, bends = cross @ self.rigid, cross @ self.ladder.columns
+        cross = self.cross if whole else self.cross[cells]
+        if windows.shape[0] > len(cells):
+            both = windows @ (cross @ self._loadings)
+        else:
+            both = (windows @ cross) @ self._loadings
+        overlap, bends = np.split(both, [self.rigid.shape[1]], axis=1)
         s = (raw - np.einsum("ij,ij->i", overlap, overlap))[:, None] - bends**2 @ self.gains.T
         t = (windows @ self.score[cells])[:, None] - bends @ (self.gains * self.ladder.score).T
         # What the rest of the model fits to within rounding error has nothing to say.

@@ -168,7 +168,7 @@ class Lane:
         bumps = Trial(Shapes.joined(shapes), np.concatenate(place), np.concatenate(mass))
         found = [(bumps, csr_array(vstack(matrices, format="csr")))]
         for kind, most in () if self.flat else _BREAKS.items():
-            step = np.ceil(self.extent / most)
+            step = max(np.ceil(self.extent / most), 2 * (self.track.group is not None))
             ranks = np.arange(step // 2 + 0.5, self.extent, step)[:, None]
             trial = self.trial(kind, ranks, np.array([self.side(p) for p in ranks]), step)
             found.append((trial, trial.shapes.at(self.x)))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -31,13 +32,16 @@ class Serial:
         """Are all steps whole numbers? Only then has a negative phi a meaning."""
         return bool(np.allclose(self.steps, np.round(self.steps), rtol=1e-6))
 
+    @cached_property
     def _links(self) -> tuple[Array, Array]:
         """Each pair's correlation, and 1 less its square."""
-        link = self.phi ** np.round(self.steps) if self.phi < 0 else self.phi**self.steps
+        link = np.exp(np.log(max(abs(self.phi), 1e-300)) * self.steps)
+        if self.phi < 0:
+            link *= 1 - 2 * (np.round(self.steps) % 2)
         return link, np.maximum(1 - link * link, 1e-9)
 
     def precision(self, weight: Array) -> Precision:
-        link, fresh = self._links()
+        link, fresh = self._links
         diagonal = np.ones(len(weight))
         diagonal[self.later] = 1 / fresh
         diagonal[self.earlier] += link * link / fresh
@@ -46,10 +50,10 @@ class Serial:
 
     def logdet(self) -> float:
         """Of the correlation matrix."""
-        return float(np.log(self._links()[1]).sum())
+        return float(np.log(self._links[1]).sum())
 
     def innovations(self, errors: Array) -> Array:
         """Standardised errors, made independent."""
-        (link, fresh), result = self._links(), errors.copy()
+        (link, fresh), result = self._links, errors.copy()
         result[self.later] = (errors[self.later] - link * errors[self.earlier]) / np.sqrt(fresh)
         return result

@@ -121,6 +121,8 @@ def _rival(state: State, j: int) -> Array:
     found = state.averages[j]
     assert found is not None
     transform, precision = found.seen
+    if len(found.solutions) == 1:  # the plain ladder holds it
+        return transform[:, :0]
     coef = state.alone(j, state.penalties(seen=True))[0].moment @ transform
     return transform * np.sqrt(
         np.minimum(1 / precision, 1 + np.max(coef**2, initial=0) / state.scale)

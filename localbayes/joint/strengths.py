@@ -16,6 +16,8 @@ from .layout import Normal
 
 # A fixed number of updates, with no stopping rule, keeps the fit continuous in the data.
 UPDATES = 16
+# Beyond so many coefficients an update is dear, and they stop once the df move by this share.
+_LARGE, _STILL = 150, 0.01
 # The pull on each strength towards the common one, in degrees of freedom.
 _PULL_UP, _PULL_DOWN = 0.15, 0.01
 _SELECTION = 0.7  # the pull of a selective recipe, which never lets up
@@ -93,22 +95,25 @@ def solve(recipe: Recipe, normal: Normal, updates: int = UPDATES) -> Solution:
     common = _common_strength(recipe, normal)[recipe.generous] if held.any() else 0.0
     strength, expected = np.full(len(patterns), common), np.zeros(len(patterns))
     diagonal, system = np.diag_indices(len(gram)), gram.copy()
-    for remaining in range(updates if held.any() and not recipe.generous else 0, -1, -1):
+    remaining, before = updates if held.any() and not recipe.generous else 0, np.inf
+    while True:
         precision = strength @ patterns + least
         system[diagonal] = gram[diagonal] + precision
         root = whitening(system)
         coef = root @ (moment @ root)
         learnt = np.maximum(1 - precision * np.einsum("ij,ij->i", root, root), 0)
         rss = float(normal.total - coef @ moment - precision @ coef**2)
-        if remaining:
-            expected = patterns @ (learnt / precision)
-            found = patterns @ coef**2 / normal.scale(rss, learnt.sum())
-            # A logistic prior on each log strength steadies those that the data say little of.
-            above = strength / (strength + common)
-            up = _SELECTION if recipe.selective else _PULL_UP * (1 - above)
-            change = (strength * expected + up) / (
-                strength * found + _PULL_DOWN * above + recipe.kept
-            )
-            strength = np.clip(strength * change, common * 1e-7, common * 1e9)
+        if not remaining or (
+            len(gram) > _LARGE and np.abs(learnt - before).sum() < _STILL * learnt.sum()
+        ):
+            break
+        expected = patterns @ (learnt / precision)
+        found = patterns @ coef**2 / normal.scale(rss, learnt.sum())
+        # A logistic prior on each log strength steadies those that the data say little of.
+        above = strength / (strength + common)
+        up = _SELECTION if recipe.selective else _PULL_UP * (1 - above)
+        change = (strength * expected + up) / (strength * found + _PULL_DOWN * above + recipe.kept)
+        strength = np.clip(strength * change, common * 1e-7, common * 1e9)
+        remaining, before = remaining - 1, learnt
     tuned = float(np.tanh(2 * strength * expected).sum()) * recipe.has_terms
     return Solution(transform @ coef, transform @ root, rss, float(learnt.sum()), tuned)

@@ -50,21 +50,30 @@ class Precision(NamedTuple):
 def as_matrix(rows: RowMap, weight: Array | None = None) -> Matrix:
     """(rows, cells), with each row times its `weight`."""
     if rows.index is None:
-        return rows.factor if weight is None else rows.factor * weight[:, None]
+        return (
+            rows.factor
+            if weight is None or is_constant(weight, 1)
+            else rows.factor * weight[:, None]
+        )
     values = np.array(rows.factor if weight is None else rows.weigh(weight))
     size = len(values)
-    return csr_array((values, rows.index, np.arange(size + 1, dtype=np.int32)), (size, rows.size))
+    index, starts = rows.index.astype(np.int32), np.arange(size + 1, dtype=np.int32)
+    return csr_array((values, index, starts), (size, rows.size))
 
 
 def _some(rows: RowMap, which: Array) -> RowMap:
-    index = None if rows.index is None else rows.index[which]
+    index = None if rows.index is None else take(rows.index, which)
     return RowMap(index, take(rows.factor, which), rows.size)
 
 
 def _table(a: RowMap, b: RowMap, weight: Array) -> Matrix:
+    if b.size == 1:
+        return a.gather(b.weigh(weight) if b.index is not None else weight * b.factor[:, 0])[
+            :, None
+        ]
+    if a.size == 1:
+        return _table(b, a, weight).T
     if b.index is None:
-        if b.size == 1:
-            return a.gather(weight * b.factor[:, 0])[:, None]
         return as_matrix(a, weight).T @ b.factor
     if a.index is None:
         return _table(b, a, weight).T

@@ -29,6 +29,7 @@ _SKEWNESS = (
     1.0,
     2.5,
 )  # of the errors, over which weighting by it fades out
+_MATERIAL = (0.02, 0.05)  # the same for the standard deviation of its log, with very many rows
 _LEAST = 1e-4  # variance, as a share of the overall one
 
 
@@ -56,7 +57,7 @@ class Weighting(NamedTuple):
 def _leverage(state: State) -> Array:
     rows, count = state.rows, state.problem.likelihood.rows.count
     df = state.df + (state.effects_df if state.integrated else 0)
-    if state.normal.n > 200 * df or state.integrated or state.problem.serial:
+    if state.normal.n > 100 * df or state.integrated or state.problem.serial:
         return df * count / state.normal.n  # its variation is too slight, or too costly, to matter
     root, layout = state.solved.root, state.layout
     cells = [laid.times(root[own]) for laid, own in zip(layout.laid, layout.slices)]
@@ -106,12 +107,16 @@ def evidence(squares: Rows, layout: Layout, copies: int) -> float:
     roots = np.cbrt(squares.y) + 1 / (9 * squares.weight)
     roots -= weight @ roots / weight.sum()
     score, total, n, pvalues = weight * roots, weight @ roots**2, squares.count.sum() / copies, []
+    spread = 0.0
     for laid in (laid for laid in layout.laid if laid.sites is not None):
         sums = laid.rows.total(weight), laid.rows.total(score)
         for explained, rank in (_explained(laid, *sums, waves) for waves in (1, 4)):
             noise = (total - explained + 15) / (n - rank + 9)  # drawn towards that of normal errors
             pvalues.append(chdtrc(rank, max(explained, 0) / noise))
-    return ramp(-np.log10(max(len(pvalues) * min(pvalues), 1e-300)), *_EVIDENCE)
+            spread = max(spread, 3 * np.sqrt(max(explained, 0) / weight.sum()))
+    return ramp(spread, *_MATERIAL) * ramp(
+        -np.log10(max(len(pvalues) * min(pvalues), 1e-300)), *_EVIDENCE
+    )
 
 
 def _terms(layout: Layout, squares: Rows) -> list[Term]:
@@ -134,13 +139,10 @@ def _skewness(state: State, variance: Array) -> float:
     """Of single rows' standardised errors."""
     rows = state.problem.likelihood.rows
     errors = (state.rows.z - state.fitted) * np.sqrt(rows.weight / variance)
-    if rows.scatter is None:
-        return float(
-            rows.count @ errors**3 / (rows.count @ errors**2) ** 1.5 * rows.count.sum() ** 0.5
-        )
-    total = rows.count @ errors**2 + np.sum(rows.scatter / variance)
-    third = rows.count @ errors**3 + 3 * errors @ (rows.scatter / variance)
-    return float(third / total**1.5 * rows.count.sum() ** 0.5)
+    inner = 0 if rows.scatter is None else rows.scatter / variance
+    squares = rows.count * errors * errors + inner
+    third = errors @ (squares + 2 * inner)
+    return float(third / squares.sum() ** 1.5 * rows.count.sum() ** 0.5)
 
 
 def fit_variance(state: State, squares: Rows, strength: float, copies: int) -> Weighting:

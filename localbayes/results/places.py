@@ -138,7 +138,7 @@ class Places:
     @cached_property
     def medians(self) -> Array:
         points, count = self.observed
-        some = evenly(len(points), 200_000)
+        some = evenly(len(points), 50_000)
         x = points.x if self.intake.table is None else self.intake.table.query.points.x
         halves = [
             (weighted_quantile(c, count[some], 0.5), -weighted_quantile(-c, count[some], 0.5))
@@ -152,7 +152,11 @@ class Places:
 
     def section(self, covariates: list[int], values: Array) -> Array:
         """Some covariates at `values` (m, len(covariates)), and the others at their medians."""
-        x, names = np.tile(self.medians, (len(values), 1)), np.array(self.design.names)
+        names = np.array(self.design.names)
+        x = np.tile(
+            self.medians if len(covariates) < len(names) else 0.0 * np.arange(len(names)),
+            (len(values), 1),
+        )
         for j, column in zip(covariates, values.T):
             x[:, names == names[j]] = column[:, None]
         return x

@@ -59,12 +59,19 @@ class RowMap:
 
     def spread(self, values: Array) -> Array:
         """From cells to rows."""
-        return self.factor @ values if self.index is None else self.weigh(values[self.index])
+        if self.index is None:
+            return self.factor @ values
+        if self.size == 1:
+            return self.weigh(np.broadcast_to(values, (len(self.index), *values.shape[1:])))
+        return self.weigh(np.take(values, self.index, axis=0))
 
     def total(self, values: Array) -> Array:
         """The plain sum over each cell's rows."""
         assert self.index is not None
-        return np.bincount(self.index, values, self.size)
+        if self.size == 1:
+            return np.array([values.sum()])
+        counted = np.bincount(self.index, None if is_constant(values, 1) else values, self.size)
+        return counted.astype(float, copy=False)
 
     def gather(self, values: Array) -> Array:
         """From rows to cells: the transpose of `spread`."""

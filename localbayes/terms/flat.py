@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, weighted_sd
+from ..arrays import Array, constant, weighted_sd
 from ..records import Points
 from .base import Placed, Recipe, RowMap, Term
 
@@ -59,4 +59,10 @@ def ones(points: Points) -> Array:
     return np.ones((len(points), 1))
 
 
-INTERCEPT = Flat("Intercept", ones, np.zeros(1), np.ones(1))
+class _Intercept(Flat):
+    def place(self, points: Points, count: Array) -> Placed:
+        """One cell, which takes no memory."""
+        return Placed(RowMap(constant(0, len(points)), constant(1.0, len(points)), 1), None)
+
+
+INTERCEPT = _Intercept("Intercept", ones, np.zeros(1), np.ones(1))

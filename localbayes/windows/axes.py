@@ -11,6 +11,7 @@ import numpy as np
 from ..arrays import Array, ramp
 
 TABLE = 1024
+_SORTED, _THINNING = 200_000, 32  # beyond so many rows, one value in so many is sorted
 FADE = 0.1  # share of the range over which local detail dies away outside the data
 
 
@@ -19,6 +20,31 @@ def table_ranks(size: int) -> Array:
     tail = 2.0 ** np.arange(int(np.log2(max(size / TABLE, 1))) + 1)
     even = np.linspace(0, size - 1, min(size, TABLE + 1))
     return np.unique(np.clip(np.r_[even, tail, size - 1 - tail].round(), 0, size - 1)).astype(int)
+
+
+def _distinct(x: Array) -> Array:
+    ordered = np.sort(x)
+    return ordered[np.r_[True, ordered[1:] != ordered[:-1]]]
+
+
+def _ranked(x: Array) -> tuple[Array, Array]:
+    """Distinct values in order, and their ranks. Of very many, only the ends are sorted whole.
+
+    The others are sampled by a hash of the value, which neither ties nor row order can affect.
+    """
+    if len(x) > _SORTED:
+        bits = np.ascontiguousarray(x, dtype=float).view(np.uint64)
+        mixed = (bits ^ bits >> np.uint64(29)) * np.uint64(0x9E3779B97F4A7C15)
+        sample = _distinct(x[mixed < np.uint64(2**64 // _THINNING)])
+        if len(sample) > 4 * TABLE:
+            inner = sample[TABLE // 8 : -TABLE // 8]
+            low, high = _distinct(x[x < inner[0]]), _distinct(x[x > inner[-1]])
+            steps = np.r_[
+                np.ones(len(low) + 1), np.full(len(inner) - 1, _THINNING), np.ones(len(high))
+            ]
+            return np.r_[low, inner, high], np.cumsum(steps) - 1
+    ordered = _distinct(x)
+    return ordered, np.arange(len(ordered))
 
 
 @dataclass(frozen=True)
@@ -32,12 +58,10 @@ class Axis:
 
     @classmethod
     def of(cls, x: Array, period: float | None = None) -> Axis:
-        ordered = np.sort(x)
-        fresh = ordered[1:] != ordered[:-1]
-        if not fresh.all():
-            ordered = ordered[np.r_[True, fresh]]
-        ranks = table_ranks(len(ordered))
-        return cls(ordered[ranks], ranks / max(len(ordered) - 1, 1), len(ordered), period)
+        ordered, ranks = _ranked(x)
+        distinct = int(ranks[-1]) + 1
+        kept = np.unique(np.searchsorted(ranks, table_ranks(distinct)))
+        return cls(ordered[kept], ranks[kept] / max(distinct - 1, 1), distinct, period)
 
     @property
     def low(self) -> float:
