@@ -18,8 +18,10 @@ from ..terms.base import Recipe
 from .layout import Normal
 from .strengths import UPDATES, Solution, solve
 
-TEMPERATURE = 7.0  # the Bayesian value is 2; averaging more widely lowers the error
-SIMPLICITY = 8.0  # times log(1 + df), on the scale of the criterion: a prior for simple curves
+TEMPERATURE = 9.0  # the Bayesian value is 2; averaging more widely lowers the error
+# Priors for simple curves, as multiples of log(1 + df) on the scale of the criterion: among a
+# term's candidates, and between the best of them and leaving the term out.
+SIMPLICITY, ENTRY = 5.0, 8.0
 ABSENT = "none"  # the name of the candidate that leaves a term out
 _NEGLIGIBLE = 0.002  # taken off every weight, so that candidates leave the average without a jump
 _FREE = 50  # the power of its degree of freedom that tells a free coefficient from a held one
@@ -147,11 +149,11 @@ def _criterion(normal: Normal, solutions: list[Solution]) -> Array:
     return normal.misfit(rss) + 2 * (df + tuned)
 
 
-def _weights(values: Array, optional: bool) -> Array:
+def _weights(values: Array, size: Array, optional: bool) -> Array:
     """An optional term's absence, which comes last, is judged at the Bayesian temperature."""
-    weight = softmin(values[: len(values) - optional], TEMPERATURE)
+    weight = softmin((values + SIMPLICITY * size)[: len(values) - optional], TEMPERATURE)
     if optional:
-        absent = expit((values[:-1].min() - values[-1]) / 2)
+        absent = expit(((values + ENTRY * size)[:-1].min() - values[-1]) / 2)
         weight = np.r_[weight * (1 - absent), absent]
     weight = np.maximum(weight - _NEGLIGIBLE, 0)
     return weight / weight.sum()
@@ -161,13 +163,13 @@ def average(
     recipes: Sequence[Recipe], normal: Normal, optional: bool, updates: int = UPDATES
 ) -> Average:
     """Fit every recipe to one term's normal equations, and weigh them."""
-    size = len(normal.gram)
+    width = len(normal.gram)
     names, solutions = [r.name for r in recipes], [solve(r, normal, updates) for r in recipes]
     if optional:
         names.append(ABSENT)
-        solutions.append(Solution(np.zeros(size), np.zeros((size, 0)), normal.total, 0.0))
+        solutions.append(Solution(np.zeros(width), np.zeros((width, 0)), normal.total, 0.0))
     values = _criterion(normal, solutions)
-    taste = SIMPLICITY * np.log1p([solution.df for solution in solutions])
-    weight, wary = _weights(values + taste, optional), _weights(values, optional)
+    size = np.log1p([solution.df for solution in solutions])
+    weight, wary = _weights(values, size, optional), _weights(values, 0 * size, optional)
     penalty = blend(normal.gram, [solution.root for solution in solutions], weight)
     return Average(names, solutions, weight, wary, normal.gram, penalty)

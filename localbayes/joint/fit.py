@@ -40,14 +40,6 @@ class Settled(NamedTuple):
     weighting: Weighting | None
     converged: bool
 
-    @property
-    def ratio(self) -> Array | None:
-        """Each row's variance over what its weight implies, if the two differ."""
-        if self.weighting is None:
-            return None
-        ratio, count = self.weighting.variance * self.weighting.precision, self.state.count
-        return None if np.ptp(ratio) < 1e-9 else ratio / np.average(ratio, weights=count)
-
 
 def _begin(request: Request, family: Family) -> State:
     rows, likelihood = request.rows, family.likelihood(request.rows)
@@ -93,11 +85,23 @@ def _enriched(state: State, everywhere: bool) -> State:
     return state
 
 
+def _schwarz(state: State) -> float:
+    return float(
+        state.normal.misfit(np.array(state.solved.rss)) + np.log(state.normal.n) * state.df
+    )
+
+
 def _detailed(state: State) -> State:
-    """Misfit that is everywhere asks for a richer basis, and misfit in places for repairs first."""
+    """Repairs, then a richer basis for what they leave.
+
+    Misfit that is everywhere could be either many repairs or fast waves, so both are tried.
+    """
     if not state.problem.likelihood.quadratic or len(state.recipes) > 2 or state.problem.serial:
         state = settle(state, "quick", 0.3, 30)
-    state = _repaired(_enriched(_average(state), everywhere=True))
+    plain = _average(state)
+    state, wavy = _repaired(plain), _enriched(plain, everywhere=True)
+    if wavy is not plain and (len(state.repairs) < 2 or _schwarz(wavy) < _schwarz(state)):
+        return _repaired(wavy)
     richer = _enriched(state, everywhere=False)
     return state if richer is state else _repaired(richer)
 
@@ -114,7 +118,9 @@ def _weighted(state: State, request: Request) -> tuple[State, Weighting | None]:
         weighting = fit_variance(
             state, mean_squares(state) if again else squares, strength, request.copies
         )
-        state = _average(state.posed(precision=weighting.precision))
+        state = _average(
+            state.posed(precision=weighting.precision, ratio=weighting.ratio(state.count))
+        )
         state = state if again else _repaired(state)
     return state, weighting
 
@@ -137,7 +143,7 @@ def fit_joint(request: Request) -> Settled:
             weighting = weighting._replace(precision=typical / weighting.variance)
         precision = constant(1.0, len(eta)) if weighting is None else weighting.precision
         likelihood = likelihood.updated(eta, state.df + state.effects_df)
-        state = state.posed(eta, likelihood=likelihood, precision=precision)
+        state = state.posed(eta, likelihood=likelihood, precision=precision, ratio=None)
         state = _repaired(settle(state, "full", 0.01, 12))
     state = settle(state, "none", _SETTLED, 60)
     converged = state.problem.likelihood.quadratic or state.movement < _SETTLED

@@ -12,12 +12,12 @@ from scipy.spatial import cKDTree
 
 from ..arrays import Array, weighted_quantile
 from ..records import Points
-from ..terms.shapes import BUMP, JUMP, KINK, Shapes, Track, bump
+from ..terms.shapes import BUMP, HALF_HEIGHT, JUMP, KINK, Shapes, Track, bump
 from .tables import Matrix
 
 FEWEST_CELLS = 10  # for a track to be searched at all
 _ROWS, _CELLS = 4.0, 2.5  # the fewest under a window, counted by its weights
-_KIND = np.array([0.45, 0.15, 0.25, 0.15])  # the prior of each kind
+_KIND = np.array([0.4, 0.1, 0.1, 0.25, 0.15])  # the prior of each kind
 _WIDE = 0.25  # the prior of a width goes as this power of it
 _WIDEST = 0.5  # reach, as a share of the range
 _CENTRES = 3  # of the screen's bumps, within one reach
@@ -95,10 +95,11 @@ class Lane:
         centre = self.position(place)
         mass = (step / self.extent) ** place.shape[1] * (1 if self.flat else _KIND[kind])
         if kind < JUMP:
+            as_bump = reach * HALF_HEIGHT[kind] / HALF_HEIGHT[BUMP]
             # Measured in places, so that a stray x does not make all the windows narrow.
-            ends = self.rank(centre[:, :1] + np.outer(reach, [-1, 1]))
+            ends = self.rank(centre[:, :1] + np.outer(as_bump, [-1, 1]))
             cyclic = self.flat or self.track.period[0]
-            share = reach / self.length if cyclic else np.ptp(ends, axis=1) / self.extent / 2
+            share = as_bump / self.length if cyclic else np.ptp(ends, axis=1) / self.extent / 2
             mass = mass * _WIDE * (share / _WIDEST) ** _WIDE * log_step
             mass = mass * (reach <= _WIDEST * self.length * 1.001)
         inside = ((place >= 0) & (place <= self.extent) | (self.track.period > 0)).all(axis=1)

@@ -125,7 +125,7 @@ def _random_part(state: State) -> RandomPart | None:
 
 
 def posterior_of(settled: Settled) -> JointPosterior:
-    state, ratio = settled.state, settled.ratio
+    state, ratio = settled.state, settled.state.problem.ratio
     states, weight = likely_correlations(state)
     coefs = np.array([one.solved.coef for one in states])
     root = np.hstack([np.sqrt(w) * _wary_root(one, ratio) for one, w in zip(states, weight)])

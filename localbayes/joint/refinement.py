@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import expit, softmax
 
 from ..arrays import Array, log_sum
-from ..terms.shapes import BUMP, JUMP, KINK, PEAK, Shapes
+from ..terms.shapes import BUMP, HALF_HEIGHT, JUMP, KINK, LINE, PEAK, Shapes
 from .equations import Repair
 from .evidence import Ground, Sums
 from .lanes import Lane, Trial
@@ -17,7 +17,6 @@ LEAST = 0.1  # the probability at which a repair begins to enter the fit
 _MOVES = 5  # of one kind's grid of windows towards their posterior
 _BEHIND = 8.0  # in the log Bayes factor: a kind this far behind, and a tenth more, is dropped
 _WINDOWS = 48  # kept for a repair's average
-_SHARPER = 2.0  # a peak's reach over that of the bump that is most like it
 
 
 class Noise(NamedTuple):
@@ -25,6 +24,7 @@ class Noise(NamedTuple):
 
     count: Array
     scatter: Array  # of the rows' residuals within each
+    ratio: Array  # their variance over what their weights imply
 
 
 class _Grid(NamedTuple):
@@ -93,13 +93,17 @@ def _explore(ground: Ground, lane: Lane, shape: Shapes) -> list[_Look]:
     kind, place, reach = shape.kind[0], lane.rank(shape.centre[0]), abs(shape.reach[0])
     if kind >= JUMP:
         reach = float(np.ptp(lane.position(place + np.array([-1, 1]) * lane.extent / 12))) / 2
-    reach /= _SHARPER if kind == PEAK else 1
+    else:
+        reach *= HALF_HEIGHT[kind] / HALF_HEIGHT[BUMP]
     span = max(lane.span(place, reach), 0 if lane.flat else 2)
     grids = [_Grid(BUMP, place, reach, span / 7)]
     if not lane.flat:
         side = lane.side(place)
         grids += [
-            _Grid(PEAK, place, _SHARPER * reach, span / 7),
+            *(
+                _Grid(k, place, 0.8 * reach * HALF_HEIGHT[BUMP] / HALF_HEIGHT[k], span / 7)
+                for k in (PEAK, LINE)
+            ),
             _Grid(JUMP, place, side, span / (60 if kind == JUMP else 20)),
             _Grid(KINK, place, side, span / 5),
         ]
@@ -137,8 +141,8 @@ def _noise_nearby(ground: Ground, noise: Noise, column: Array, rung: int) -> flo
     ) / noise.count
     say = response**2 / ground.information + 1e-300
     ratio, rows = say @ squares / say.sum() / scale, say.sum() ** 2 / (say**2 / noise.count).sum()
-    # Less its own standard error, so that chance alone costs a true feature little.
-    return max(float(ratio / (1 + 0.5 * np.sqrt(2 / rows))), 1.0)
+    # Less half its own standard error, so that chance alone costs a true feature little.
+    return max(float(ratio / (1 + np.sqrt(0.5 / rows))), float(say @ noise.ratio / say.sum()), 1.0)
 
 
 def _thinned(weight: Array) -> tuple[Array, Array]:

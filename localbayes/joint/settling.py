@@ -90,15 +90,16 @@ def with_finer_bases(state: State, everywhere: bool) -> State:
 
 def _noise(state: State, laid: Laid) -> Noise:
     rows, count = state.rows, state.problem.likelihood.rows.count
-    cells = laid.rows.total(count)
+    cells, ratio = laid.rows.total(count), state.problem.ratio
+    ratio = np.ones(len(cells)) if ratio is None else laid.rows.total(count * ratio) / cells
     if laid.rows.size == len(count) and rows.scatter is None:
-        return Noise(cells, np.zeros(len(cells)))
+        return Noise(cells, np.zeros(len(cells)), ratio)
     residual = rows.z - state.fitted
     weighted = rows.weight * residual
     squares = weighted * residual + (0 if rows.scatter is None else rows.scatter)
     information = np.maximum(laid.rows.gather(laid.rows.weigh(rows.weight)), 1e-300)
     scatter = laid.rows.total(squares) - laid.rows.gather(weighted) ** 2 / information
-    return Noise(cells, np.maximum(scatter, 0))
+    return Noise(cells, np.maximum(scatter, 0), ratio)
 
 
 def _lanes(state: State, noise: dict[int, Noise]) -> list[Lane]:

@@ -77,7 +77,7 @@ def _components(null: State, j: int, meat: Array | None) -> tuple[Array, Array]:
 
 def test_terms(settled: Settled, null: State, tested: list[int]) -> Verdict:
     """Do the `tested` terms add anything to the `null`, which has them `restricted`?"""
-    normal, ratio, found = null.normal, settled.ratio, []
+    normal, ratio, found = null.normal, null.problem.ratio, []
     rows = null.problem.likelihood.rows
     meat = (
         None if ratio is None else null.posed(precision=null.problem.precision * ratio).normal.gram

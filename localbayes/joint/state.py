@@ -33,6 +33,7 @@ class Problem:
     precision: Array
     serial: Serial | None = None
     effects: Effects | None = None
+    ratio: Array | None = None  # each row's variance over what its weight implies, if they differ
     dispersion: float | None = None  # if it is to be held fixed
 
     def equations(self, rows: Linearised) -> tuple[Equations, Integrated | None]:

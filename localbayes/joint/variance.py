@@ -30,6 +30,9 @@ _SKEWNESS = (
     2.5,
 )  # of the errors, over which weighting by it fades out
 _MATERIAL = (0.02, 0.05)  # the same for the standard deviation of its log, with very many rows
+# Weights go as the variance to minus this power. Just short of 1 it loses almost no precision,
+# and keeps the quiet stretches from deciding how smooth the noisy ones must be.
+_POWER = 0.75
 _LEAST = 1e-4  # variance, as a share of the overall one
 
 
@@ -52,6 +55,10 @@ class Weighting(NamedTuple):
     curve: VarianceCurve
     variance: Array  # the curve at the rows
     precision: Array  # what their weights are multiplied by
+
+    def ratio(self, count: Array) -> Array | None:
+        ratio = self.variance * self.precision
+        return None if np.ptp(ratio) < 1e-9 else ratio / np.average(ratio, weights=count)
 
 
 def _leverage(state: State) -> Array:
@@ -162,5 +169,5 @@ def fit_variance(state: State, squares: Rows, strength: float, copies: int) -> W
     variance = np.exp(fitted)
     # With skewed errors a large row raises its own variance, and weighting would bias the mean.
     dependent = state.integrated is not None or state.problem.serial is not None
-    power = 1 if dependent else 1 - ramp(abs(_skewness(state, variance)), *_SKEWNESS)
+    power = 1 if dependent else _POWER * (1 - ramp(abs(_skewness(state, variance)), *_SKEWNESS))
     return Weighting(curve, variance, variance**-power)

@@ -13,12 +13,17 @@ from ..records import Points
 from ..windows.axes import units
 from .smooth import Domain
 
-BUMP, PEAK, JUMP, KINK = range(4)
-KINDS = ("bump", "peak", "jump", "kink")
-# In the distance over the reach. The triweight is close to a normal curve, and the peak to an
-# exponential one.
-_PROFILES = {BUMP: Polynomial([1, 0, -1]) ** 3, PEAK: Polynomial([1, -1]) ** 4}
-HALF_HEIGHT = {BUMP: (1 - 0.5 ** (1 / 3)) ** 0.5, PEAK: 1 - 0.5 ** (1 / 4)}
+BUMP, PEAK, LINE, JUMP, KINK = range(5)
+KINDS = ("bump", "peak", "peak", "jump", "kink")
+# In the distance over the reach, each a ratio of polynomials. The triweight is close to a normal
+# curve and the peak to an exponential one. The third is a spectral line's, with its long tails.
+_SQUARE, _NARROW = Polynomial([0, 0, 1]), 400
+_PROFILES = {
+    BUMP: ((1 - _SQUARE) ** 3, Polynomial(1)),
+    PEAK: (Polynomial([1, -1]) ** 4, Polynomial(1)),
+    LINE: ((1 - _SQUARE) ** 2, 1 + _NARROW * _SQUARE),
+}
+HALF_HEIGHT = {BUMP: 0.4542, PEAK: 0.1591, LINE: 0.0498}  # the distances at which they have it
 # Along a cycle, in the phase since the break: what jumps, or turns, by 1 there and nowhere else.
 _CYCLIC = {JUMP: Polynomial([0.5, -1]), KINK: Polynomial([-1 / 12, 0.5, -0.5])}
 
@@ -69,10 +74,17 @@ class Shapes:
             return (u > 0) * np.sign(reach) * (order == 0)
         if kind == KINK:
             return np.maximum(u, 0) if order == 0 else (u > 0) / reach * (order == 1)
+        distance = np.minimum(np.abs(u), 1)
         if order:
-            inside = _PROFILES[kind].deriv(order)(np.minimum(np.abs(u), 1)) * (np.abs(u) < 1)
+            top, bottom = _PROFILES[kind]
+            for _ in range(order):
+                top, bottom = top.deriv() * bottom - top * bottom.deriv(), bottom**2
+            inside = top(distance) / bottom(distance) * (distance < 1)
             return inside * (np.where(u < 0, -1, 1) / reach) ** order
-        return bump(u * u) if kind == BUMP else np.square(np.square(np.maximum(1 - np.abs(u), 0)))
+        if kind == PEAK:
+            return np.square(np.square(1 - distance))
+        squares = distance * distance
+        return bump(squares) if kind == BUMP else np.square(1 - squares) / (1 + _NARROW * squares)
 
     def at(self, x: Array, order: int = 0) -> Array:
         """(k, m) their values, or for one covariate a derivative. A jump adds nothing to one."""
