@@ -21,7 +21,7 @@ from .poisson import Poisson
 from .predictive import Tails
 
 _PERIODS = 32  # stretches of time over which risk sets are averaged in the Hessian
-_ALL_PERIODS = 512  # of all the strata together, unless they are more than that themselves
+_ALL_PERIODS = 4096  # of all the strata together, as long as that leaves each of them two
 
 
 class Cox(Poisson):
@@ -165,7 +165,9 @@ class PartialLikelihood(Likelihood):
         stratum = np.unique(self._moments // (len(self.times) + 1), return_inverse=True)[1]
         total = np.bincount(stratum, self._deaths).astype(int)
         earlier = np.cumsum(self._deaths) - self._deaths - (np.cumsum(total) - total)[stratum]
-        each = int(np.clip(_ALL_PERIODS // len(total), 1, _PERIODS))
+        each = _PERIODS
+        while each > 2 and np.minimum(total, each).sum() > _ALL_PERIODS:
+            each //= 2
         period = np.unique(stratum * each + earlier * each // total[stratum], return_inverse=True)[
             1
         ]

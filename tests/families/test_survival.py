@@ -44,6 +44,14 @@ def test_a_curve_in_each_stratum_has_a_usable_band():
     assert np.median(errors) < 0.25
 
 
+def test_matched_pairs_have_the_error_of_the_partial_likelihood():
+    data = DATA.assign(pair=DATA["t"] // 2, u=DATA["z"] * 0.1)
+    formula = "Surv(exit, event) ~ local(u%s) + eta + strata(pair)"
+    exact = lbr.fit(formula % ", h=1e6", data, family="cox", prior="flat")
+    ours = lbr.fit(formula % "", data, family="cox")
+    assert ours.bse["eta"] == pytest.approx(exact.bse["eta"], rel=0.03)
+
+
 def test_survival_curves_follow_the_stratum():
     res = fit()
     curves = res.survival_function({"x": [0.5] * 3, "g": ["a", "c", None]}, [0, 1, 2])

@@ -93,7 +93,7 @@ def test_shapes_of_model(family, prior):
 @pytest.mark.parametrize(
     ("options", "reason"),
     [
-        ({"family": "gamma"}, "family must be one of"),
+        ({"family": "weibull"}, "family must be one of"),
         ({"family": sm.families.Poisson(sm.families.links.Sqrt())}, "default link"),
         ({"prior": "stien"}, "Did you mean 'stein'"),
         ({"prior": -1}, "at least zero"),
