@@ -52,14 +52,14 @@ def test_varies_smoothly_with_the_data():
     assert np.abs(np.diff(path, axis=0)).max() < 3 * 0.01
 
 
-def test_local_step_finds_what_no_start_can():
+def test_fast_waves_get_a_finer_basis():
     x = np.linspace(0, 1, 900)
     truth = np.sin(2 * np.pi * 35 * x)
     res = lbr.fit(
         "y ~ local(x)", {"x": x, "y": truth + 0.2 * np.random.default_rng(0).standard_normal(900)}
     )
     assert np.mean((res.fittedvalues - truth) ** 2) < 0.03
-    assert res.decompose(NEW)["start_weight"].max() < 0.3
+    assert res.repairs.empty
 
 
 @pytest.mark.parametrize("variance", ["auto", "local"])
