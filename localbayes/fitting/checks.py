@@ -19,7 +19,7 @@ from .starts import thin_groups
 from .terms import alike
 
 _OVERDISPERSED = 1.3, 1e-4  # the dispersion and the p-value: both material and clear
-_COLLAPSED = 1e-4  # a robust fit's squared scale, over that of the rows that differ from the rest
+_COLLAPSED = 0.01  # a robust fit's squared scale, over that of the rows that differ from the rest
 
 
 def oversmoothing(estimate: Estimate, reference: Curve) -> list[Finding]:
@@ -102,7 +102,7 @@ def of_joint_fit(automatic: Automatic) -> list[Finding]:
     job, state = automatic.job, automatic.state
     likelihood = state.problem.likelihood
     rows, found = likelihood.rows, overdispersion(likelihood, state.eta, automatic.curve.df)
-    if not automatic.settled.converged:
+    if not (automatic.settled.converged or collapsed(likelihood.family, rows, state.scale)):
         moved = state.rows.weight * (state.fitted - state.rows.eta) ** 2
         found.append(Finding("unsettled", rows.points.x[np.argmax(moved)]))
     if len(state.repairs) >= REPAIRS:

@@ -20,6 +20,7 @@ from .plan import Job
 from .starts import GroupStarts
 
 START, GLOBALS = "(start)", "(globals)"  # labels that no term of a formula can have
+_WHOLE_SERIES = 20_000  # rows
 _ALIKE = 0.99  # the share of one smooth's line that another's columns must explain, for a note
 
 
@@ -38,8 +39,10 @@ def _smooths(job: Job, rows: Rows, pooled: bool, separate: bool) -> tuple[list[T
     """The groups' levels, and the smooth terms. `separate` groups have a start each."""
     levels, smooths, n = list[Term](), dict[object, Smooth](), float(rows.count.sum())
     departure = job.start.kind != "auto"
+    # Serial errors are judged by the steps between rows, which bins would turn into stairs.
+    whole = job.serial and not job.groupings and len(rows.y) <= _WHOLE_SERIES
     for plan in sorted(job.plans, key=lambda plan: (len(plan.domain.axes), plan.domain.groups)):
-        domain, options = plan.domain, {"label": plan.label, "pooled": pooled}
+        domain, options = plan.domain, {"label": plan.label, "pooled": pooled, "exact": whole}
         if not separate:
             kind = SmoothCurve if len(domain.axes) == 1 else Surface
             optional = departure or len(job.plans) > 1
@@ -94,7 +97,9 @@ class Assembly(NamedTuple):
 def assemble(job: Job, rows: Rows, starts: GroupStarts | None, pooled: bool) -> Assembly:
     """Flat terms come first, so that the smooth ones leave out what those already hold."""
     points, count = rows.points, rows.count
-    flat: list[Term] = [INTERCEPT] if starts is None or rows.time is not None else []
+    flat: list[Term] = []
+    if starts is None or (rows.time is not None and not starts.own):  # Cox starts have no level
+        flat.append(INTERCEPT)
     if starts is not None and starts.size:
         flat.append(Flat.of(START, starts.gradient, points, count, centred=False))
     levels, smooths = _smooths(job, rows, pooled, starts is not None and starts.separate)

@@ -14,7 +14,7 @@ from .averaging import Penalty, solve_jointly
 from .state import State
 from .strengths import Ladder, split
 from .tables import dense
-from .working import with_effects
+from .working import coupled
 
 _LIMIT = 0.999  # of |phi|: nearer 1, the errors cannot be told from the level
 _RUNGS = np.logspace(-10, 1.5, 47)  # the trend's stiffness, over its top information
@@ -26,6 +26,7 @@ def with_variances(state: State) -> State:
     effects, integrated = state.problem.effects, state.integrated
     if effects is None or integrated is None:
         return state
+    # A Cox model's baseline hazard is taken as known for this.
     bare, tables, penalties = integrated.bare, integrated.tables, state.penalties(seen=True)
     normal = bare.extended(state.repairs)
     transform = block_diag(*(p.transform for p in penalties if len(p.transform)))
@@ -42,8 +43,10 @@ def with_variances(state: State) -> State:
 
     information = float(state.rows.weight.sum()) / normal.n
     effects = effects.tuned(tables.inner, np.c_[cross, tables.score], deviance, information)
-    equations, integrated = with_effects(bare, effects, tables)
     problem = replace(state.problem, effects=effects)
+    equations, integrated = coupled(
+        bare, problem.likelihood, problem.known, state.rows, effects, tables
+    )
     return replace(state, problem=problem, equations=equations, integrated=integrated)
 
 

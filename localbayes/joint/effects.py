@@ -18,7 +18,7 @@ from scipy.sparse.linalg import splu
 from ..arrays import Array
 from ..records import Points
 from ..terms.random import Grouping, effect_columns
-from .tables import Coupling, Matrix, Tables, as_matrix
+from .tables import Matrix, Tables, as_matrix
 
 
 class EffectTables(NamedTuple):
@@ -82,10 +82,6 @@ class Effects:
             inverse, power = inverse + power @ inverse, power @ power
         root = inverse.multiply(pivots[:, None] ** -0.5).tocsc()[:, solver.perm_c]
         return csr_array(root @ factor.T), float(np.log(pivots).sum())
-
-    @staticmethod
-    def coupling(root: Matrix, tables: EffectTables) -> Coupling:
-        return Coupling([root @ table for table in tables.by_term], root @ tables.score)
 
     def tuned(
         self, inner: Matrix, cross: Array, deviance: Callable[[Array], float], information: float

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -30,6 +31,11 @@ class Trial(NamedTuple):
     shapes: Shapes
     place: Array  # (k, d)
     mass: Array  # (k,) the log of their prior probabilities
+
+    @classmethod
+    def joined(cls, trials: Sequence[Trial]) -> Trial:
+        shapes, place, mass = zip(*trials)
+        return cls(Shapes.joined(shapes), np.concatenate(place), np.concatenate(mass))
 
 
 @dataclass(frozen=True)
@@ -106,9 +112,9 @@ class Lane:
         shapes = Shapes(np.full(len(place), kind), centre, reach, self.track.period)
         return Trial(shapes, place, np.log(np.maximum(mass * inside, 1e-300)))
 
-    def side(self, place: Array) -> float:
+    def side(self, rank: Array) -> Array:
         """The reach of a jump or kink: towards the nearer end, so that the start keeps most."""
-        return self.length if self.track.period[0] or place[0] > self.extent / 2 else -self.length
+        return np.where((rank > self.extent / 2) | (self.track.period[0] > 0), 1, -1) * self.length
 
     def supported(self, shapes: Shapes, windows: Matrix, near: Array) -> Array:
         """Which windows have enough rows under them, or on each side of them?"""
@@ -154,9 +160,12 @@ class Lane:
         trial = self.trial(BUMP, place, np.full(len(place), reach), step, np.log(2))
         return trial, csr_array(entries, (len(place), len(self.x)))
 
+    def _screened(self, trial: Trial, windows: Matrix) -> tuple[Trial, Matrix]:
+        allowed = self.supported(trial.shapes, windows, np.arange(len(self.x)))
+        return trial._replace(mass=np.where(allowed, trial.mass, -1e9)), windows
+
     @cached_property
-    def coarse(self) -> list[tuple[Trial, Matrix]]:
-        """The screen: bumps at widths in the ratio 2 and, along a curve, evenly spread breaks."""
+    def _coarse_bumps(self) -> tuple[Trial, Matrix]:
         size = len(self.x)
         if self.flat:
             reaches = [r for r in 0.3 / 2.0 ** np.arange(4) if r * r * size > 2 or r == 0.3]
@@ -165,19 +174,23 @@ class Lane:
             cells = 3 * 2.0 ** np.arange(max(np.log2(size / 10), 1))
             levels = [self._bumps(reach) for reach in cells]
         trials, matrices = zip(*levels)
-        shapes, place, mass = zip(*trials)
-        bumps = Trial(Shapes.joined(shapes), np.concatenate(place), np.concatenate(mass))
-        found = [(bumps, csr_array(vstack(matrices, format="csr")))]
-        for kind, most in () if self.flat else _BREAKS.items():
-            step = max(np.ceil(self.extent / most), 2 * (self.track.group is not None))
-            ranks = np.arange(step // 2 + 0.5, self.extent, step)[:, None]
-            trial = self.trial(kind, ranks, np.array([self.side(p) for p in ranks]), step)
-            found.append((trial, trial.shapes.at(self.x)))
-        everywhere = np.arange(size)
-        return [
-            (t._replace(mass=np.where(self.supported(t.shapes, m, everywhere), t.mass, -1e9)), m)
-            for t, m in found
-        ]
+        return self._screened(Trial.joined(trials), csr_array(vstack(matrices, format="csr")))
+
+    def _coarse_breaks(self, kind: int, score: Array) -> tuple[Trial, Matrix]:
+        """One in each stretch. A jump goes where the cells' `score` sums to most on one side."""
+        step = int(max(np.ceil(self.extent / _BREAKS[kind]), 2 * (self.track.group is not None)))
+        first = np.arange(0, int(self.extent), step)
+        sums = np.zeros(len(first) * step)
+        sums[: int(self.extent)] = np.abs(np.cumsum(score))[: int(self.extent)]
+        within = sums.reshape(-1, step).argmax(axis=1) if kind == JUMP else step // 2
+        place = (first + within + 0.5)[:, None]
+        trial = self.trial(kind, place, self.side(place[:, 0]), step)
+        return self._screened(trial, trial.shapes.at(self.x))
+
+    def coarse(self, score: Array) -> list[tuple[Trial, Matrix]]:
+        """The screen: bumps at widths in the ratio 2 and, along a curve, jumps and kinks."""
+        kinds = () if self.flat else _BREAKS
+        return [self._coarse_bumps, *(self._coarse_breaks(kind, score) for kind in kinds)]
 
     def interval(self, trial: Trial, weight: Array, step: Array) -> Array:
         """(3, d) the 2.5%, 50% and 97.5% points of the location."""

@@ -57,7 +57,7 @@ class JointPosterior:
         draws = [rng.standard_normal((size, self.root.shape[1]))]
         for weight, _, repair in self.doubts:
             chosen = np.searchsorted(np.cumsum(weight), rng.uniform(size=size) * weight.sum())
-            # Candidates are weighted more warily than they were averaged, so lean to one side.
+            # Only a repair's alternatives have the estimate as their mean.
             sign = 1 if repair is not None else rng.choice([-1, 1], (size, 1))
             draws.append(sign * (chosen[:, None] == np.arange(len(weight))) / np.sqrt(weight))
         return np.hstack(draws)
@@ -127,14 +127,11 @@ def _random_part(state: State) -> RandomPart | None:
 def posterior_of(settled: Settled) -> JointPosterior:
     state, ratio = settled.state, settled.state.problem.ratio
     states, weight = likely_correlations(state)
-    coefs = np.array([one.solved.coef for one in states])
     root = np.hstack([np.sqrt(w) * _wary_root(one, ratio) for one, w in zip(states, weight)])
-    doubts, coef = [*_between_candidates(state), *_between_windows(state)], weight @ coefs
+    doubts, coef = [*_between_candidates(state), *_between_windows(state)], state.solved.coef
     if len(states) > 1:
         root = np.asarray(np.linalg.qr(root.T, mode="r")).T
-        doubts.append(Doubt(weight, coefs - coef))
+        doubts.append(Doubt(weight, np.array([one.solved.coef for one in states]) - coef))
     random = _random_part(state)
-    if random is not None:
-        random = random._replace(mean=random.mean - random.slope @ (coef - state.solved.coef))
     layout = state.layout
     return JointPosterior(layout.terms, layout.slices, state.repairs, coef, root, doubts, random)

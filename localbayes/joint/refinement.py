@@ -98,7 +98,7 @@ def _explore(ground: Ground, lane: Lane, shape: Shapes) -> list[_Look]:
     span = max(lane.span(place, reach), 0 if lane.flat else 2)
     grids = [_Grid(BUMP, place, reach, span / 7)]
     if not lane.flat:
-        side = lane.side(place)
+        side = float(lane.side(place[0]))
         grids += [
             *(
                 _Grid(k, place, 0.8 * reach * HALF_HEIGHT[BUMP] / HALF_HEIGHT[k], span / 7)
@@ -161,8 +161,7 @@ def _thinned(weight: Array) -> tuple[Array, Array]:
 def refine(ground: Ground, lane: Lane, noise: Noise, shape: Shapes, odds: float) -> Repair | None:
     """The repair near `shape`, given the prior `odds` on one more; None if it is unlikely."""
     looks = _explore(ground, lane, shape)
-    shapes, place, mass = zip(*(look.trial for look in looks))
-    trial = Trial(Shapes.joined(shapes), np.concatenate(place), np.concatenate(mass))
+    trial = Trial.joined([look.trial for look in looks])
     step = np.concatenate([np.full(len(look.logs), look.grid.spacing) for look in looks])
     rough = np.concatenate([look.logs for look in looks])
     if log_sum(rough) + np.log(odds * lane.share) < np.log(LEAST) - 1:

@@ -38,13 +38,14 @@ def _roughness(ground: Ground, lane: Lane, noise: Noise) -> Array:
 def _proposals(ground: Ground, lane: Lane, noise: Noise, odds: float) -> list[Shapes]:
     """The most promising windows of the screen that do not overlap."""
     rough, values = _roughness(ground, lane, noise), []
-    for trial, windows in lane.coarse:
+    screen = lane.coarse(ground.residual(int(np.argmin(ground.deviance)))[lane.cells])
+    for trial, windows in screen:
         nearby = np.ones(len(trial.mass))
         if trial.shapes.kind[0] < JUMP:
             nearby = np.maximum(windows @ rough / (windows @ np.ones(len(rough)) + 1e-300) / 2, 1)
         values.append(ground.screen(ground.sums(windows, lane.cells), nearby) + trial.mass)
     promise, found = np.concatenate(values) + np.log(odds * lane.share), []
-    shapes = Shapes.joined([trial.shapes for trial, _ in lane.coarse])
+    shapes = Shapes.joined([trial.shapes for trial, _ in screen])
     reach = np.where(shapes.kind < JUMP, shapes.reach, lane.length / 30)
     while promise.max() > _PROMISE and len(found) < _PROPOSALS:
         best = int(np.argmax(promise))

@@ -17,7 +17,7 @@ from .effects import Effects
 from .equations import Equations, Repair
 from .layout import Layout, Normal
 from .serial import Serial
-from .working import Integrated, Linearised, equations_of, with_effects, with_risk_sets
+from .working import Integrated, Linearised, coupled, equations_of
 
 _QUICK_UPDATES = 4
 _TRUST = 0.9  # the share of a step's promised gain that the true likelihood may take back
@@ -38,9 +38,7 @@ class Problem:
 
     def equations(self, rows: Linearised) -> tuple[Equations, Integrated | None]:
         bare = equations_of(self.layout, self.likelihood, self.known, rows, self.serial)
-        if self.effects is not None:  # a Cox model's baseline hazard is then taken as known
-            return with_effects(bare, self.effects, self.effects.tables(bare.tables, rows.z))
-        return with_risk_sets(bare, self.likelihood, self.known, rows), None
+        return coupled(bare, self.likelihood, self.known, rows, self.effects)
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array, vstack
 
-from ..arrays import Array, is_constant
+from ..arrays import Array, is_constant, whitening
 from ..families.base import Likelihood
 from ..families.links import WEAK_PRECISION
 from .effects import Effects, EffectTables
@@ -75,19 +76,38 @@ def equations_of(
     return Equations(layout, tables, normal)
 
 
-def with_risk_sets(
-    equations: Equations, likelihood: Likelihood, known: Array, rows: Linearised
-) -> Equations:
+def _risk_sets(
+    layout: Layout, likelihood: Likelihood, known: Array, rows: Linearised
+) -> Coupling | None:
     eta = known + rows.eta
-    pull = likelihood.coupling(eta, rows.eta[:, None])
-    if pull is None:
-        return equations
-    by_term = [likelihood.coupling(eta, as_matrix(m)) for m in equations.layout.maps]
-    return equations.coupled(Coupling(by_term, pull[:, 0]))
+    if (pull := likelihood.coupling(eta, rows.eta[:, None])) is None:
+        return None
+    return Coupling([likelihood.coupling(eta, as_matrix(m)) for m in layout.maps], pull[:, 0])
 
 
-def with_effects(
-    bare: Equations, effects: Effects, tables: EffectTables
-) -> tuple[Equations, Integrated]:
+def coupled(
+    bare: Equations,
+    likelihood: Likelihood,
+    known: Array,
+    rows: Linearised,
+    effects: Effects | None,
+    tables: EffectTables | None = None,
+) -> tuple[Equations, Integrated | None]:
+    """With any risk sets allowed for, and any random effects integrated out."""
+    risks = _risk_sets(bare.layout, likelihood, known, rows)
+    if effects is None:
+        return bare if risks is None else bare.coupled(risks), None
+    tables = tables or effects.tables(bare.tables, rows.z)
     root, logdet = effects.root(tables.inner)
-    return bare.coupled(effects.coupling(root, tables)), Integrated(bare, tables, root, logdet)
+    coupling = Coupling([root @ table for table in tables.by_term], root @ tables.score)
+    if risks is not None:  # by Woodbury's identity they add a few rows to the effects' own
+        shared = (root @ np.asarray(likelihood.coupling(known + rows.eta, effects.columns)).T).T
+        scaling = whitening(np.eye(len(shared)) - shared @ shared.T).T
+        by_term = [
+            vstack([csr_array(own), csr_array(scaling @ (risk - shared @ own))], "csr")
+            for own, risk in zip(coupling.by_term, risks.by_term)
+        ]
+        pull = np.r_[coupling.pull, scaling @ (risks.pull - shared @ coupling.pull)]
+        root = csr_array(vstack([root, csr_array(-scaling @ shared @ root)]))
+        coupling = Coupling(list(map(csr_array, by_term)), pull)
+    return bare.coupled(coupling), Integrated(bare, tables, root, logdet)

@@ -60,6 +60,7 @@ class Smooth(Term):
     departure: bool = False  # from a named start, to which it gives way outside the data
     optional: bool = True
     pooled: bool = False  # the rows are bins already, and are not binned again
+    exact: bool = False  # they are not binned, however many they are
     cuts: tuple[float, ...] = ()  # further edges between bins, where there is fine detail
 
     @abstractmethod
@@ -82,7 +83,7 @@ class Smooth(Term):
         """The bins along each covariate, or None where every distinct place is a cell."""
         axes, groups = self.domain.axes, self.domain.groups
         distinct = min(rows, groups * np.prod([float(axis.distinct) for axis in axes]))
-        if self.pooled or distinct <= EXACT.get(len(axes), np.inf) * min(groups, 4):
+        if self.pooled or self.exact or distinct <= EXACT.get(len(axes), np.inf) * min(groups, 4):
             return None
         bins = max(int(BINS[len(axes)] / max(groups / 4, 1) ** (1 / len(axes))), 64)
         return [np.union1d(edges_of(axis, bins), self.cuts) for axis in axes]

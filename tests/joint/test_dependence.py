@@ -14,9 +14,17 @@ from localbayes.results.effects import spreads
 
 def subjects(people=40, visits=8, seed=0):
     rng, who = np.random.default_rng(seed), np.repeat(np.arange(people), visits)
-    x, own = rng.uniform(size=len(who)), rng.multivariate_normal([0, 0], [[1, 0.3], [0.3, 0.6]], people)
+    x, own = (
+        rng.uniform(size=len(who)),
+        rng.multivariate_normal([0, 0], [[1, 0.3], [0.3, 0.6]], people),
+    )
     y = 1 + 2 * x + own[who, 0] + own[who, 1] * x + 0.3 * rng.standard_normal(len(x))
-    columns = {"x": x, "y": y, "z": rng.standard_normal(people)[who], "t": np.arange(len(x)) % visits}
+    columns = {
+        "x": x,
+        "y": y,
+        "z": rng.standard_normal(people)[who],
+        "t": np.arange(len(x)) % visits,
+    }
     return pd.DataFrame(columns).assign(id=[f"s{k:02}" for k in who], school=who // 4)
 
 
@@ -50,17 +58,27 @@ def test_a_right_line_agrees_with_mixedlm(effects):
 def test_a_known_level_is_predicted_as_by_hendersons_equations():
     res = lbr.fit("y ~ local(x) + start(x) + (1 | id)", PEOPLE, variance="constant")
     columns = np.c_[np.ones(320), PEOPLE["x"], pd.get_dummies(PEOPLE["id"])] * 1.0
-    precision = columns.T @ columns / res.scale + np.diag([0, 0, *[1 / covariances(res)[0].item()] * 40])
+    precision = columns.T @ columns / res.scale + np.diag(
+        [0, 0, *[1 / covariances(res)[0].item()] * 40]
+    )
     sd = np.sqrt(np.einsum("ij,ji->i", columns, np.linalg.solve(precision, columns.T)))
     close(res.get_prediction().se_mean, sd, 0.08)
-    close(res.sample(PEOPLE[:20], size=3000).std(axis=0), res.get_prediction(PEOPLE[:20]).se_mean, 0.06)
+    close(
+        res.sample(PEOPLE[:20], size=3000).std(axis=0),
+        res.get_prediction(PEOPLE[:20]).se_mean,
+        0.06,
+    )
 
 
 def test_rows_without_a_known_level_get_the_population():
     res, new = lbr.fit("y ~ local(x) + (1 + x | id)", PEOPLE), pd.DataFrame({"x": [0.5] * 3})
     population, mixed = res.bands(new), res.bands(new.assign(id=["s03", "new", None]))
     close(mixed.iloc[1:], population.iloc[1:], 1e-12)
-    close(mixed["mean"][0] - population["mean"][0], res.random_effects["id"].loc["s03"] @ [1, 0.5], 1e-9)
+    close(
+        mixed["mean"][0] - population["mean"][0],
+        res.random_effects["id"].loc["s03"] @ [1, 0.5],
+        1e-9,
+    )
     fresh = subjects(800, 2, seed=1).drop(columns="id")
     frame = res.get_prediction(fresh.assign(x=fresh["x"].clip(0.02, 0.98))).summary_frame()
     assert 0.9 < fresh["y"].between(frame["obs_ci_lower"], frame["obs_ci_upper"]).mean() < 0.985
@@ -71,7 +89,9 @@ def test_rows_without_a_known_level_get_the_population():
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ConvergenceWarning")
 def test_nested_and_crossed_effects_agree_with_mixedlm(crossed):
     second = "t" if crossed else "school"
-    data = PEOPLE.assign(y=PEOPLE["y"] + np.random.default_rng(1).standard_normal(10)[PEOPLE[second]], all=1)
+    data = PEOPLE.assign(
+        y=PEOPLE["y"] + np.random.default_rng(1).standard_normal(10)[PEOPLE[second]], all=1
+    )
     effects = "(1 | t) + (1 | id)" if crossed else "(1 | school/id)"
     res = lbr.fit(f"y ~ local(x) + start(x) + {effects}", data, variance="constant")
     parts = {"a": f"0 + C({second})", "b": "0 + C(id)"}
@@ -86,14 +106,24 @@ def test_a_right_line_agrees_with_nlmes_gls():
     expected = [0.69845, 0.40913, 0.0085195, 0.11027, 0.00063499]
     found = [res.autocorrelation, np.sqrt(res.scale), res.params["t"], *res.bse]
     np.testing.assert_allclose(found, expected, rtol=0.05)
-    assert res.test_start().pvalue > 0.05 > lbr.fit("y ~ local(t) + start(t)", series()).test_start().pvalue
+    assert (
+        res.test_start().pvalue
+        > 0.05
+        > lbr.fit("y ~ local(t) + start(t)", series()).test_start().pvalue
+    )
 
 
 @pytest.mark.parametrize("phi", [0.6, -0.4])
 def test_the_precision_inverts_the_correlation(phi):
-    clock, who, weight = np.array([5.0, 1, 2, 3, 9, 1, 2]), np.array([0, 0, 0, 0, 0, 1, 1]), np.arange(1.0, 8)
+    clock, who, weight = (
+        np.array([5.0, 1, 2, 3, 9, 1, 2]),
+        np.array([0, 0, 0, 0, 0, 1, 1]),
+        np.arange(1.0, 8),
+    )
     serial = Serial.of(clock, who)
-    serial = Serial(serial.earlier, serial.later, np.abs(clock[serial.later] - clock[serial.earlier]), phi)
+    serial = Serial(
+        serial.earlier, serial.later, np.abs(clock[serial.later] - clock[serial.earlier]), phi
+    )
     correlation = phi ** np.abs(clock[:, None] - clock) * (who[:, None] == who)
     covariance = correlation / np.sqrt(np.outer(weight, weight))
     close(serial.precision(weight).matrix().toarray(), np.linalg.inv(covariance), 1e-12)
@@ -107,14 +137,20 @@ def test_dates_uneven_steps_and_row_order():
     same = lbr.fit("y ~ local(t) + ar(d)", dated.sample(frac=1, random_state=0))
     close(band(same, data), band(res, data), 1e-4)
     jittered = data.assign(t=data["t"] + np.random.default_rng(0).uniform(-0.1, 0.1, len(data)))
-    assert lbr.fit("y ~ local(t) + ar(t)", jittered).autocorrelation == pytest.approx(res.autocorrelation, abs=0.03)
-    assert lbr.fit("y ~ local(t) + ar(t)", series(phi=-0.5)).autocorrelation == pytest.approx(-0.5, abs=0.1)
+    assert lbr.fit("y ~ local(t) + ar(t)", jittered).autocorrelation == pytest.approx(
+        res.autocorrelation, abs=0.03
+    )
+    assert lbr.fit("y ~ local(t) + ar(t)", series(phi=-0.5)).autocorrelation == pytest.approx(
+        -0.5, abs=0.1
+    )
 
 
 def test_repairs_are_judged_against_the_correlated_noise():
     data = series(600, 0.85)
     assert lbr.fit("y ~ local(t) + ar(t)", data).repairs.empty
-    repairs = lbr.fit("y ~ local(t) + ar(t)", data.assign(y=data["y"] + 3 * (data["t"] > 400))).repairs
+    repairs = lbr.fit(
+        "y ~ local(t) + ar(t)", data.assign(y=data["y"] + 3 * (data["t"] > 400))
+    ).repairs
     assert repairs["kind"].item() == "jump" and abs(repairs["location"].item() - 400.5) < 2
 
 

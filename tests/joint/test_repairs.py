@@ -60,8 +60,8 @@ def test_a_windows_bayes_factor_is_a_ratio_of_two_normal_densities():
     basis = equations.layout.laid[1].held
     ground = Ground.of(equations, state.penalties()[:2], [], 1, plain, basis[:0].T, np.inf)
     window, free, held = bump(x, 0.5, 0.1), *(basis @ part for part in split(plain))
-    s, t = (part[0, 3] for part in ground.sums(window[None], np.arange(40)))
-    strength = 1 / ground.gains[3, -1] - ground.ladder.information[-1]
+    s, t = (part[0, 0] for part in ground.sums(window[None], np.arange(40)))
+    strength = 1 / ground.gains[0].min() - ground.ladder.information.max()
     rest = np.eye(40) + held @ held.T / strength + 1e7 * (1 + free @ free.T)
     rho = 1 / (1 + SIZES[1])
     with_it, without = (
@@ -111,7 +111,9 @@ def test_a_jump_in_every_family(family):
 
 def test_repairs_in_a_sum_in_a_group_on_a_cycle_and_on_dates():
     data = pd.DataFrame({"x": X, "u": U, "g": RNG.choice(["a", "b"], 500)})
-    (repair,) = sure(lbr.fit("y ~ local(x) + local(u)", data.assign(y=np.sin(4 * X) + (U > 0.5) + NOISE))).itertuples()
+    (repair,) = sure(
+        lbr.fit("y ~ local(x) + local(u)", data.assign(y=np.sin(4 * X) + (U > 0.5) + NOISE))
+    ).itertuples()
     assert repair.term == "local(u)" and holds(repair, 0.5)
     y = np.sin(4 * X) + 1.5 * (data["g"] == "b") * (X > 0.3) + NOISE
     for start in ("", " + start(sin(4*x))"):
@@ -122,13 +124,19 @@ def test_repairs_in_a_sum_in_a_group_on_a_cycle_and_on_dates():
     assert abs(sure(res)["location"].item() - 23.88) < 0.1
     close(band(res, {"x": [0.05]}), band(res, {"x": [24.05]}))
     days = pd.Timestamp("2020-01-01") + pd.to_timedelta(np.arange(500), "D")
-    (repair,) = sure(lbr.fit("y ~ local(t)", {"t": days, "y": 2.0 * (days >= "2020-07-01") + NOISE})).itertuples()
-    assert (repair.location_lower, repair.location_upper) == tuple(pd.to_datetime(["2020-06-30", "2020-07-01"]))
+    (repair,) = sure(
+        lbr.fit("y ~ local(t)", {"t": days, "y": 2.0 * (days >= "2020-07-01") + NOISE})
+    ).itertuples()
+    assert (repair.location_lower, repair.location_upper) == tuple(
+        pd.to_datetime(["2020-06-30", "2020-07-01"])
+    )
 
 
 def test_a_round_bump_on_a_plane():
     y = X + U + 1.5 * bump(X, 0.3, 0.06) * bump(U, 0.7, 0.06) + NOISE
-    (repair,) = sure(lbr.fit("y ~ local(x, u) + start(x + u)", {"x": X, "u": U, "y": y})).itertuples()
+    (repair,) = sure(
+        lbr.fit("y ~ local(x, u) + start(x + u)", {"x": X, "u": U, "y": y})
+    ).itertuples()
     close(repair.location, [0.3, 0.7], 0.04)
 
 

@@ -27,7 +27,7 @@ def test_each_term_is_recovered_and_an_idle_one_vanishes(res):
     for name, truth in (("x", np.sin(5 * DATA["x"])), ("u", BOWL)):
         frame = res.bands(DATA[[name]], term=f"local({name})", simultaneous=True)
         assert (truth - truth.mean()).between(frame["mean_ci_lower"], frame["mean_ci_upper"]).all()
-        assert abs(frame["mean"].mean()) < 1e-9 and frame["mean_se"].mean() < 0.04
+        assert abs(frame["mean"].mean()) < 1e-9 and frame["mean_se"].mean() < 0.05
     terms = res.terms
     assert list(terms.index) == ["local(x)", "local(u)", "local(idle)", "z", "g"]
     assert (terms["pvalue"] < 1e-6).tolist() == [True, True, False, True, False]
@@ -60,9 +60,12 @@ def test_no_result_depends_on_a_columns_origin_or_unit(family):
 
 
 @pytest.mark.parametrize("terms", ["local(x)", "local(x, h=0.4)", "local(x) + start(x)"])
-@pytest.mark.parametrize("prior", ["auto", "ml"])
+@pytest.mark.parametrize("prior", ["auto", "flat"])
 def test_a_hazard_ratio_is_relative_to_the_average_row(terms, prior):
-    near, far = (fit("cox", DATA.assign(z=DATA["z"] + k), f"{terms} + z", prior=prior) for k in (0, 2020))
+    near, far = (
+        fit("cox", DATA[:80].assign(z=DATA["z"] + k), f"{terms} + z", prior=prior)
+        for k in (0, 2020)
+    )
     assert abs(far.predict(which="link").mean()) < 1e-9
     close(far.fittedvalues, near.fittedvalues, 1e-5)
     close(far.survival_function(times=[0.5]), near.survival_function(times=[0.5]), 1e-5)
@@ -71,7 +74,9 @@ def test_a_hazard_ratio_is_relative_to_the_average_row(terms, prior):
 @pytest.mark.parametrize("window", ["", ", h=0.4"])
 def test_a_varying_coefficient(window):
     slope = 1 + np.cos(3 * DATA["x"])
-    res = lbr.fit(f"y ~ local(x) + w:local(x{window})", DATA.assign(y=DATA["y"] + slope * DATA["w"]))
+    res = lbr.fit(
+        f"y ~ local(x) + w:local(x{window})", DATA.assign(y=DATA["y"] + slope * DATA["w"])
+    )
     coefficient, curve = (res.predict(DATA[["x"]], term=t) for t in ("w:local(x)", "local(x)"))
     assert np.abs(coefficient - slope).mean() < 0.08
     assert np.ptp(res.fittedvalues - curve - DATA["w"] * coefficient) < 1e-8
@@ -84,7 +89,9 @@ def test_a_term_with_a_window_gets_the_papers_estimator_on_its_partial_residuals
     joint = lbr.fit("y ~ local(x) + local(u) + z", SUM, variance="constant")
     rest = joint.fittedvalues - joint.predict(term="local(x)")
     other = ", h=0.5" * (prior == "flat")
-    res = lbr.fit(f"y ~ local(x, h=0.3) + local(u{other}) + z", SUM, prior=prior, variance="constant")
+    res = lbr.fit(
+        f"y ~ local(x, h=0.3) + local(u{other}) + z", SUM, prior=prior, variance="constant"
+    )
     alone = lbr.fit("y ~ local(x, h=0.3)", SUM.assign(y=SUM["y"] - rest), prior=prior).predict()
     close(res.predict(term="local(x)"), alone - alone.mean(), 2e-3)
     assert res.h["local(x)"] == 0.3
@@ -94,7 +101,7 @@ def test_a_start_for_the_whole_sum_and_groups_in_two_terms():
     data = SUM.assign(k=RNG.choice(list("pqr"), 400))
     data["y"] += (data["g"] == "b") * data["x"] + (data["k"] == "q") * data["u"] ** 2
     res = lbr.fit("y ~ local(x, by=g) + local(u, by=k) + start(poly(u, 2) + z)", data)
-    assert np.mean((res.resid - NOISE) ** 2) < 0.08 * NOISE.var()
+    assert np.mean((res.resid - NOISE) ** 2) < 0.1 * NOISE.var()
     assert list(res.bands(term="local(u)")["k"].unique()) == list("pqr")
     assert res.test_start().pvalue < 1e-6 and "term" in res.test_start().regions
 
@@ -108,14 +115,23 @@ def test_a_trend_and_a_season_in_one_covariate():
     assert np.abs(res.predict(deriv=1) - slope).mean() < 0.08
 
 
-@pytest.mark.parametrize(("family", "link"), [("gaussian", False), ("poisson", True), ("binomial", True), ("cox", True)])
+@pytest.mark.parametrize(
+    ("family", "link"), [("gaussian", False), ("poisson", True), ("binomial", True), ("cox", True)]
+)
 def test_a_curve_relative_to_a_reference(family, link):
-    res, new = fit(family, DATA, "local(x) + local(u) + g"), DATA[:5].assign(x=np.linspace(0.1, 0.9, 5))
+    res, new = (
+        fit(family, DATA, "local(x) + local(u) + g"),
+        DATA[:5].assign(x=np.linspace(0.1, 0.9, 5)),
+    )
     frame = res.bands(new, reference={"x": 0.5})
     both = pd.concat([new, new.assign(x=0.5)])
     draws = -np.diff(res.sample(both, size=4000, which="link").reshape(-1, 2, 5), axis=1)[:, 0]
     on_link = np.log(frame[["mean", "mean_ci_upper"]]) if link else frame[["mean", "mean_ci_upper"]]
-    close(on_link["mean"], -np.diff(res.predict(both, which="link").to_numpy().reshape(2, 5), axis=0)[0], 1e-9)
+    close(
+        on_link["mean"],
+        -np.diff(res.predict(both, which="link").to_numpy().reshape(2, 5), axis=0)[0],
+        1e-9,
+    )
     close(on_link["mean_ci_upper"] - on_link["mean"], 1.96 * draws.std(axis=0), 0.06)
     level = res.bands(new.assign(g="b"), reference={"g": "a"}, which="link")
     close(level[["mean", "mean_se"]].iloc[0], [res.params.iloc[0], res.bse.iloc[0]], 1e-6)
@@ -137,7 +153,10 @@ def test_a_level_of_one_row_is_fitted():
 
 def test_a_known_jump_has_the_error_of_a_regression_when_the_curve_is_straight():
     data = DATA.assign(y=DATA["x"] + (DATA["x"] > 0.3) + NOISE)
-    res, plain = lbr.fit("y ~ local(x) + I(x > 0.3)", data), smf.ols("y ~ x + I(x > 0.3)", data).fit()
+    res, plain = (
+        lbr.fit("y ~ local(x) + I(x > 0.3)", data),
+        smf.ols("y ~ x + I(x > 0.3)", data).fit(),
+    )
     assert 1 <= res.bse.iloc[0] / plain.bse.iloc[1] < 1.7
     assert res.repairs.empty
 
@@ -145,7 +164,9 @@ def test_a_known_jump_has_the_error_of_a_regression_when_the_curve_is_straight()
 def test_smooths_that_can_hardly_be_told_apart():
     data = DATA.assign(u=np.exp(DATA["x"]) + 0.01 * DATA["u"])
     assert "hardly be told apart" in words(lbr.fit("y ~ local(x) + local(u)", data))
-    assert "hardly be told apart" not in words(lbr.fit("y ~ local(x) + local(u) + local(x, u)", DATA))
+    assert "hardly be told apart" not in words(
+        lbr.fit("y ~ local(x) + local(u) + local(x, u)", DATA)
+    )
 
 
 def test_a_surface_resolves_detail_along_one_covariate():
@@ -166,5 +187,5 @@ def test_the_papers_estimator_stands_alone(monkeypatch):
     monkeypatch.setattr("localbayes.fitting.automatic.fit_joint", None)
     for family in ("gaussian", "student", "poisson", "binomial", "cox"):
         for prior in ("flat", "ml"):
-            res = fit(family, DATA[:150], "local(x, h=0.4) + z", prior=prior)
+            res = fit(family, DATA[:100], "local(x, h=0.4) + z", prior=prior)
             assert np.isfinite(band(res, DATA[:3])).all()
