@@ -33,9 +33,9 @@ def pair_from(package, item, rng):
     for _ in range(4 * (len(names) > 1)):
         x, y = rng.choice(names, 2, replace=False)
         rows = numbers[[x, y]].dropna().set_axis(["x", "y"], axis=1).astype(float)
-        if len(rows) >= 50 and rows.nunique().min() >= 15:
-            if 0.2 < abs(rows.rank().corr().iloc[0, 1]) < 0.99:
-                return f"{item}: {y} ~ {x}", rows
+        enough = len(rows) >= 50 and rows.nunique().min() >= 15
+        if enough and 0.2 < abs(rows.rank().corr().iloc[0, 1]) < 0.99:
+            return f"{item}: {y} ~ {x}", rows
     return None
 
 

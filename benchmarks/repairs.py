@@ -1,7 +1,11 @@
 """Are repairs found where they are, and only there? Usage: repairs.py [SECTION ...]"""
 
+import sys
+import time
+from pathlib import Path
+
 import numpy as np
-from common import main, report
+from common import main, report, run_r
 from scenarios import CURVES, bump
 from simulation import simulate
 
@@ -84,5 +88,20 @@ def million():
         )
 
 
+def speed():
+    """the field bed's `detail` at 8,192 rows: our time over mgcv's adaptive smoother's"""
+    sys.path.insert(0, str(Path(__file__).with_name("fieldbed")))
+    from public import CASES
+
+    code = """
+    fit <- function() bam(y ~ s(x, bs = "ad", k = 120, m = 10), data = d, method = "fREML")
+    out <- data.frame(time = min(replicate(2, system.time(fit())[["elapsed"]])))
+    """
+    for case in (c for c in CASES if c.group == "detail" and c.label.endswith("8192")):
+        rows, began = case.draw(0)[0], time.perf_counter()
+        lbr.fit(case.formula, rows).bands()
+        report(case.label, (time.perf_counter() - began) / run_r(code, rows)["time"].item(), high=2)
+
+
 if __name__ == "__main__":
-    main([weights, jumps, smooth, million])
+    main([weights, jumps, smooth, million, speed])

@@ -73,7 +73,8 @@ JOBS = [
     Job("one curve", MILLION, "y ~ local(x)", BAM.format("y ~ s(x, k = 30)"), 0.2),
     Job("one curve, Poisson", MILLION, "count ~ local(x)",
         BAM.format("count ~ s(x, k = 30), family = poisson"), 0.1, "poisson"),
-    Job("a surface", MILLION, "surface ~ local(x, u)", BAM.format("surface ~ te(x, u, k = 8)"), 0.7),
+    Job("a surface", MILLION, "surface ~ local(x, u)",
+        BAM.format("surface ~ te(x, u, k = 8)"), 0.7),
     Job("a curve, a number and a factor", MILLION, "mixed ~ local(x) + z + g",
         BAM.format("mixed ~ s(x, k = 30) + z + g"), 0.5),
     Job("40 groups", 20_000, "grouped ~ local(x, by=id)",
@@ -100,7 +101,8 @@ def in_r(call, data):
     for (name in intersect(c("g", "id"), names(d))) d[[name]] <- factor(d[[name]])
     job <- function() suppressWarnings(predict({call}, d[1:200, ], se.fit = TRUE))
     invisible(job())
-    out <- data.frame(time = median(replicate({9 if len(data) < 20_000 else 2}, system.time(job())[["elapsed"]])))
+    times <- replicate({9 if len(data) < 20_000 else 3}, system.time(job())[["elapsed"]])
+    out <- data.frame(time = median(times))
     """
     return run_r(code, data)["time"].iloc[0]
 

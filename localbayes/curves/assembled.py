@@ -1,4 +1,4 @@
-"""A whole model's curve, put together from the joint fit, the paper's estimators and global terms."""
+"""A whole model's curve, made of the joint fit, the paper's estimators and global terms."""
 
 from __future__ import annotations
 

@@ -73,7 +73,7 @@ class Curve(ABC):
         return self.jet(points).mean[:, 0]
 
     def covariance(self, first: Points, second: Points) -> Array:
-        """Between the curve's values at two sets of points, point by point. By default, from draws."""
+        """Between its values at two sets of points, point by point. By default, from draws."""
         a, b = (self.paths(p, 0, 0, _DRAWS, np.random.default_rng(0)) for p in (first, second))
         correlation = (a * b).sum(axis=0) / np.sqrt(
             (a * a).sum(axis=0) * (b * b).sum(axis=0) + 1e-300

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -37,7 +38,8 @@ class Ignorance(NamedTuple):
 
     def __call__(self, points: Points) -> Array:
         axes, x = self.domain.axes, self.domain.view(points).x
-        void = np.max([axis.void(column) for axis, column in zip(axes, x.T)], axis=0)
+        # Between a few evenly spaced values there is no gap to speak of.
+        void = np.max([a.void(c) - 0.5 / (a.distinct - 1) for a, c in zip(axes, x.T)], axis=0)
         away, in_gap = beyond(axes, x) / _FAR, np.maximum(void - _NO_GAP, 0) / _FAR
         variance = self.in_gaps * in_gap**2 + self.outside * away**2 / (1 + away)
         return variance * self.domain.multiplier(points) ** 2
@@ -125,9 +127,7 @@ class JointCurve(Curve):
             return None
         if not (points.members >= 0).any():
             return None
-        jets = along(
-            lambda at: np.nan_to_num(at.slopes), points, self.axes, self._direction(axis), order
-        )  # type: ignore[arg-type]
+        jets = along(_slopes, points, self.axes, self._direction(axis), order)
         return [
             effect_columns(random.groupings, replace(points, slopes=jets[:, k]))
             for k in range(order + 1)
@@ -204,8 +204,8 @@ class JointCurve(Curve):
         cov = shared @ shared.swapaxes(1, 2) + self._far(points, axis, order)[..., None] * np.eye(
             order + 1
         )
-        for a, b in np.ndindex(cov.shape[1:]) if effects else ():
-            cov[:, a, b] += _row_products(effects[a], effects[b])
+        for (a, one), (b, other) in product(enumerate(effects or ()), repeat=2):
+            cov[:, a, b] += _row_products(one, other)
         return Jet.of(mean, cov)
 
     def paths(
@@ -292,3 +292,8 @@ class JointCurve(Curve):
 
 def _row_products(a: csr_array, b: csr_array) -> Array:
     return np.ravel(a.multiply(b).sum(axis=1))
+
+
+def _slopes(points: Points) -> Array:
+    assert points.slopes is not None
+    return points.slopes

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array, evenly
+from ..arrays import Array, evenly, generalised_inverse
 from ..curves import walls
 from ..curves.assembled import Embedding, GlobalTerms, Mapped
 from ..curves.base import Curve
@@ -80,6 +80,18 @@ class Automatic:
     def flexible(self) -> JointCurve:
         """All that a start stands for."""
         return self.curve.only(self.curve.smooth_labels | {START, INTERCEPT.label}, known=True)
+
+    @cached_property
+    def correction(self) -> JointCurve:
+        """Beside a named start: the repairs, and what the start cannot absorb of the departure."""
+        state, posterior, coef = self.state, self.curve.posterior, self.curve.posterior.coef.copy()
+        start, smooth = (
+            np.r_[(np.zeros(0, dtype=int), *(posterior.slices[j] for j in self.blocks(*labels)))]
+            for labels in ((START, INTERCEPT.label), self.curve.smooth_labels)
+        )
+        gram = state.equations.normal.gram[start]
+        coef[start] = -generalised_inverse(gram[:, start]) @ gram[:, smooth] @ coef[smooth]
+        return replace(self.flexible, posterior=replace(posterior, coef=coef), known=None)
 
     def candidates(self, k: int) -> list[Candidate]:
         """What was averaged for local term k, or with groups for their common curve."""
@@ -174,7 +186,9 @@ class Automatic:
     def as_start(self, k: int, group: int) -> Start:
         """Local term k in one group, as the start of the paper's estimator."""
         curve, posterior = self._piece(k), self.curve.posterior
-        domain = None if self.job.single else self.job.plans[k].domain
+        embedding = (
+            None if self.job.single else Embedding(self.job.plans[k].domain, len(curve.axes))
+        )
         blocks = self.blocks(*self.labels_of(k))
         repairs = [
             posterior.slices[-1].stop + r
@@ -185,7 +199,7 @@ class Automatic:
         cov, level = posterior.covariance(own), 0.0
         if isinstance(curve.known, Level):
             level = curve.known.value
-        form = Linear(_Columns(curve, own, group, domain and Embedding(domain, len(curve.axes))))
+        form = Linear(_Columns(curve, own, group, embedding))
         df = self.df_of(*self.labels_of(k))
         return Start(form, posterior.coef[own], cov, cov / self.scale, df, level=level)
 

@@ -62,7 +62,8 @@ def eventless(job: Job, rows: Rows) -> list[Finding]:
     family, terms, found = job.family, rows.points.terms, []
     if family.linear:
         return []
-    for label, own in job.globals.terms.items() if terms is not None else ():
+    for label, own in job.globals.terms.items():
+        assert terms is not None
         columns = terms[:, own]
         if ((columns == 0) | (columns == 1)).all():
             names = [*(job.globals.names[j] for j in own), f"the reference level of {label}"]
@@ -70,7 +71,7 @@ def eventless(job: Job, rows: Rows) -> list[Finding]:
             found += [
                 Finding("eventless", name)
                 for name, inside in levels
-                if _on_edge(rows, family, inside)
+                if _on_edge(rows, family, np.asarray(inside))
             ]
     for k, plan in enumerate(job.plans):
         if (groups := plan.domain.groups) > 1:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,6 +11,8 @@ import numpy as np
 from ..arrays import Array, row_forms, scaled_inverse
 from ..curves.assembled import GlobalTerms
 from ..families.base import Family
+from ..joint.layout import Normal
+from ..joint.state import State
 from ..records import Points, Rows, Sample
 from ..starts.named import Start
 from ..terms.flat import Flat
@@ -128,67 +131,59 @@ def of_independent_rows(
     return _assemble(starts, cov, np.vstack(slopes), every, terms, names, points)  # type: ignore[arg-type]
 
 
-def _between_degrees(
-    automatic: Automatic, own: Array, variance: Array, residual_df: float
-) -> Array:
-    """Satterthwaite's: the share of a variance that is due to random effects rests on their levels."""
+def _flat_covariance(normal: Normal, own: Array) -> Array:
+    return scaled_inverse(normal.gram[np.ix_(own, own)] + normal.weak * np.eye(len(own)))
+
+
+def _between_degrees(automatic: Automatic, own: Array, residual_df: float) -> Array:
+    """Satterthwaite's: the share of a variance due to random effects rests on their levels."""
     state = automatic.state
     if state.integrated is None or np.isinf(residual_df):
-        return np.full(len(variance), residual_df)
-    bare = scaled_inverse(
-        state.integrated.bare.normal.gram[np.ix_(own, own)] + state.normal.weak * np.eye(len(own))
-    )
-    share = np.clip(1 - bare.diagonal() / variance, 0, 1)
+        return np.full(len(own), residual_df)
+    both = state.integrated.bare.normal, state.equations.normal
+    bare, whole = (_flat_covariance(normal, own).diagonal() for normal in both)
+    share = np.clip(1 - bare / whole, 0, 1)
     levels = min(grouping.levels for grouping in automatic.job.groupings) - 1
     return 1 / (share**2 / levels + (1 - share) ** 2 / residual_df)
+
+
+def _flat_columns(state: State, wanted: Callable[[str], bool]) -> tuple[Array, Array]:
+    """The places and units of the columns of the flat terms whose labels are `wanted`."""
+    places, units = [np.zeros(0, dtype=int)], [np.zeros(0)]
+    for term, own in zip(state.layout.terms, state.layout.slices):
+        if isinstance(term, Flat) and wanted(term.label):
+            places.append(np.arange(own.start, own.stop))
+            units.append(term.unit)
+    return np.concatenate(places), np.concatenate(units)
 
 
 def of_dependent_rows(
     automatic: Automatic, names: list[str], residual_df: float
 ) -> tuple[Coefficients, GroupStarts | None]:
     """The start by generalised least squares, under the joint fit's covariance of the errors."""
-    state, first, terms = automatic.state, automatic.starts, automatic.globals
-    layout, gram = state.layout, state.equations.normal.gram
-    flat = [
-        j for j, term in enumerate(layout.terms) if isinstance(term, Flat) and term.label != GLOBALS
-    ]
-    own, theirs = (
-        np.r_[(np.zeros(0, int), *(layout.slices[j] for j in js))]
-        for js in (flat, automatic.blocks(GLOBALS))
-    )
-    unit, their_unit = (
-        np.concatenate([np.zeros(0), *(layout.terms[j].unit for j in js)])
-        for js in (flat, automatic.blocks(GLOBALS))
-    )  # type: ignore[attr-defined]
-    inverse = scaled_inverse(gram[np.ix_(own, own)] + state.normal.weak * np.eye(len(own)))
-    slopes = -inverse @ gram[np.ix_(own, theirs)]
-    step = (
-        inverse @ state.normal.moment[own] + slopes @ automatic.curve.posterior.coef[theirs]
-    ) / unit
-    both = np.r_[own, theirs]
-    variance = scaled_inverse(
-        gram[np.ix_(both, both)] + state.normal.weak * np.eye(len(both))
-    ).diagonal()
-    degrees, starts, used = (
-        _between_degrees(automatic, both, variance, residual_df),
-        Starts(),
-        np.zeros(0, int),
-    )
-    if first is not None and first.size and (first.own or not first.separate):
-        used = np.flatnonzero(own >= layout.slices[automatic.blocks(START)[0]].start)
-        used = used[: sum(len(start.params) for start in first.shown.values())]
+    state, first, normal = automatic.state, automatic.starts, automatic.state.equations.normal
+    own, unit = _flat_columns(state, lambda label: label != GLOBALS)
+    theirs, their_unit = _flat_columns(state, lambda label: label == GLOBALS)
+    inverse = _flat_covariance(normal, own)
+    slopes = -inverse @ normal.gram[np.ix_(own, theirs)]
+    step = (inverse @ normal.moment[own] + slopes @ automatic.curve.posterior.coef[theirs]) / unit
+    starts, used = Starts(), np.zeros(0, dtype=int)
+    if first is not None and (first.own or not first.separate):
         ends = np.cumsum([len(start.params) for start in first.shown.values()])
+        in_start = np.isin(own, _flat_columns(state, lambda label: label == START)[0])
+        used = np.flatnonzero(in_start)[: ends[-1]]
         for (group, start), change in zip(first.shown.items(), np.split(step[used], ends[:-1])):
             starts[group] = replace(start, params=start.params + change)
-        first = replace(
-            first,
-            whole=starts.get(None, first.whole),
-            own={g: s for g, s in starts.items() if g is not None},
-        )
-    cov = state.scale * (inverse / np.outer(unit, unit))[np.ix_(used, used)]
-    slopes, points = (
-        (slopes / unit[:, None] * their_unit)[used],
-        state.problem.likelihood.rows.points,
+        grouped = {group: start for group, start in starts.items() if group is not None}
+        first = replace(first, whole=starts.get(None, first.whole), own=grouped)
+    degrees = _between_degrees(automatic, np.r_[own, theirs], residual_df)
+    found = _assemble(
+        starts,
+        cov=state.scale * (inverse / np.outer(unit, unit))[np.ix_(used, used)],
+        slopes=(slopes / unit[:, None] * their_unit)[used],
+        degrees=np.r_[degrees[used], degrees[len(own) :]],
+        terms=automatic.globals,
+        names=names,
+        points=state.problem.likelihood.rows.points,
     )
-    every = np.r_[degrees[used], degrees[len(own) :]]
-    return _assemble(starts, cov, slopes, every, terms, names, points), first
+    return found, first

@@ -17,7 +17,7 @@ from .fit import Fit
 from .groups import fit_term
 from .outcome import Estimate, Finding
 from .partial import Partial
-from .plan import Job
+from .plan import Job, StartPlan
 from .pool import Pool
 from .settings import Alone, by_scoring, from_joint, stands_alone, with_trend
 from .shapes import with_shapes
@@ -114,9 +114,9 @@ def _of_joint(automatic: Automatic, pool: Pool) -> Fit:
     )
 
 
-def _with_windows(fit: Fit) -> Fit:
+def _with_windows(fit: Fit, automatic: Automatic) -> Fit:
     """Each term that asks for it gets the paper's estimator, on its partial residuals."""
-    job, pool, automatic = fit.job, fit.pool, fit.automatic
+    job, pool = fit.job, fit.pool
     windows, swaps, findings = {}, {}, list(fit.findings)
     for k, plan in enumerate(job.plans):
         if not plan.automatic:
@@ -180,6 +180,19 @@ def _shaped(fit: Fit) -> Fit:
     )
 
 
+def _for_joint(job: Job) -> Job:
+    """As the yardstick of one term's window, the joint fit does without a start that it can."""
+    windowed = job.single and not job.automatic and not job.dependent
+    if (
+        windowed
+        and job.start.kind != "auto"
+        and job.start.local
+        and (job.levelled or not job.globals.names)
+    ):
+        return replace(job, start=StartPlan("auto", "automatic"))
+    return job
+
+
 def run(job: Job, pool: Pool) -> Fit:
     if pool.rows is not None:
         job = with_centred_factors(job, pool.rows)
@@ -187,5 +200,6 @@ def run(job: Job, pool: Pool) -> Fit:
     if plain and (alone := by_scoring(job, pool)) is not None:
         fit = _alone(job, pool, alone)
     else:
-        fit = _with_windows(_of_joint(fit_automatic(job, pool), pool))
+        automatic = fit_automatic(_for_joint(job), pool)
+        fit = _with_windows(replace(_of_joint(automatic, pool), job=job), automatic)
     return _checked(_shaped(fit))

@@ -48,8 +48,10 @@ class Fit:
 
     @cached_property
     def automatic(self) -> Automatic:
-        """The joint fit. Beside an estimator that stands alone, it is made only for the tests."""
-        return self.joint or fit_automatic(replace(self.job, prior=None), self.pool)
+        """The joint fit with the start. Beside one term's window it is made only for the tests."""
+        if self.joint is not None and self.joint.job.start is self.job.start:
+            return self.joint
+        return fit_automatic(replace(self.job, prior=None), self.pool)
 
     @property
     def bins(self) -> int:
@@ -115,10 +117,9 @@ class Fit:
             if self.starts is None:
                 correction = moved = curve.split_mean(points)[1]
             else:
-                correction = curve.only(curve.smooth_labels).mean(points)
-                whole = curve.only(curve.smooth_labels | {START, INTERCEPT.label}, known=True)
-                moved = whole.mean(points) - self.starts.values(points)[:, 0]
-            if term is not None:
+                correction = self.joint.correction.mean(points)
+                moved = self.joint.flexible.mean(points) - self.starts.values(points)[:, 0]
+            if term is not None and len(self.job.plans) > 1:
                 parts_of = curve.only({self.job.plans[term].label}).split_mean(points)
                 correction = parts_of[1] + parts_of[0] * (self.starts is not None)
             if correction.any():

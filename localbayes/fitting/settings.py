@@ -94,7 +94,7 @@ class _Trend:
 def with_trend(terms: GlobalTerms, domain: Domain, rows: Rows, weight: Array) -> GlobalTerms:
     columns = _Trend(domain, np.zeros(0)).columns(rows.points)
     sums = (columns.T * weight) @ np.c_[columns, terms.columns(rows.points) - terms.centre]
-    coef = np.linalg.lstsq(*np.split(sums, [len(sums)], axis=1), rcond=1e-10)[0]
+    coef = np.linalg.lstsq(sums[:, : len(sums)], sums[:, len(sums) :], rcond=1e-10)[0]
     coef[: domain.groups] += terms.centre
     return replace(terms, trend=_Trend(domain, coef))
 

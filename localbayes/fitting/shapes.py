@@ -157,7 +157,8 @@ def _parted(fit: Fit, shaped: list[int]) -> tuple[list[Curve], Curve | None, boo
     if fit.windows and not fit.swaps:  # the paper's estimator is the whole curve
         terms = replace(curve.terms, trend=None) if isinstance(curve, WithTerms) else None
         return [fit.windows[0].curve], terms, False
-    whole, labels = fit.automatic.curve, [fit.automatic.labels_of(k) for k in shaped]
+    assert fit.joint is not None
+    whole, labels = fit.joint.curve, [fit.joint.labels_of(k) for k in shaped]
 
     def swapped(part: Curve, chosen: list[int]) -> Curve:
         swaps = tuple(fit.swaps[k] for k in chosen if k in fit.swaps)

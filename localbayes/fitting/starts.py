@@ -153,7 +153,7 @@ class GroupStarts:
 
     @property
     def shown(self) -> dict[int | None, Start]:
-        return {**self.own} if self.own else {None: self.whole}
+        return {group: start for group, start in self.own.items()} or {None: self.whole}  # noqa: C416
 
     @property
     def size(self) -> int:

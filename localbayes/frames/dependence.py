@@ -36,17 +36,17 @@ class RandomColumns:
             )
         if normal and levels * len(self.slopes) >= n:
             raise LocalBayesError(
-                f"{self.label} has {levels * len(self.slopes):,} effects for {n:,.0f} rows, so they "
-                "cannot be told from the errors. Remove the term or its slopes, or group by a "
-                "column whose levels repeat."
+                f"{self.label} has {levels * len(self.slopes):,} effects for {n:,.0f} rows, so "
+                "they cannot be told from the errors. Remove the term or its slopes, or group by "
+                "a column whose levels repeat."
             )
         centred = slopes - slopes.mean(axis=0) * (np.arange(len(self.slopes)) > 0) * (
             self.slopes[0] is None
         )
         if not (kept := independent(centred.T @ centred)).all():
             raise LocalBayesError(
-                f"In {self.label}, {self.names[np.argmin(kept)]} is constant or repeats what stands "
-                "before it. Remove it."
+                f"In {self.label}, {self.names[np.argmin(kept)]} is constant or repeats what "
+                "stands before it. Remove it."
             )
 
 

@@ -151,7 +151,9 @@ class Design:
         elif spec.start is not None and spec.start.kind in ("fixed", "nonlinear"):
             names = tuple(name for name, _ in spec.start.guesses)
             start = Theory(scope, scope.bind(spec.start.body, frame, caller, "any", names), names)
-        ar = spec.serial
+        serial = None
+        if (ar := spec.serial) is not None:
+            serial = SerialColumns(variables([ar.time])[0], members([ar.by]) if ar.by else None)
         return cls(
             scope=scope,
             response=response,
@@ -168,8 +170,7 @@ class Design:
                 )
                 for r in spec.random
             ],
-            serial=ar
-            and SerialColumns(variables([ar.time])[0], members([ar.by]) if ar.by else None),
+            serial=serial,
             strata=members(spec.strata) if spec.strata else None,
         )
 

@@ -107,7 +107,7 @@ def blend(gram: Array, roots: Sequence[Array], weight: Array) -> Penalty:
     """
     root = np.hstack([np.sqrt(w) * r for w, r in zip(weight, roots) if w > 0])
     if root.shape[1] > len(root):
-        root = np.linalg.qr(root.T, mode="r").T
+        root = np.asarray(np.linalg.qr(root.T, mode="r")).T
     learnt, vectors = np.linalg.eigh(root.T @ gram @ root)
     return Penalty(root @ vectors, np.clip(1 - learnt, 1e-14, 1))
 

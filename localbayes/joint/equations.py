@@ -100,7 +100,7 @@ class Equations:
         gram, moment = np.pad(self.normal.gram, (0, len(terms))), np.zeros(len(terms))
         for j in np.unique(terms).tolist():
             own = np.flatnonzero(terms == j)
-            values = np.array([self.values(repairs[k]) for k in own])
+            values = np.array([self.values(repairs[k]) for k in own.tolist()])
             gram[size + own] = values @ self.cross(j, repairs)
             moment[own] = values @ self.tables.score(j)
         gram[:size, size:] = gram[size:, :size].T

@@ -28,6 +28,7 @@ from .tables import Matrix
 SIZES = np.array([6, 50, 400, 3500, 30_000, np.inf])  # s / w0: from barely visible to obvious
 _STIFFER = 10.0 ** np.arange(-12, 2, 0.5)  # rungs for the plain spline, over its top information
 _HELD_AT_ZERO = 1e-3  # degrees of freedom
+_ASTRAY, _STRONG = 0.2, 30  # the share of a feature that a near miss leaves, beyond this t^2 / s
 _RIVAL = np.array([1.0, 4.0, 16.0])  # and for the term as it would be with no repair at all
 
 # The rival's dozen strengths were tuned to these data, which flatters its deviance by about as
@@ -40,6 +41,12 @@ class Sums(NamedTuple):
 
     s: Array
     t: Array
+
+
+def tempered(logs: Array, noise: Array | float) -> Array:
+    """Log Bayes factors, were the variance `noise` times as large. The prior's price stays."""
+    price = np.log(SIZES[1]) / 2
+    return np.minimum((logs + price) / noise - price, logs)
 
 
 @dataclass(frozen=True)
@@ -135,9 +142,9 @@ class Ground:
         told = s > 1e-7 * raw[:, None]
         return Sums(np.where(told, s, 1e-300), t * told)
 
-    def _log_factors(self, sums: Sums, odds: Array, noise: Array | float) -> Array:
+    def _log_factors(self, sums: Sums, odds: Array) -> Array:
         """The posterior of each rung times its Bayes factor, for `odds` of (1 - rho) / rho."""
-        explained = odds / (1 + odds) * sums.t**2 / (sums.s * noise)
+        explained = odds / (1 + odds) * sums.t**2 / sums.s
         after = self.normal.misfit(self.rss - explained) + self.charge + np.log1p(odds)
         return -after / 2 - log_sum(-self.deviance / 2)
 
@@ -147,16 +154,21 @@ class Ground:
         left = np.maximum(self.rss - sums.t**2 / sums.s, normal.floor) / normal.n
         return self.largest**2 * sums.s / (normal.dispersion or left)
 
-    def screen(self, sums: Sums, noise: Array) -> Array:
-        """Each window's log Bayes factor, roughly: at its best rung, and its best prior."""
-        ratio = sums.t**2 / (sums.s * noise[:, None] * self.normal.scale(self.rss.min(), 0))
-        odds = np.minimum(np.maximum(ratio, SIZES[0]), self._bound(sums))
-        return self._log_factors(sums, odds, noise[:, None]).max(axis=1) - 1
+    def screen(self, sums: Sums) -> tuple[Array, Array]:
+        """Each window's log Bayes factor, roughly: at its best rung, and its best prior.
 
-    def weigh(self, sums: Sums, noise: float) -> tuple[Array, Array]:
+        Also what may be hoped of a window near it. One that is slightly out of place leaves a
+        share of a strong feature, and would lose to a spline that a closer one beats.
+        """
+        ratio = sums.t**2 / (sums.s * self.normal.scale(self.rss.min(), 0))
+        odds = np.minimum(np.maximum(ratio, SIZES[0]), self._bound(sums))
+        logs = self._log_factors(sums, odds) - 1
+        return logs.max(axis=1), (logs + _ASTRAY * np.maximum(ratio - _STRONG, 0) / 2).max(axis=1)
+
+    def weigh(self, sums: Sums) -> tuple[Array, Array]:
         """(windows, rungs) log Bayes factors, averaged over w0; and 1 - rho."""
-        odds = np.minimum(SIZES[:, None, None], self._bound(sums)) / noise
-        logs = self._log_factors(sums, odds, noise)
+        odds = np.minimum(SIZES[:, None, None], self._bound(sums))
+        logs = self._log_factors(sums, odds)
         total = log_sum(logs, axis=0)
         return total - np.log(len(SIZES)), (np.exp(logs - total) * odds / (1 + odds)).sum(axis=0)
 

@@ -21,6 +21,7 @@ _ROWS, _CELLS = 4.0, 2.5  # the fewest under a window, counted by its weights
 _KIND = np.array([0.4, 0.1, 0.1, 0.25, 0.15])  # the prior of each kind
 _WIDE = 0.25  # the prior of a width goes as this power of it
 _WIDEST = 0.5  # reach, as a share of the range
+_BESIDE_SPLINES = 0.16  # the same beside an automatic start, whose splines hold anything wider
 _CENTRES = 3  # of the screen's bumps, within one reach
 _BREAKS = {JUMP: 96, KINK: 24}  # the places that the screen tries; a kink's evidence is smooth
 
@@ -45,13 +46,15 @@ class Lane:
     x: Array  # (cells, d) in the track's coordinates, rising if d is 1
     count: Array  # rows in each cell
     share: float  # of the prior, among all the lanes of the model
+    widest: float  # a bump's reach, as a share of the places
 
     @classmethod
-    def of(cls, track: Track, sites: Points, count: Array, share: float) -> Lane:
+    def of(cls, track: Track, sites: Points, count: Array, share: float, named: bool) -> Lane:
         cells = np.flatnonzero(track.inside(sites))
         x = track.coordinates(sites.take(cells))
+        widest = np.inf if named or x.shape[1] > 1 else _BESIDE_SPLINES
         order = np.argsort(x[:, 0], kind="stable") if x.shape[1] == 1 else slice(None)
-        return cls(track, cells[order], x[order], count[cells[order]], share)
+        return cls(track, cells[order], x[order], count[cells[order]], share, widest)
 
     @property
     def flat(self) -> bool:
@@ -107,7 +110,7 @@ class Lane:
             cyclic = self.flat or self.track.period[0]
             share = as_bump / self.length if cyclic else np.ptp(ends, axis=1) / self.extent / 2
             mass = mass * _WIDE * (share / _WIDEST) ** _WIDE * log_step
-            mass = mass * (reach <= _WIDEST * self.length * 1.001)
+            mass = mass * (reach <= _WIDEST * self.length * 1.001) * (share <= self.widest)
         inside = ((place >= 0) & (place <= self.extent) | (self.track.period > 0)).all(axis=1)
         shapes = Shapes(np.full(len(place), kind), centre, reach, self.track.period)
         return Trial(shapes, place, np.log(np.maximum(mass * inside, 1e-300)))

@@ -27,7 +27,7 @@ class Doubt(NamedTuple):
 
 
 class RandomPart(NamedTuple):
-    """Given the coefficients, the effects are normal round `mean` less `slope` times their error."""
+    """The effects are normal round `mean`, less `slope` times the coefficients' error."""
 
     groupings: tuple[Grouping, ...]
     mean: Array  # (q,)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -10,16 +11,19 @@ from scipy.special import expit, softmax
 from ..arrays import Array, log_sum
 from ..terms.shapes import BUMP, HALF_HEIGHT, JUMP, KINK, LINE, PEAK, Shapes
 from .equations import Repair
-from .evidence import Ground, Sums
+from .evidence import Ground, Sums, tempered
 from .lanes import Lane, Trial
 
 LEAST = 0.1  # the probability at which a repair begins to enter the fit
 _MOVES = 5  # of one kind's grid of windows towards their posterior
-_BEHIND = 8.0  # in the log Bayes factor: a kind this far behind, and a tenth more, is dropped
+_BEHIND = (
+    8.0  # in the log Bayes factor: a kind this far behind the best, or behind none, is dropped
+)
 _WINDOWS = 48  # kept for a repair's average
 
 
-class Noise(NamedTuple):
+@dataclass(frozen=True)
+class CellNoise:
     """What a term's cells hold beside their sums."""
 
     count: Array
@@ -75,6 +79,7 @@ class _Look(NamedTuple):
     trial: Trial
     sums: Sums
     logs: Array  # (windows,) their log Bayes factors plus log priors, with no allowance for noise
+    hope: float  # the most that a closer grid may give
 
 
 def _look(ground: Ground, lane: Lane, grid: _Grid) -> _Look:
@@ -85,7 +90,8 @@ def _look(ground: Ground, lane: Lane, grid: _Grid) -> _Look:
         mass=np.where(lane.supported(trial.shapes, windows, near), trial.mass, -1e9)
     )
     sums = ground.sums(windows, lane.cells[near])
-    return _Look(grid, trial, sums, ground.screen(sums, np.ones(len(windows))) + trial.mass)
+    logs, hopes = ground.screen(sums)
+    return _Look(grid, trial, sums, logs + trial.mass, float(np.max(hopes + trial.mass)))
 
 
 def _explore(ground: Ground, lane: Lane, shape: Shapes) -> list[_Look]:
@@ -113,7 +119,7 @@ def _explore(ground: Ground, lane: Lane, shape: Shapes) -> list[_Look]:
         best = max(look.logs.max() for look in looks)
         for k in sorted(moving):
             look = looks[k]
-            running = look.logs.max() > min(best - _BEHIND, 0.7 * best - _BEHIND / 2)
+            running = look.hope > max(best, 0) - _BEHIND
             grid = look.grid.towards(look.trial, softmax(look.logs)) if running else None
             if grid is None:
                 moving.remove(k)
@@ -128,7 +134,7 @@ def _column(lane: Lane, size: int, shapes: Shapes, coef: Array) -> Array:
     return column
 
 
-def _noise_nearby(ground: Ground, noise: Noise, column: Array, rung: int) -> float:
+def _noise_nearby(ground: Ground, noise: CellNoise, column: Array, rung: int) -> float:
     """The variance of what a window leaves, where it is judged, over the variance at large.
 
     A true feature leaves only noise. An outlier or a noisy stretch leaves most of itself.
@@ -158,7 +164,9 @@ def _thinned(weight: Array) -> tuple[Array, Array]:
     return np.r_[heavy, light[np.searchsorted(passed, marks)]], kept / kept.sum()
 
 
-def refine(ground: Ground, lane: Lane, noise: Noise, shape: Shapes, odds: float) -> Repair | None:
+def refine(
+    ground: Ground, lane: Lane, noise: CellNoise, shape: Shapes, odds: float
+) -> Repair | None:
     """The repair near `shape`, given the prior `odds` on one more; None if it is unlikely."""
     looks = _explore(ground, lane, shape)
     trial = Trial.joined([look.trial for look in looks])
@@ -167,15 +175,15 @@ def refine(ground: Ground, lane: Lane, noise: Noise, shape: Shapes, odds: float)
     if log_sum(rough) + np.log(odds * lane.share) < np.log(LEAST) - 1:
         return None
     sums, best = Sums(*map(np.concatenate, zip(*(look.sums for look in looks)))), np.argmax(rough)
-    rung = int(np.argmax(ground.weigh(Sums(sums.s[[best]], sums.t[[best]]), 1.0)[0]))
+    rung = int(np.argmax(ground.weigh(Sums(sums.s[[best]], sums.t[[best]]))[0]))
     column = _column(lane, len(ground.score), trial.shapes.take(np.array([best])), np.ones(1))
-    logs, taken = ground.weigh(sums, _noise_nearby(ground, noise, column, rung))
-    logs += trial.mass[:, None]
-    evidence = float(log_sum(logs.ravel())) + np.log(lane.share)
+    logs, taken = ground.weigh(sums)
+    logs = tempered(log_sum(logs, axis=1), _noise_nearby(ground, noise, column, rung)) + trial.mass
+    evidence = float(log_sum(logs)) + np.log(lane.share)
     probability = float(expit(evidence + np.log(odds)))
     if probability <= LEAST:
         return None
-    weight = softmax(log_sum(logs, axis=1))
+    weight = softmax(logs)
     kept, shares = _thinned(weight)
     # Faded in from `LEAST`, so that the fit does not jump as a repair appears.
     shares *= (probability - LEAST) / (1 - LEAST)

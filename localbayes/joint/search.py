@@ -13,18 +13,19 @@ from ..terms.base import Recipe
 from ..terms.shapes import JUMP, Shapes
 from .averaging import Penalty
 from .equations import Equations, Repair
-from .evidence import Ground
+from .evidence import Ground, tempered
 from .lanes import Lane
-from .refinement import LEAST, Noise, refine
+from .refinement import LEAST, CellNoise, refine
 
 _ODDS = 0.3  # on a first repair; each one found adds as much again, up to `_MOST_ODDS`
 _MOST_ODDS = 3.0
 _PROMISE = np.log(LEAST / 8)  # one window of the screen holds part of its neighbours' evidence
 _PROPOSALS = 8  # from one screen of a lane
+_SURE, _SAME = 0.99, 0.6  # a probability; and the correlation of two repairs' steps along x
 _ROUNDS = 12
 
 
-def _roughness(ground: Ground, lane: Lane, noise: Noise) -> Array:
+def _roughness(ground: Ground, lane: Lane, noise: CellNoise) -> Array:
     """Each cell's variance over that at large, from neighbours' differences and inner scatter."""
     cells, rung = lane.cells, int(np.argmin(ground.deviance))
     errors = (ground.residual(rung) / np.sqrt(ground.information))[cells]
@@ -35,7 +36,7 @@ def _roughness(ground: Ground, lane: Lane, noise: Noise) -> Array:
     return squares / noise.count[cells] / ground.normal.scale(ground.rss[rung], 0)
 
 
-def _proposals(ground: Ground, lane: Lane, noise: Noise, odds: float) -> list[Shapes]:
+def _proposals(ground: Ground, lane: Lane, noise: CellNoise, odds: float) -> list[Shapes]:
     """The most promising windows of the screen that do not overlap."""
     rough, values = _roughness(ground, lane, noise), []
     screen = lane.coarse(ground.residual(int(np.argmin(ground.deviance)))[lane.cells])
@@ -43,8 +44,10 @@ def _proposals(ground: Ground, lane: Lane, noise: Noise, odds: float) -> list[Sh
         nearby = np.ones(len(trial.mass))
         if trial.shapes.kind[0] < JUMP:
             nearby = np.maximum(windows @ rough / (windows @ np.ones(len(rough)) + 1e-300) / 2, 1)
-        values.append(ground.screen(ground.sums(windows, lane.cells), nearby) + trial.mass)
-    promise, found = np.concatenate(values) + np.log(odds * lane.share), []
+        values.append(
+            tempered(ground.screen(ground.sums(windows, lane.cells))[1], nearby) + trial.mass
+        )
+    promise, found = np.concatenate(values) + np.log(odds * lane.share), list[Shapes]()
     shapes = Shapes.joined([trial.shapes for trial, _ in screen])
     reach = np.where(shapes.kind < JUMP, shapes.reach, lane.length / 30)
     while promise.max() > _PROMISE and len(found) < _PROPOSALS:
@@ -68,7 +71,7 @@ class Search:
     lanes: list[Lane]
     plain: dict[int, Recipe]
     rivals: dict[int, Array]
-    noise: dict[int, Noise]
+    noise: dict[int, CellNoise]
     largest: float
 
     def _ground(self, j: int, repairs: Sequence[Repair]) -> Ground:
@@ -76,13 +79,26 @@ class Search:
             self.equations, self.penalties, repairs, j, self.plain[j], self.rivals[j], self.largest
         )
 
+    def _refine(
+        self, ground: Ground, lane: Lane, shape: Shapes, others: list[Repair]
+    ) -> Repair | None:
+        """A doubtful repair leaves part of its misfit, which must not pass for a second one."""
+        new = refine(ground, lane, self.noise[lane.track.term], shape, _odds(others))
+        if new is None:
+            return None
+        for other in (r for r in others if r.track.key == lane.track.key and r.probability < _SURE):
+            a, b = (np.diff(self.equations.values(r)[lane.cells]) for r in (new, other))
+            if a @ b > _SAME * np.linalg.norm(a) * np.linalg.norm(b):
+                return None
+        return new
+
     def revisit(self, repairs: list[Repair]) -> list[Repair]:
         """Take each repair out in turn, and choose it again given the others."""
-        lanes = {(lane.track.term, lane.track.group): lane for lane in self.lanes}
+        lanes = {lane.track.key: lane for lane in self.lanes}
         for old in list(repairs):
             others, j = [r for r in repairs if r is not old], old.track.term
-            lane, likeliest = lanes[j, old.track.group], old.shapes.take(slice(1))
-            new = refine(self._ground(j, others), lane, self.noise[j], likeliest, _odds(others))
+            lane, likeliest = lanes[old.track.key], old.shapes.take(slice(1))
+            new = self._refine(self._ground(j, others), lane, likeliest, others)
             repairs = others if new is None else [*others, new]
         return repairs
 
@@ -100,7 +116,7 @@ class Search:
                 key = number, shape.kind[0], shape.reach[0], *shape.centre[0]
                 if key in refused or len(repairs) >= REPAIRS:
                     continue
-                new = refine(ground(j), lane, self.noise[j], shape, _odds(repairs))
+                new = self._refine(ground(j), lane, shape, repairs)
                 if new is None:
                     refused.add(key)
                 else:

@@ -13,11 +13,12 @@ from ..terms.smooth import Smooth
 from .dependence import with_correlation, with_variances
 from .lanes import FEWEST_CELLS, Lane
 from .layout import Laid, Layout
-from .refinement import Noise
+from .refinement import CellNoise
 from .search import Search
 from .state import State
 
 _EVEN = 1.2  # the unevenness up to which misfit counts as being everywhere
+_FULL = 0.7  # the share of a basis that a fit can use before the knots hold it back
 _LINK_RANGE = 4.0  # the size of a large repair on the log or logit scale
 
 
@@ -71,7 +72,7 @@ def with_layout(state: State, layout: Layout) -> State:
 
 
 def with_finer_bases(state: State, everywhere: bool) -> State:
-    """Give each smooth term as much detail as the residuals ask for, if `everywhere` only evenly."""
+    """Give each smooth term the detail that its residuals ask for, perhaps only `everywhere`."""
     if state.solved.rss < 1e3 * state.normal.floor:
         return state
     laid = list(state.layout.laid)
@@ -82,27 +83,29 @@ def with_finer_bases(state: State, everywhere: bool) -> State:
             if everywhere and unevenness(score / np.sqrt(information + 1e-300)) > _EVEN:
                 continue
             term = old.term.finer(old.sites, score, information, state.scale)
+            if term is old.term and state.solved.learnt[j] > _FULL * old.size:
+                term = term.doubled()
             laid[j] = old if term is old.term else Laid(term, old.rows, old.sites)
     if all(new is old for new, old in zip(laid, state.layout.laid)):
         return state
     return with_layout(state, Layout(tuple(laid))).averaged(quick=True)
 
 
-def _noise(state: State, laid: Laid) -> Noise:
+def _noise(state: State, laid: Laid) -> CellNoise:
     rows, count = state.rows, state.problem.likelihood.rows.count
     cells, ratio = laid.rows.total(count), state.problem.ratio
     ratio = np.ones(len(cells)) if ratio is None else laid.rows.total(count * ratio) / cells
     if laid.rows.size == len(count) and rows.scatter is None:
-        return Noise(cells, np.zeros(len(cells)), ratio)
+        return CellNoise(cells, np.zeros(len(cells)), ratio)
     residual = rows.z - state.fitted
     weighted = rows.weight * residual
     squares = weighted * residual + (0 if rows.scatter is None else rows.scatter)
     information = np.maximum(laid.rows.gather(laid.rows.weigh(rows.weight)), 1e-300)
     scatter = laid.rows.total(squares) - laid.rows.gather(weighted) ** 2 / information
-    return Noise(cells, np.maximum(scatter, 0), ratio)
+    return CellNoise(cells, np.maximum(scatter, 0), ratio)
 
 
-def _lanes(state: State, noise: dict[int, Noise]) -> list[Lane]:
+def _lanes(state: State, noise: dict[int, CellNoise]) -> list[Lane]:
     lanes = []
     for j, cells in noise.items():
         laid = state.layout.laid[j]
@@ -110,7 +113,11 @@ def _lanes(state: State, noise: dict[int, Noise]) -> list[Lane]:
         domain = laid.term.domain
         for group in range(domain.groups) if domain.groups > 1 else [None]:
             share = 1 / (len(noise) * domain.groups)
-            lanes.append(Lane.of(Track(j, domain, group), laid.sites, cells.count, share))
+            lanes.append(
+                Lane.of(
+                    Track(j, domain, group), laid.sites, cells.count, share, laid.term.departure
+                )
+            )
     return [lane for lane in lanes if len(lane.cells) >= FEWEST_CELLS]
 
 

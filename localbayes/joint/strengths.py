@@ -43,7 +43,7 @@ class Ladder(NamedTuple):
 
     @classmethod
     def of(cls, normal: Normal, given: Array, columns: Array, own: slice = slice(None)) -> Ladder:
-        """`columns` combine the `own` coefficients; `given` is the root of all else's covariance."""
+        """`columns` combine the `own` coefficients; `given` is the root of the rest's variance."""
         weighted = normal.gram[:, own] @ columns
         overlap = given.T @ weighted
         values, vectors = np.linalg.eigh(columns.T @ weighted[own] - overlap.T @ overlap)

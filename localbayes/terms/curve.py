@@ -16,7 +16,7 @@ from ..records import Points
 from ..windows.axes import Axis
 from ..windows.margins import bsplines, differences, powers
 from .base import Recipe
-from .detail import waves_needed
+from .detail import MOST_WAVES, waves_needed
 from .smooth import Domain, Smooth
 
 INTERVALS = 30  # between knots, up to 1,000 rows; more only if the residuals ask for them
@@ -112,6 +112,10 @@ class SmoothCurve(Smooth):
     def straight(self) -> Array:
         size = 4 + math.ceil(self.intervals) + (1 if self.axis.period else 3)
         return np.eye(size, 1 if self.axis.period else 2)
+
+    def doubled(self) -> Smooth:
+        room = 2 * self.intervals <= min(MOST_WAVES, self.axis.distinct / 2)
+        return replace(self, intervals=2 * self.intervals) if room else self
 
     def finer(self, sites: Points, score: Array, information: Array, scale: float) -> Smooth:
         needed = waves_needed(sites.x[:, 0], score, information, scale, self.intervals)

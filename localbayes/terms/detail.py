@@ -39,7 +39,7 @@ def _excess_pvalue(energy: Array, uneven: float, waves: int, scale: float) -> fl
 def fine_pvalue(x: Array, score: Array, information: Array, scale: float) -> float | None:
     """Of a test for waves faster than a first basis holds; None if the cells are too few."""
     energy, uneven = _spectrum(x, score, information)
-    tried = [waves for waves in 2 ** np.arange(6, 20) if waves < 0.8 * len(energy)]
+    tried = [2**k for k in range(6, 20) if 2**k < 0.8 * len(energy)]
     found = [_excess_pvalue(energy, uneven, waves, scale) for waves in tried]
     return 1 - (1 - min(found)) ** len(found) if found else None
 

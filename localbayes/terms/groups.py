@@ -46,11 +46,12 @@ class GroupCurves(Smooth):
     def of(cls, domain: Domain, departure: bool, **options: Any) -> GroupCurves:
         size = len(domain.axes)
         count = np.clip(_COLUMNS // (domain.groups * size), 3, _MODES // size + 1)
+        options["optional"] = departure
         return cls(
             domain=domain,
             departure=departure,
             count=int(count),
-            **options | {"optional": departure},
+            **options,
         )
 
     @cached_property

@@ -14,7 +14,7 @@ from ..records import Points
 
 @dataclass(frozen=True)
 class Grouping:
-    """One (1 + x | id). Its columns are made orthonormal, so their origin and unit do not matter."""
+    """One (1 + x | id). Its columns are made orthonormal, so that no origin or unit matters."""
 
     label: str
     member: int  # its column of `Points.members`
@@ -36,7 +36,7 @@ class Grouping:
 
     def slopes(self, points: Points) -> Array:
         assert points.slopes is not None
-        return np.nan_to_num(points.slopes[:, self.own]) @ self.standardising
+        return points.slopes[:, self.own] @ self.standardising
 
     def known(self, points: Points) -> Array:
         """Which points belong to a level of the fit."""

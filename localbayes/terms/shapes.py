@@ -19,8 +19,8 @@ KINDS = ("bump", "peak", "peak", "jump", "kink")
 # curve and the peak to an exponential one. The third is a spectral line's, with its long tails.
 _SQUARE, _NARROW = Polynomial([0, 0, 1]), 400
 _PROFILES = {
-    BUMP: ((1 - _SQUARE) ** 3, Polynomial(1)),
-    PEAK: (Polynomial([1, -1]) ** 4, Polynomial(1)),
+    BUMP: ((1 - _SQUARE) ** 3, Polynomial([1])),
+    PEAK: (Polynomial([1, -1]) ** 4, Polynomial([1])),
     LINE: ((1 - _SQUARE) ** 2, 1 + _NARROW * _SQUARE),
 }
 HALF_HEIGHT = {BUMP: 0.4542, PEAK: 0.1591, LINE: 0.0498}  # the distances at which they have it
@@ -114,6 +114,10 @@ class Track:
     term: int
     domain: Domain
     group: int | None = None
+
+    @property
+    def key(self) -> tuple[int, int | None]:
+        return self.term, self.group
 
     def coordinates(self, sites: Points) -> Array:
         """One covariate as it is. Two are on the unit scale, on which bumps are round."""

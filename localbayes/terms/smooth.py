@@ -70,6 +70,10 @@ class Smooth(Term):
         """The term with a richer basis, if the cells' residual `score` asks for one."""
         return self
 
+    def doubled(self) -> Smooth:
+        """The same, for a fit that uses nearly all its columns."""
+        return self
+
     def continued(self, axis: Axis, basis: Callable[[Array], Array], x: Array) -> Array:
         return (fading if self.departure else extended)(axis, basis, x)
 

@@ -166,3 +166,16 @@ def test_fine_detail_survives_binning(kind):
     jump, line = sure(lbr.fit("y ~ local(x)" + " + z" * (kind == "sum"), data)).itertuples()
     assert abs(jump.location - 0.3137) < 20 / n and abs(line.location - 0.7123) < 5 / n
     assert line.size == pytest.approx(4, rel=0.4)
+
+
+def test_a_strong_bump_is_not_left_to_the_spline():
+    for centre in (0.31, 0.47, 0.6, 0.72):
+        y = X + 3 * bump(X, centre, 0.02) + NOISE
+        (repair,) = lbr.fit("y ~ local(x) + start(x)", {"x": X, "y": y}).repairs.itertuples()
+        assert repair.probability > 0.99 and abs(repair.location - centre) < 0.003
+
+
+def test_rho_is_high_only_where_the_curve_meets_the_start():
+    parts = lbr.fit("NOx ~ local(E) + start(poly(E, 2))", lbr.datasets.load("ethanol")).decompose()
+    gap = (parts["mean"] - parts["start"]).abs()
+    assert gap[parts["start_weight"] > 0.7].max() < 0.15 < gap[parts["start_weight"] < 0.1].min()
