@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, softmax
 
-from ..arrays import Array, log_sum
+from ..arrays import Array, log_sum, ramp
 from ..terms.shapes import BUMP, HALF_HEIGHT, JUMP, KINK, LINE, PEAK, Shapes
 from .equations import Repair
 from .evidence import Ground, Sums, tempered
@@ -186,7 +186,7 @@ def refine(
     weight = softmax(logs)
     kept, shares = _thinned(weight)
     # Faded in from `LEAST`, so that the fit does not jump as a repair appears.
-    shares *= (probability - LEAST) / (1 - LEAST)
+    shares *= probability * ramp(probability, LEAST, 3 * LEAST) ** 2
     size = (taken * sums.t / sums.s)[kept, rung]
     column = _column(lane, len(ground.score), trial.shapes.take(kept), shares * size)
     s, t = column @ ground.response(column, rung), column @ ground.residual(rung)

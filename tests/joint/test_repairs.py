@@ -178,4 +178,4 @@ def test_a_strong_bump_is_not_left_to_the_spline():
 def test_rho_is_high_only_where_the_curve_meets_the_start():
     parts = lbr.fit("NOx ~ local(E) + start(poly(E, 2))", lbr.datasets.load("ethanol")).decompose()
     gap = (parts["mean"] - parts["start"]).abs()
-    assert gap[parts["start_weight"] > 0.7].max() < 0.15 < gap[parts["start_weight"] < 0.1].min()
+    assert parts["start_weight"][gap < 0.03].min() > 0.8 > 0.3 > parts["start_weight"][gap > 0.5].max()
