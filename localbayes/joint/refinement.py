@@ -79,7 +79,7 @@ class _Look(NamedTuple):
     trial: Trial
     sums: Sums
     logs: Array  # (windows,) their log Bayes factors plus log priors, with no allowance for noise
-    hope: float  # the most that a closer grid may give
+    hopes: Array  # and the most that a closer grid may give
 
 
 def _look(ground: Ground, lane: Lane, grid: _Grid) -> _Look:
@@ -91,7 +91,7 @@ def _look(ground: Ground, lane: Lane, grid: _Grid) -> _Look:
     )
     sums = ground.sums(windows, lane.cells[near])
     logs, hopes = ground.screen(sums)
-    return _Look(grid, trial, sums, logs + trial.mass, float(np.max(hopes + trial.mass)))
+    return _Look(grid, trial, sums, logs + trial.mass, hopes + trial.mass)
 
 
 def _explore(ground: Ground, lane: Lane, shape: Shapes) -> list[_Look]:
@@ -119,8 +119,11 @@ def _explore(ground: Ground, lane: Lane, shape: Shapes) -> list[_Look]:
         best = max(look.logs.max() for look in looks)
         for k in sorted(moving):
             look = looks[k]
-            running = look.hope > max(best, 0) - _BEHIND
-            grid = look.grid.towards(look.trial, softmax(look.logs)) if running else None
+            running = look.hopes.max() > max(best, 0) - _BEHIND
+            # A grid too coarse for a strong feature finds every window poor: follow the hopes.
+            coarse = look.hopes.max() > look.logs.max() + _BEHIND and look.logs.max() < _BEHIND
+            lead = softmax(look.hopes if coarse else look.logs)
+            grid = look.grid.towards(look.trial, lead) if running else None
             if grid is None:
                 moving.remove(k)
             else:

@@ -79,6 +79,7 @@ def test_terms(settled: Settled, null: State, tested: list[int]) -> Verdict:
     """Do the `tested` terms add anything to the `null`, which has them `restricted`?"""
     normal, ratio, found = null.normal, null.problem.ratio, []
     rows = null.problem.likelihood.rows
+    events = np.inf if rows.time is None else rows.count @ rows.y
     meat = (
         None if ratio is None else null.posed(precision=null.problem.precision * ratio).normal.gram
     )
@@ -88,11 +89,11 @@ def test_terms(settled: Settled, null: State, tested: list[int]) -> Verdict:
     for j in tested:
         explained, ratios = _components(null, j, meat)
         most = min(len(explained), int(n) - 2 * (normal.dispersion is None))
-        if rows.time is not None:
-            most = min(most, max(int(rows.count @ rows.y) // _EVENTS, 2))
+        most = int(min(most, max(events / _EVENTS, 2)))
         counts = np.unique(np.minimum(_SHAPES[2 * most > _SHAPES], most))
         for count in counts.tolist():
-            statistic = np.sum(explained[:count] / ratios[:count])
+            # A Cox score statistic runs high by about two parts in `events` for each shape.
+            statistic = np.sum(explained[:count] / ratios[:count]) / (1 + 2 * count / events)
             scale = replace(normal, n=n).scale(total - explained[:count].sum(), count)
             known = normal.dispersion is not None
             tail = (

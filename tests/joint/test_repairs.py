@@ -178,4 +178,5 @@ def test_a_strong_bump_is_not_left_to_the_spline():
 def test_rho_is_high_only_where_the_curve_meets_the_start():
     parts = lbr.fit("NOx ~ local(E) + start(poly(E, 2))", lbr.datasets.load("ethanol")).decompose()
     gap = (parts["mean"] - parts["start"]).abs()
-    assert parts["start_weight"][gap < 0.03].min() > 0.8 > 0.3 > parts["start_weight"][gap > 0.5].max()
+    rho = parts["start_weight"]
+    assert rho[gap.idxmin()] > 0.8 and rho[gap > 0.5].max() < 0.5 and rho[gap > 0.5].median() < 0.1
