@@ -24,7 +24,7 @@ from .transforms import Coded
 from .variables import Variable, basis_columns
 
 
-class Block(NamedTuple):
+class TermColumns(NamedTuple):
     """The columns that one variable brings to a product."""
 
     variable: int
@@ -45,11 +45,11 @@ def _spans_intercept(variable: Variable, values: Any) -> bool:
     return bool(getattr(about, "spans_intercept", variable.kind.name == "factor"))
 
 
-def _block(k: int, reduced: bool, variable: Variable, values: Any) -> Block:
+def _block(k: int, reduced: bool, variable: Variable, values: Any) -> TermColumns:
     fields, name = _fields(variable, values), variable.name
     if variable.kind.name != "factor":
         names = [name if f is None else f"{name}[{f}]" for f in fields]
-        return Block(k, names[reduced:], np.arange(reduced, len(fields)))
+        return TermColumns(k, names[reduced:], np.arange(reduced, len(fields)))
     coding = encode_contrasts(
         pd.Series(fields, dtype=object),
         values.contrasts if isinstance(values, Coded) else None,
@@ -59,7 +59,7 @@ def _block(k: int, reduced: bool, variable: Variable, values: Any) -> Block:
     )
     about = coding.__formulaic_metadata__
     names = [about.get_format().format(name=name, field=f) for f in about.column_names]
-    return Block(k, names, np.asarray(coding.__wrapped__, dtype=float))
+    return TermColumns(k, names, np.asarray(coding.__wrapped__, dtype=float))
 
 
 @dataclass
@@ -68,7 +68,7 @@ class Matrix:
     code: str
     intercept: bool  # keep its column?
     variables: list[Variable] = field(default_factory=list)
-    products: list[list[Block]] = field(default_factory=list)
+    products: list[list[TermColumns]] = field(default_factory=list)
     names: tuple[str, ...] = ()
     owners: tuple[str, ...] = ()  # the term that each column belongs to
 

@@ -26,7 +26,7 @@ _CENTRES = 3  # of the screen's bumps, within one reach
 _BREAKS = {JUMP: 96, KINK: 24}  # the places that the screen tries; a kink's evidence is smooth
 
 
-class Trial(NamedTuple):
+class Proposal(NamedTuple):
     """Windows on a lane. A `place` is a rank among the cells or, for a surface, a point."""
 
     shapes: Shapes
@@ -34,7 +34,7 @@ class Trial(NamedTuple):
     mass: Array  # (k,) the log of their prior probabilities
 
     @classmethod
-    def joined(cls, trials: Sequence[Trial]) -> Trial:
+    def joined(cls, trials: Sequence[Proposal]) -> Proposal:
         shapes, place, mass = zip(*trials)
         return cls(Shapes.joined(shapes), np.concatenate(place), np.concatenate(mass))
 
@@ -99,7 +99,7 @@ class Lane:
 
     def trial(
         self, kind: int, place: Array, reach: Array, step: Array | float, log_step: float = 1.0
-    ) -> Trial:
+    ) -> Proposal:
         """Windows `step` apart in place, and `log_step` in reach. Breaks ignore their reach."""
         centre = self.position(place)
         mass = (step / self.extent) ** place.shape[1] * (1 if self.flat else _KIND[kind])
@@ -113,7 +113,7 @@ class Lane:
             mass = mass * (reach <= _WIDEST * self.length * 1.001) * (share <= self.widest)
         inside = ((place >= 0) & (place <= self.extent) | (self.track.period > 0)).all(axis=1)
         shapes = Shapes(np.full(len(place), kind), centre, reach, self.track.period)
-        return Trial(shapes, place, np.log(np.maximum(mass * inside, 1e-300)))
+        return Proposal(shapes, place, np.log(np.maximum(mass * inside, 1e-300)))
 
     def side(self, rank: Array) -> Array:
         """The reach of a jump or kink: towards the nearer end, so that the start keeps most."""
@@ -133,7 +133,7 @@ class Lane:
         # A window whose top lies in a gap would be scaled up from its fringes.
         return (first**2 / second >= [_ROWS, _CELLS]).all(axis=1) & (second[:, 0] > first[:, 0] / 4)
 
-    def _bumps(self, cells: float) -> tuple[Trial, Matrix]:
+    def _bumps(self, cells: float) -> tuple[Proposal, Matrix]:
         """Bumps that reach about so many cells to either side."""
         size, step, period = len(self.x), max(cells / _CENTRES, 1), self.track.period[0]
         place = np.arange(0, self.extent + (not period), step)[:, None]
@@ -151,7 +151,7 @@ class Lane:
         matrix = csr_array((values.ravel(), index.ravel(), rows), (len(place), size))
         return self.trial(BUMP, place, reach, step, np.log(2)), matrix
 
-    def _round_bumps(self, reach: float) -> tuple[Trial, Matrix]:
+    def _round_bumps(self, reach: float) -> tuple[Proposal, Matrix]:
         step, cyclic = reach / 2, self.track.period > 0
         lines = [np.arange(0, 1 + 1e-9 - 2e-9 * c, step) for c in cyclic]
         place = np.stack(np.meshgrid(*lines), axis=-1).reshape(-1, 2)
@@ -163,12 +163,12 @@ class Lane:
         trial = self.trial(BUMP, place, np.full(len(place), reach), step, np.log(2))
         return trial, csr_array(entries, (len(place), len(self.x)))
 
-    def _screened(self, trial: Trial, windows: Matrix) -> tuple[Trial, Matrix]:
+    def _screened(self, trial: Proposal, windows: Matrix) -> tuple[Proposal, Matrix]:
         allowed = self.supported(trial.shapes, windows, np.arange(len(self.x)))
         return trial._replace(mass=np.where(allowed, trial.mass, -1e9)), windows
 
     @cached_property
-    def _coarse_bumps(self) -> tuple[Trial, Matrix]:
+    def _coarse_bumps(self) -> tuple[Proposal, Matrix]:
         size = len(self.x)
         if self.flat:
             reaches = [r for r in 0.3 / 2.0 ** np.arange(4) if r * r * size > 2 or r == 0.3]
@@ -177,9 +177,9 @@ class Lane:
             cells = 3 * 2.0 ** np.arange(max(np.log2(size / 10), 1))
             levels = [self._bumps(reach) for reach in cells]
         trials, matrices = zip(*levels)
-        return self._screened(Trial.joined(trials), csr_array(vstack(matrices, format="csr")))
+        return self._screened(Proposal.joined(trials), csr_array(vstack(matrices, format="csr")))
 
-    def _coarse_breaks(self, kind: int, score: Array) -> tuple[Trial, Matrix]:
+    def _coarse_breaks(self, kind: int, score: Array) -> tuple[Proposal, Matrix]:
         """One in each stretch. A jump goes where the cells' `score` sums to most on one side."""
         step = int(max(np.ceil(self.extent / _BREAKS[kind]), 2 * (self.track.group is not None)))
         first = np.arange(0, int(self.extent), step)
@@ -190,12 +190,12 @@ class Lane:
         trial = self.trial(kind, place, self.side(place[:, 0]), step)
         return self._screened(trial, trial.shapes.at(self.x))
 
-    def coarse(self, score: Array) -> list[tuple[Trial, Matrix]]:
+    def coarse(self, score: Array) -> list[tuple[Proposal, Matrix]]:
         """The screen: bumps at widths in the ratio 2 and, along a curve, jumps and kinks."""
         kinds = () if self.flat else _BREAKS
         return [self._coarse_bumps, *(self._coarse_breaks(kind, score) for kind in kinds)]
 
-    def interval(self, trial: Trial, weight: Array, step: Array) -> Array:
+    def interval(self, trial: Proposal, weight: Array, step: Array) -> Array:
         """(3, d) the 2.5%, 50% and 97.5% points of the location."""
         spots = trial.place[:, None] + step[:, None, None] * np.linspace(-0.4, 0.4, 5)[:, None]
         spots, shares = spots.reshape(-1, trial.place.shape[1]), np.array([0.025, 0.5, 0.975])

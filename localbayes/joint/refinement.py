@@ -12,7 +12,7 @@ from ..arrays import Array, log_sum, ramp
 from ..terms.shapes import BUMP, HALF_HEIGHT, JUMP, KINK, LINE, PEAK, Shapes
 from .equations import Repair
 from .evidence import Ground, Sums, tempered
-from .lanes import Lane, Trial
+from .lanes import Lane, Proposal
 
 LEAST = 0.1  # the probability at which a repair begins to enter the fit
 _MOVES = 5  # of one kind's grid of windows towards their posterior
@@ -40,7 +40,7 @@ class _Grid(NamedTuple):
     step: float
     log_step: float = 0.3
 
-    def trial(self, lane: Lane) -> Trial:
+    def trial(self, lane: Lane) -> Proposal:
         if self.kind >= JUMP:
             step, half = self.spacing, 20 if self.kind == JUMP else 6
             half = int(min(half, lane.extent / step / 2))
@@ -55,7 +55,7 @@ class _Grid(NamedTuple):
     def spacing(self) -> float:
         return max(np.round(self.step), 1) if self.kind == JUMP else self.step
 
-    def towards(self, trial: Trial, weight: Array) -> _Grid | None:
+    def towards(self, trial: Proposal, weight: Array) -> _Grid | None:
         """A grid that suits the posterior better, or None if this one will do."""
         place, logs = weight @ trial.place, np.log(np.abs(trial.shapes.reach))
         spread = np.sqrt(weight @ ((trial.place - place) ** 2).mean(axis=1))
@@ -76,7 +76,7 @@ class _Look(NamedTuple):
     """The evidence on one grid."""
 
     grid: _Grid
-    trial: Trial
+    trial: Proposal
     sums: Sums
     logs: Array  # (windows,) their log Bayes factors plus log priors, with no allowance for noise
     hopes: Array  # and the most that a closer grid may give
@@ -172,7 +172,7 @@ def refine(
 ) -> Repair | None:
     """The repair near `shape`, given the prior `odds` on one more; None if it is unlikely."""
     looks = _explore(ground, lane, shape)
-    trial = Trial.joined([look.trial for look in looks])
+    trial = Proposal.joined([look.trial for look in looks])
     step = np.concatenate([np.full(len(look.logs), look.grid.spacing) for look in looks])
     rough = np.concatenate([look.logs for look in looks])
     if log_sum(rough) + np.log(odds * lane.share) < np.log(LEAST) - 1:

@@ -63,7 +63,7 @@ def _odds(repairs: Sequence[Repair]) -> float:
 
 
 @dataclass(frozen=True)
-class Search:
+class RepairSearch:
     """What stays fixed while repairs come and go. The dicts are by term."""
 
     equations: Equations

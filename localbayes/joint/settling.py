@@ -14,7 +14,7 @@ from .dependence import with_correlation, with_variances
 from .lanes import FEWEST_CELLS, Lane
 from .layout import Laid, Layout
 from .refinement import CellNoise
-from .search import Search
+from .search import RepairSearch
 from .state import State
 
 _EVEN = 1.2  # the unevenness up to which misfit counts as being everywhere
@@ -151,7 +151,7 @@ def with_repairs(state: State) -> State:
     }
     smooth = replace(state, repairs=()).averaged() if state.repairs else state
     linear = state.problem.likelihood.family.linear
-    search = Search(
+    search = RepairSearch(
         equations=state.equations,
         penalties=state.penalties(seen=True)[: len(state.recipes)],
         lanes=_lanes(state, noise),

@@ -110,7 +110,7 @@ class Facts(NamedTuple):
         return _latex_table("lrlr", [*rows, *map(_latex_row, self.paired)])
 
 
-class Table(NamedTuple):
+class SummaryTable(NamedTuple):
     """Each row is a name and some figures."""
 
     header: list[str]
@@ -164,10 +164,10 @@ class Content(NamedTuple):
     """In the order in which it is shown."""
 
     head: Facts
-    terms: Table
+    terms: SummaryTable
     notes: Notes
-    coefficients: Table
-    effects: Table
+    coefficients: SummaryTable
+    effects: SummaryTable
     details: Facts
 
 
@@ -190,7 +190,7 @@ class FitSummary(Summary):
                 self.tables.append(SimpleTable([row[1:] for row in rows], header[1:], stubs))
 
     @property
-    def _blocks(self) -> list[Facts | Table | Notes]:
+    def _blocks(self) -> list[Facts | SummaryTable | Notes]:
         notes = Notes((self.extra_txt or "").splitlines())
         return [block for block in self._content._replace(notes=notes) if block.cells]
 

@@ -19,7 +19,7 @@ from .notes import (
     notes_on_options,
     notes_on_rows,
 )
-from .rendering import Cells, Content, Facts, FitSummary, Notes, Table
+from .rendering import Cells, Content, Facts, FitSummary, Notes, SummaryTable
 from .repairs import found_in, repairs_in_words
 
 
@@ -163,17 +163,17 @@ def _pvalue(value: float) -> str:
     return "<0.001" if value < 0.001 else f"{value:.3f}"
 
 
-def _terms(results: Fitted, fit: Fit) -> Table:
+def _terms(results: Fitted, fit: Fit) -> SummaryTable:
     beyond = " beyond the start" * (fit.job.start.kind != "auto")
     rows = []
     for k, (label, df, statistic, pvalue, tested) in enumerate(results._terms.itertuples()):
         test = [_statistic(statistic), f"{tested:.0f}", _pvalue(pvalue)]
         name = f"{label}{beyond * (k < len(fit.job.plans))}"
         rows.append([name, f"{max(df, 0):.2f}", *(test if np.isfinite(pvalue) else [""] * 3)])
-    return Table(["Term", "df", "chi2", "on df", "p-value"], rows)
+    return SummaryTable(["Term", "df", "chi2", "on df", "p-value"], rows)
 
 
-def _coefficients(results: Fitted, fit: Fit, alpha: float) -> Table:
+def _coefficients(results: Fitted, fit: Fit, alpha: float) -> SummaryTable:
     letter = "z" if np.isinf(fit.coefficients.degrees).all() else "t"
     header = ["", "coef", "std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}"]
     columns = results.params, results.bse, results.tvalues, results.pvalues
@@ -184,10 +184,10 @@ def _coefficients(results: Fitted, fit: Fit, alpha: float) -> Table:
             results.params.index, *columns, results.conf_int(alpha).to_numpy()
         )
     ]
-    return Table([*header, f"{1 - alpha / 2:g}]"], rows)
+    return SummaryTable([*header, f"{1 - alpha / 2:g}]"], rows)
 
 
-def _effects(intake: Intake, fit: Fit) -> Table:
+def _effects(intake: Intake, fit: Fit) -> SummaryTable:
     """As lme4 has it: each effect's correlations are with those above it."""
     rows = []
     for group, levels, names, cov in spreads(fit, intake.design):
@@ -197,7 +197,7 @@ def _effects(intake: Intake, fit: Fit) -> Table:
             rows.append([f"{name} | {group}", f"{levels:,}", _number(sd[a]), links])
     width = 3 + any(row[3] for row in rows)
     header = ["Random effect", "levels", "std dev", "correlation"]
-    return Table(header[:width], [row[:width] for row in rows])
+    return SummaryTable(header[:width], [row[:width] for row in rows])
 
 
 def _notes(results: Fitted, spec: ModelSpec, test: StartTest | None) -> Notes:

@@ -11,7 +11,7 @@ from ..records import Points, Working
 from .window import Block, Neighbours, Window
 
 
-class Smooth(NamedTuple):
+class Smoothed(NamedTuple):
     fitted: Array  # (m,)
     own: Array  # (m,) the hat matrix's diagonal, per unit weight: the top-left entry of S^-1
     variance: Array  # (m,) per unit dispersion: that of S^-1 T S^-1
@@ -29,7 +29,7 @@ def local_misfit(
     return rss, np.maximum(dof, 0), square
 
 
-def smooth(working: Working, window: Window, points: Points) -> Smooth:
+def smooth(working: Working, window: Window, points: Points) -> Smoothed:
     """Fit the working response in the window round each point, under a flat prior."""
     level = working.level
     result = np.zeros((5, len(points)))
@@ -44,4 +44,4 @@ def smooth(working: Working, window: Window, points: Points) -> Smooth:
         )
         variance = np.einsum("ai,ai->a", inverse[:, 0], apply(square, inverse[:, 0]))
         result[:, block.at] = fit[:, 0] + level, inverse[:, 0, 0], variance, rss, dof
-    return Smooth(*result)
+    return Smoothed(*result)
