@@ -16,9 +16,8 @@ from .lanes import Lane, Proposal
 
 LEAST = 0.1  # the probability at which a repair begins to enter the fit
 _MOVES = 5  # of one kind's grid of windows towards their posterior
-_BEHIND = (
-    8.0  # in the log Bayes factor: a kind this far behind the best, or behind none, is dropped
-)
+# In the log Bayes factor: a kind this far behind the best, or behind none, is dropped.
+_BEHIND = 8.0
 _WINDOWS = 48  # kept for a repair's average
 
 

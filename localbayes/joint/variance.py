@@ -21,15 +21,9 @@ from .layout import Laid, Layout
 from .settling import settle
 from .state import State
 
-_EVIDENCE = (
-    2.0,
-    3.3,
-)  # -log10 p, over which a changing variance fades in
-_SKEWNESS = (
-    1.0,
-    2.5,
-)  # of the errors, over which weighting by it fades out
+_EVIDENCE = (2.0, 3.3)  # -log10 p, over which a changing variance fades in
 _MATERIAL = (0.02, 0.05)  # the same for the standard deviation of its log, with very many rows
+_SKEWNESS = (1.0, 2.5)  # of the errors, over which weighting by the variance fades out
 # Weights go as the variance to minus this power. Just short of 1 it loses almost no precision,
 # and keeps the quiet stretches from deciding how smooth the noisy ones must be.
 _POWER = 0.75
