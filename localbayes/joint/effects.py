@@ -90,10 +90,15 @@ class Effects:
 
         `information` is a typical row's, which sets the scale of the entries.
         """
-        unit = information**-0.5
+        unit, cross = information**-0.5, np.ascontiguousarray(cross)
 
         def objective(entries: Array) -> float:
-            factor, solver = replace(self, entries=unit * entries)._factorised(inner)
+            trial = replace(self, entries=unit * entries)
+            if len(self.groupings) == 1:  # the root has no fill, and is quicker than a solve
+                root, logdet = trial.root(inner)
+                scaled = root @ cross
+                return deviance(scaled.T @ scaled) + logdet
+            factor, solver = trial._factorised(inner)
             scaled = factor.T @ cross
             absorbed = scaled.T @ solver.solve(scaled)
             return deviance(absorbed) + float(np.log(solver.U.diagonal()).sum())

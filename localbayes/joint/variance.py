@@ -58,6 +58,12 @@ class Weighting(NamedTuple):
 def _leverage(state: State) -> Array:
     rows, count = state.rows, state.problem.likelihood.rows.count
     df = state.df + (state.effects_df if state.integrated else 0)
+    effects = state.problem.effects
+    if effects and state.integrated and len(effects.groupings) == 1 and not state.problem.serial:
+        # A random slope takes more of the noise at the ends of its range than in the middle.
+        loadings = effects.columns @ state.integrated.root.T
+        own = rows.weight * loadings.multiply(loadings).sum(axis=1)
+        return own * state.effects_df / max(own.sum(), 1e-300) + state.df * count / state.normal.n
     if state.normal.n > 100 * df or state.integrated or state.problem.serial:
         return df * count / state.normal.n  # its variation is too slight, or too costly, to matter
     root, layout = state.solved.root, state.layout
@@ -105,7 +111,8 @@ def evidence(squares: Rows, layout: Layout, copies: int) -> float:
     It regresses cube roots of the mean squares, which are nearly normal, on slow waves.
     """
     weight = 9 * squares.mass
-    roots = np.cbrt(squares.y) + 1 / (9 * squares.weight)
+    # Leverage scales a squared residual down, but leaves it a whole degree of freedom.
+    roots = np.cbrt(squares.y) + 2 / (9 * np.ceil(2 * squares.weight - 1e-9))
     roots -= weight @ roots / weight.sum()
     score, total, n, pvalues = weight * roots, weight @ roots**2, squares.count.sum() / copies, []
     spread = 0.0

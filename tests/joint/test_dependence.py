@@ -181,3 +181,8 @@ def test_every_family_with_groups_a_start_and_series(family):
 def test_refusals(terms, options, reason):
     with pytest.raises(lbr.LocalBayesError, match=reason):
         lbr.fit(f"y ~ local(x) + {terms}", PEOPLE, **options)
+
+
+def test_random_slopes_are_not_taken_for_a_changing_variance():
+    data, formula = subjects(3000, 5), "y ~ local(x) + (1 + x | id)"
+    close(band(lbr.fit(formula, data)), band(lbr.fit(formula, data, variance="constant")), 1e-9)
