@@ -14,9 +14,8 @@ import numpy as np
 
 from ..arrays import Array
 from ..records import Rows
-from .base import Family, Likelihood
-from .gaussian import Gaussian
-from .student import Huber, Robust
+from .base import Likelihood
+from .student import Robust, Scaled
 
 MOST_SPENT = 0.5  # the leverage beyond which a residual is not magnified any further
 _REFITS = 8  # of the shape. It has settled long before, and a choice in it could flip for ever
@@ -30,24 +29,12 @@ class Shape(Protocol):
 
 
 @dataclass(frozen=True)
-class Shaped(Gaussian):
+class Shaped(Scaled):
     """A family whose errors are `scale` ** 0.5 times a standard variable."""
 
     scale: float = 1.0
     level_doubt: float = 0.0
-    pools = False
     uneven = True
-
-    @property
-    def pilot(self) -> Family | None:
-        return Huber()
-
-    @property
-    def plain(self) -> Family:
-        return Gaussian()
-
-    def noise(self, scale: float) -> float:
-        return self.scale
 
     def standard(self, y: Array, mean: Array, weight: Array) -> Array:
         return (y - mean) * np.sqrt(weight / self.scale)

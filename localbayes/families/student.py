@@ -21,16 +21,11 @@ _MEDIAN_SQUARE = 0.455  # of a standard normal variable
 _WILD = 8.0  # robust standard deviations, beyond which an error tells no more of the spread
 
 
-@dataclass(frozen=True)
-class Student(Gaussian):
-    degrees: float = 4.0
-    scale: float = 1.0  # squared
-    name = "student"
-    pools = uneven = False
+class Scaled(Gaussian):
+    """Errors that are not normal, with a squared scale of their own. Huber's fit goes first."""
 
-    @property
-    def params(self) -> dict[str, float]:
-        return {"df": self.degrees}
+    scale: float
+    pools = False
 
     @property
     def pilot(self) -> Family | None:
@@ -39,6 +34,21 @@ class Student(Gaussian):
     @property
     def plain(self) -> Family:
         return Gaussian()
+
+    def noise(self, scale: float) -> float:
+        return self.scale
+
+
+@dataclass(frozen=True)
+class Student(Scaled):
+    degrees: float = 4.0
+    scale: float = 1.0  # squared
+    name = "student"
+    uneven = False
+
+    @property
+    def params(self) -> dict[str, float]:
+        return {"df": self.degrees}
 
     def discount(self, squares: Array) -> Array:
         return self.degrees / (self.degrees + squares / self.scale)
@@ -54,9 +64,6 @@ class Student(Gaussian):
         constant = gammaln((self.degrees + 1) / 2) - gammaln(self.degrees / 2)
         spread = np.log(np.pi * self.degrees * self.scale / weight)
         return constant - 0.5 * (spread + self.tempered(weight * (y - mean) ** 2) / self.scale)
-
-    def noise(self, scale: float) -> float:
-        return self.scale
 
     def tails(self, y: Array, mean: Array, weight: Array, scale: float) -> Tails:
         errors = (y - mean) * np.sqrt(weight / self.scale)

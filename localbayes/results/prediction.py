@@ -44,11 +44,6 @@ def _no_interval(posterior: Posterior | None) -> str:
     return "it is not on the link scale" if target.link and not family.linear else ""
 
 
-def has_observations(posterior: Posterior) -> bool:
-    """Has a new observation an interval? Not an outcome of 0 or 1, nor a hazard."""
-    return not _no_interval(posterior)
-
-
 def observation_limits(
     posterior: Posterior, marginal: Marginal, alpha: float
 ) -> tuple[Array, Array]:
