@@ -18,6 +18,7 @@ from .formula.parser import parse
 from .formula.spec import ModelSpec
 from .frames.design import Design
 from .frames.intake import Intake, from_memory, from_partitions
+from .frames.partitions import check_streamable
 from .frames.reader import Reader
 from .frames.response import check_form
 from .frames.tables import as_frame, is_dask, labels_of
@@ -108,6 +109,7 @@ class Model:
             read = from_partitions if is_dask(data) else from_memory
             intake, pool = read(reader, frame, family, options.periods)
         job = options.job(family, found, variance, seed, pool)
+        check_streamable(job, pool)
         if isinstance(design.start, Theory) and pool.rows is not None:
             design.start.check(pool.rows.points.inputs, np.array(job.start.guess))
         return cls(spec, intake, pool, job, progress)

@@ -45,7 +45,8 @@ def _check_strata(job: Job, rows: Rows) -> None:
             for j in plan.domain.covariates:
                 columns.pop(job.covariates[j], None)
     if points.terms is not None:
-        columns |= {label: points.terms[:, own] for label, own in job.globals.terms.items()}
+        every = job.globals.columns()(points)
+        columns |= {label: every[:, own] for label, own in job.globals.terms.items()}
     for label, own in columns.items():
         if any(is_within(column, strata) and np.ptp(column) for column in own.T):
             raise LocalBayesError(
@@ -216,7 +217,9 @@ class Options:
             start=self._start(pool.binnable),
             plans=(),
             covariates=tuple(self.design.names),
-            globals=Globals() if terms is None else Globals(terms.names, terms.owners),
+            globals=Globals()
+            if terms is None
+            else Globals(terms.names, terms.owners, terms.expansion),
             groupings=self._groupings(pool),
             serial=self.design.serial is not None,
             variance=check_choice("variance", variance, ("auto", "constant", "local")),

@@ -33,7 +33,7 @@ class Points:
     group: Array  # (m,) the by= levels as one code, all zero without any
     inputs: Array  # (m, r) what a named start reads: its basis columns, or its variables
     source: Source | None = None
-    terms: Array | None = None  # (m, k) the columns of the global terms
+    terms: Array | None = None  # (m, k) the global terms' variables, with factors as codes
     factors: Array | None = None  # (m, f) each z of a z:local(x)
     offsets: Array | None = None  # (m, o) each offset(...) of the formula, which may move with x
     members: Array | None = None  # (m, g) each random grouping's level, or -1 for none

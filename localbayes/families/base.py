@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,9 +12,12 @@ from ..arrays import Array, constant, is_constant
 from ..errors import LocalBayesError
 from ..records import Rows
 from .links import Identity, Link
+from .pearson import Pearson
 from .predictive import Predictive, Tails
 
 Fault = tuple[Array, str]  # the rows whose response is impossible; why, and what to do
+# Adds up a function of the likelihood and the linear predictor, over every batch of the rows.
+Visit = Callable[[Callable[["Likelihood", Array], Any]], Any]
 
 
 class Family:
@@ -60,6 +63,11 @@ class Family:
     def pilot(self) -> Family | None:
         """An easier family, whose settled fit this one begins from."""
         return None
+
+    @property
+    def tied(self) -> bool:
+        """Does a row's likelihood depend on the other rows: by their spread, or their risk sets?"""
+        return "Surv" in self.forms or (self.linear and not self.pools)
 
     @property
     def plain(self) -> Family:
@@ -164,32 +172,25 @@ class Likelihood:
     def derivatives(self, eta: Array) -> tuple[Array, Array]:
         return self.family.derivatives(self.rows.y, self.rows.mass, eta)
 
-    def dispersion(self, eta: Array, df: float) -> float | None:
+    def misfit(self, eta: Array) -> Any:
+        """What the dispersion needs of the rows. That of several batches adds."""
+        known = self.family.dispersion is not None or self.family.linear
+        return None if known else self.pearson(eta)
+
+    def dispersion(self, misfit: Any, df: float) -> float | None:
         """None leaves it to the least squares problem, as suits a linear link."""
-        if self.family.dispersion is not None or self.family.linear:
-            return self.family.dispersion
-        return self.pearson(eta, df)[0]
+        return self.family.dispersion if misfit is None else misfit.estimate(df)[0]
 
-    def pearson(self, eta: Array, df: float) -> tuple[float, float]:
-        """Pearson's dispersion, and the degrees of freedom behind it.
-
-        Each row is weighted by what it can tell. One that expects almost nothing has a
-        statistic that is nearly always 0 and very rarely huge, and so tells almost nothing.
-        """
+    def pearson(self, eta: Array) -> Pearson:
         family, rows = self.family, self.rows
         mean = family.link.inverse(eta)
         variance = np.maximum(family.variance(mean), 1e-300)
         squares = rows.mass * (rows.y - mean) ** 2 + (0 if rows.scatter is None else rows.scatter)
         step = 1e-6 * family.link.slope(eta) + 1e-300
         growth = (family.variance(mean + step) - variance) / step
-        skewness = growth**2 / np.maximum(variance * rows.weight, 1e-300)  # squared, per dispersion
-        scale = max(float(squares.sum() / (rows.count @ variance)), 1e-12)
-        for _ in range(3):
-            worth = 1 / (1 + scale * skewness / 2)
-            total = float(rows.count @ worth)
-            left = max(total - df * (rows.count @ worth**2) / max(total, 1e-300), total / 10, 1e-9)
-            scale = max(float((worth / variance) @ squares) / left, 1e-12)
-        return scale, left
+        skewness = growth**2 / np.maximum(variance * rows.weight, 1e-300)
+        crude = np.array([squares.sum(), np.sum(rows.count * variance)])
+        return Pearson(np.ascontiguousarray(rows.count), squares / variance, skewness, crude)
 
     def after_pilot(self, eta: Array, spread: Array) -> tuple[Likelihood, Array]:
         """Itself and its first guess, from the pilot's curve and its sigma at each row."""
@@ -197,6 +198,10 @@ class Likelihood:
 
     def updated(self, eta: Array, df: float) -> Likelihood:
         """With the family's own parameters estimated at `eta`."""
+        return self
+
+    def updated_over(self, visit: Visit, eta: Array, df: float) -> Likelihood:
+        """The same, where its rows are a sample of those that `visit` goes through."""
         return self
 
     def for_variance(self, eta: Array) -> Likelihood:

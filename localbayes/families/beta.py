@@ -15,7 +15,7 @@ from scipy.special import betainc, betaln, digamma, expit, logit, zeta
 from ..arrays import Array
 from ..records import Rows
 from .base import Family, Fault, Likelihood
-from .estimated import Estimated, climb
+from .estimated import Estimated, Unknowns
 from .gaussian import Gaussian
 from .links import Logit
 from .predictive import Predictive, Tails, share_limit
@@ -119,18 +119,16 @@ class _WithPrecision(Estimated):
         score, information = _derivatives(rows.y, eta, rows.weight * self.family.precision)
         return rows.count * score, rows.count * information
 
-    def estimate(self, eta: Array, spent: float) -> Family:
-        rows = self.rows
+    def unknowns(self, eta: Array) -> Unknowns:
+        limits = np.log(PRECISIONS) - np.log(np.average(self.rows.weight, weights=self.rows.count))
+        guess = np.log([self.family.precision])
+        return Unknowns(lambda own: Beta(float(np.exp(own[0]))), guess, *limits)
 
-        def adjusted(logs: Array) -> float:
-            precision = rows.weight * np.exp(logs[0])
-            # The information is within a few percent of this, which costs far less.
-            information = 1 + precision * self.family.link.slope(eta)
-            each = _log_density(rows.y, eta, precision) - spent / 2 * np.log(information)
-            return float(rows.count @ each)
-
-        low, high = np.log(PRECISIONS) - np.log(np.average(rows.weight, weights=rows.count))
-        return Beta(float(np.exp(climb(adjusted, np.log([self.family.precision]), low, high)[0])))
+    def adjusted(self, eta: Array, mean: Array, spent: float) -> Array:
+        precision = self.rows.weight * self.family.precision
+        # The information is within a few percent of this, which costs far less.
+        information = 1 + precision * self.family.link.slope(eta)
+        return _log_density(self.rows.y, eta, precision) - spent / 2 * np.log(information)
 
     def plain(self, eta: Array) -> Rows:
         score, information = self.derivatives(eta)

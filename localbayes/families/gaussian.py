@@ -52,8 +52,10 @@ class _SquaresLikelihood(Likelihood):
     def initial(self) -> Array:
         return np.zeros(len(self.rows.y))
 
-    def dispersion(self, eta: Array, df: float) -> float:
-        """Heavy tails make mean squares noisier than under normal errors."""
+    def misfit(self, eta: Array) -> Array:
         rows = self.rows
-        pearson = rows.mass @ (rows.y * np.exp(-eta) - 1) ** 2
-        return max(float(pearson + 10) / (rows.count.sum() / self.family.copies + 6), 1.0)
+        return np.array([rows.mass @ (rows.y * np.exp(-eta) - 1) ** 2, rows.count.sum()])
+
+    def dispersion(self, misfit: Array, df: float) -> float:
+        """Heavy tails make mean squares noisier than under normal errors."""
+        return max(float((misfit[0] + 10) / (misfit[1] / self.family.copies + 6)), 1.0)

@@ -11,7 +11,7 @@ from scipy.special import betaln, xlogy
 from ..arrays import Array
 from ..records import Rows
 from .base import Family, Fault, Likelihood
-from .estimated import Estimated, climb
+from .estimated import Estimated, Unknowns
 from .links import Log
 from .poisson import Poisson, count_faults, count_tails
 from .predictive import Predictive, Tails, count_limit
@@ -79,14 +79,11 @@ class NegativeBinomial(Family):
 class _WithTheta(Estimated):
     family: NegativeBinomial
 
-    def estimate(self, eta: Array, spent: float) -> Family:
-        rows, mean = self.rows, self.family.link.inverse(eta)
-
-        def adjusted(logs: Array) -> float:
-            theta = float(np.exp(logs[0]))
-            own = NegativeBinomial(theta).loglik(rows.y, mean, rows.weight, 1)
-            return float(rows.count @ (own + spent / 2 * np.log1p(mean / theta)))
-
+    def unknowns(self, eta: Array) -> Unknowns:
         # Far above the largest mean the likelihood is too flat to show the way back.
-        guess = np.log([min(self.family.theta, 10 * mean.max())])
-        return NegativeBinomial(float(np.exp(climb(adjusted, guess, *np.log(THETA))[0])))
+        guess = np.log([min(self.family.theta, 10 * self.family.link.inverse(eta).max())])
+        return Unknowns(lambda own: NegativeBinomial(float(np.exp(own[0]))), guess, *np.log(THETA))
+
+    def adjusted(self, eta: Array, mean: Array, spent: float) -> Array:
+        own = self.family.loglik(self.rows.y, mean, self.rows.weight, 1)
+        return own + spent / 2 * np.log1p(mean / self.family.theta)

@@ -168,7 +168,7 @@ class HuberLikelihood(Robust):
         typical = _median(squares, count) * count.sum() / max(count.sum() - df, 1)
         return replace(self, bend=max(4 * typical, self.floor()))
 
-    def dispersion(self, eta: Array, df: float) -> float:
+    def dispersion(self, misfit: None, df: float) -> float:
         return self.bend / 4 / _MEDIAN_SQUARE
 
     def loss(self, eta: Array) -> float:
@@ -192,12 +192,15 @@ class StudentLikelihood(Robust):
     def after_pilot(self, eta: Array, spread: Array) -> tuple[Likelihood, Array]:
         """A curve through half the rows would leave no error at all, so the pilot sets a floor."""
         first = self.updated(eta, 0)
-        least = _LEAST * first.family.scale, _LEAST * first.dispersion(eta, 0)
+        least = _LEAST * first.family.scale, _LEAST * first.dispersion(first.misfit(eta), 0)
         return replace(self, least=least), eta
 
-    def dispersion(self, eta: Array, df: float) -> float:
-        squares, n = self.rows.mass @ (self.plain(eta).y - eta) ** 2, self.rows.count.sum()
-        return max(float(squares / max(n - df, 0.5)), self.least[1], self.floor())
+    def misfit(self, eta: Array) -> float:
+        return float(self.rows.mass @ (self.plain(eta).y - eta) ** 2)
+
+    def dispersion(self, misfit: float, df: float) -> float:
+        left = max(float(self.rows.count.sum()) - df, 0.5)
+        return max(misfit / left, self.least[1], self.floor())
 
     def updated(self, eta: Array, df: float) -> StudentLikelihood:
         squares, count = self.squares(eta), self.rows.count

@@ -15,7 +15,7 @@ from ..arrays import Array, chunks, log_sum
 from ..errors import LocalBayesError
 from ..records import Rows
 from .base import Family, Fault, Likelihood, has_offset, without_offset
-from .estimated import Estimated, climb
+from .estimated import Estimated, Unknowns
 from .links import Log
 from .predictive import Predictive, Tails
 
@@ -170,8 +170,13 @@ class Tweedie(Family):
 class _WithPower(Estimated):
     family: Tweedie
 
-    def estimate(self, eta: Array, spent: float) -> Family:
-        rows, mean = self.rows, self.family.link.inverse(eta)
+    def adjusted(self, eta: Array, mean: Array, spent: float) -> Array:
+        family, scale = self.family, self.family.dispersion or 1
+        each = family.loglik(self.rows.y, mean, self.rows.weight, scale)
+        return each + spent / 2 * (np.log(scale) - (2 - family.power) * eta)
+
+    def unknowns(self, eta: Array) -> Unknowns:
+        rows = self.rows
         level = float(np.average(eta, weights=rows.count))
         unit = float(np.log(np.average(rows.weight, weights=rows.count)))
 
@@ -180,12 +185,7 @@ class _WithPower(Estimated):
             scale = np.exp(own[1] + unit + (2 - own[0]) * level)
             return Tweedie(float(own[0]), dispersion=float(scale))
 
-        def adjusted(own: Array) -> float:
-            family = family_at(own)
-            each = family.loglik(rows.y, mean, rows.weight, family.dispersion or 1)
-            return float(rows.count @ (each + spent / 2 * own[1]))
-
-        power, scale = self.family.power, self.family.dispersion or self.pearson(eta, 1)[0]
+        power, scale = self.family.power, self.family.dispersion or self.pearson(eta).estimate(1)[0]
         guess = np.array([power, np.log(scale) - unit - (2 - power) * level])
         low, high = np.array([POWERS, (-np.log(_CLAIMS[1]), np.log(_CLAIMS[1]))]).T
-        return family_at(climb(adjusted, guess, low, high))
+        return Unknowns(family_at, guess, low, high)

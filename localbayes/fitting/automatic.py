@@ -4,44 +4,43 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from ..arrays import Array, evenly, generalised_inverse
+from ..batches import Batch, Batches, Held
 from ..curves import walls
 from ..curves.assembled import Embedding, GlobalTerms, Mapped
 from ..curves.base import Curve
 from ..curves.joint import Ignorance, JointCurve
-from ..families.base import Family, has_offset
+from ..families.base import Family, Likelihood, has_offset
 from ..joint.averaging import ABSENT
 from ..joint.fit import Request, Settled, fit_joint
 from ..joint.posterior import posterior_of
 from ..joint.state import State
+from ..joint.visits import Level
 from ..records import Points
 from ..starts.named import Linear, Start
-from ..terms.flat import INTERCEPT, Flat
+from ..terms.base import Term
+from ..terms.flat import INTERCEPT, Flat, Levels
 from ..terms.groups import GroupCurves
 from ..terms.smooth import Smooth
 from ..windows.bins import Grid
 from .cuts import refined
 from .outcome import Candidate, Variance
-from .partial import Partial, partial_for, whole_of
+from .partial import Aside, Partial, partial_for, whole_of
 from .plan import Job, StartPlan
 from .pool import Pool, working_of
 from .starts import GroupStarts
-from .terms import GLOBALS, START, GlobalColumns, assemble
+from .terms import GLOBALS, START, assemble
 
 _POOLED_ROWS = 20_000  # beyond this, one curve is fitted to bins and never visits the rows again
 _REFINEMENTS = 4
 
 
-@dataclass(frozen=True)
-class Level:
-    value: float
-
-    def __call__(self, points: Points) -> Array:
-        return np.full((len(points), 1), self.value)
+def _summed(curve: Curve, batch: Batch) -> float:
+    return float(np.sum(batch.rows.count * curve.mean(batch.rows.points)))
 
 
 @dataclass(frozen=True)
@@ -71,10 +70,7 @@ class Automatic:
     def scale(self) -> float:
         """Where the variance is local, its mean over the rows."""
         weighting = self.settled.weighting
-        if weighting is None:
-            return self.state.scale
-        implied = np.average(weighting.variance * weighting.precision, weights=self.state.count)
-        return self.state.scale / float(implied)
+        return self.state.scale / (1 if weighting is None else weighting.implied)
 
     @property
     def flexible(self) -> JointCurve:
@@ -119,31 +115,67 @@ class Automatic:
     def globals(self) -> GlobalTerms | None:
         if not len(self.kept):
             return None
-        (j,), posterior = self.blocks(GLOBALS), self.curve.posterior
-        term, own = posterior.terms[j], posterior.slices[j]
-        assert isinstance(term, Flat)
-        cov = posterior.covariance(own) / np.outer(term.unit, term.unit)
-        coef, columns = posterior.coef[own] / term.unit, GlobalColumns(self.kept)
-        return GlobalTerms(
-            columns, term.centre, coef, cov, self.curve.axes, None, self.curve.degrees
-        )
+        blocks, posterior = self.blocks(GLOBALS), self.curve.posterior
+        own = slice(posterior.slices[blocks[0]].start, posterior.slices[blocks[-1]].stop)
+        terms = [
+            term for term in posterior.terms if isinstance(term, Flat) and term.label == GLOBALS
+        ]
+        centre, unit = (np.concatenate(part) for part in zip(*((t.centre, t.unit) for t in terms)))
+        cov, coef = posterior.covariance(own) / np.outer(unit, unit), posterior.coef[own] / unit
+        columns = self.job.globals.columns(self.kept)
+        return GlobalTerms(columns, centre, coef, cov, self.curve.axes, None, self.curve.degrees)
+
+    @property
+    def global_means(self) -> Array:
+        """Of the kept global columns, over the rows."""
+        means = []
+        for laid in (self.state.layout.laid[j] for j in self.blocks(GLOBALS)):
+            assert isinstance(laid.term, Flat)
+            mean = laid.after(laid.cells.count[None])[0] / self.state.normal.n
+            means.append(laid.term.centre + laid.term.unit * mean)
+        return np.concatenate(means)
 
     def labels_of(self, k: int) -> set[str]:
         """What makes up local term k: by itself, it takes in the start or the intercept."""
         return {self.job.plans[k].label} | ({START, INTERCEPT.label} if self.job.single else set())
 
+    def spots(self, k: int) -> tuple[Points, Array]:
+        """Points and counts that stand for the rows, as far as local term k goes.
+
+        Many rows are stood in for by its cells: by points that keep each one's mean and spread.
+        """
+        rows, job = self.state.rows.batch.rows, self.job
+        if self.state.problem.batches.whole or (job.single and not job.start.local):
+            return rows.points, rows.count
+        laid = self.state.layout.laid[self.blocks(job.plans[k].label)[-1]]
+        sites, count, spread = laid.sites, laid.cells.count, laid.cells.spread
+        assert sites is not None
+        if spread is not None:
+            axes, size = job.plans[k].domain.axes, spread.shape[1]
+            steps = np.sqrt(size) * np.r_[np.eye(size), -np.eye(size)]
+            x = np.vstack([sites.x + step * spread for step in steps])
+            x = np.clip(x, *np.transpose([(axis.low, axis.high) for axis in axes]))
+            sites, count = Points.of(x, np.tile(sites.group, 2 * size)), np.tile(count, 2 * size)
+        return self.located(Embedding(job.plans[k].domain, len(self.curve.axes))(sites)), count
+
     def centred(
-        self, curve: JointCurve, points: Callable[[Points], Points] | None = None
+        self, k: int, curve: JointCurve, setting: Callable[[Points], Points] | None = None
     ) -> JointCurve:
-        rows = self.state.problem.likelihood.rows
-        return curve.centred(rows.points if points is None else points(rows.points), rows.count)
+        """A curve of local term k's covariates, with mean 0 over the rows."""
+        points, count = self.spots(k)
+        curve = curve.centred(points if setting is None else setting(points), count)
+        batches = self.state.problem.batches
+        if not batches.whole and self.job.single and not self.job.start.local:
+            assert curve.centre is not None  # those points were only a sample
+            curve.centre[0] += batches.total(partial(_summed, curve)) / self.state.normal.n
+        return curve
 
     def _piece(self, k: int) -> JointCurve:
         curve = self.curve.only(self.labels_of(k), known=self.job.single)
         return (
             curve
             if self.job.single or self.job.plans[k].domain.factor is not None
-            else self.centred(curve)
+            else self.centred(k, curve)
         )
 
     def located(self, sites: Points) -> Points:
@@ -159,29 +191,26 @@ class Automatic:
 
     def partial(self, pool: Pool, k: int) -> Partial:
         """The rows as local term k sees them, with the rest of the model as their offset."""
-        if pool.rows is None or self.grid is not None:
+        if self.grid is not None:
             return Partial(
                 pool if pool.rows is None else pool.with_rows(pool.rows, self.job.family), None
             )
-        points = pool.rows.points
-        total = self.curve.mean(points)
-        piece = self._piece(k).mean(points)
-        rest = (
-            None
-            if self.job.single and not (self.job.groupings or len(self.kept))
-            else total - piece
-        )
+        alone = self.job.single and not (self.job.groupings or len(self.kept))
         domain = None if self.job.single else self.job.plans[k].domain
-        return partial_for(pool, self.state.problem.likelihood, total, rest, domain)
+        aside = Aside(self._likelihood, self.curve, None if alone else self._piece(k), domain)
+        return aside.partial(pool)
 
     def for_start(self, pool: Pool) -> Partial:
-        """The rows with all that a start does not stand for as their offset."""
-        assert pool.rows is not None
-        total = self.curve.mean(pool.rows.points)
-        rest = total - self.flexible.mean(pool.rows.points)
-        return partial_for(
-            whole_of(pool, self.job), self.state.problem.likelihood, total, rest, None
-        )
+        """The rows, or their sample, with all that a start does not stand for as their offset."""
+        return self.beside_start.partial(whole_of(pool.sampled, self.job))
+
+    @property
+    def beside_start(self) -> Aside:
+        return Aside(self._likelihood, self.curve, self.flexible, None)
+
+    @property
+    def _likelihood(self) -> Likelihood:
+        return self.state.problem.approximation.likelihood
 
     def as_start(self, k: int, group: int) -> Start:
         """Local term k in one group, as the start of the paper's estimator."""
@@ -256,14 +285,14 @@ def _first_starts(job: Job, pool: Pool, plain: bool) -> GroupStarts | None:
 
 def _ignorance(state: State, scale: float) -> tuple[Ignorance, ...]:
     """How wrong each term could be far from data: by part of a row's noise, or by its own bends."""
-    noise, found = scale * state.normal.n / state.rows.weight.sum(), []
+    noise, found = scale * state.normal.n / state.posed.sums.weight, []
     noise = (noise if state.problem.likelihood.family.linear else min(noise, 1)) / 4
-    for laid, values in zip(state.layout.laid, state.cells):
+    for j, (laid, values) in enumerate(zip(state.layout.laid, state.cells)):
         term = laid.term
         if isinstance(term, Smooth) and laid.sites is not None:
             if isinstance(term, GroupCurves) and not term.departure:
                 continue
-            x, weight = laid.sites.x, laid.rows.total(state.rows.weight)
+            x, weight = laid.sites.x, np.abs(state.equations.tables.pair(j, j).diagonal())
             root = np.sqrt(weight / weight.sum())
             plane = np.c_[np.ones(len(x)), (x - x[0]) / np.maximum(np.ptp(x, axis=0), 1e-300)]
             plane, target = plane * root[:, None], values * root
@@ -303,31 +332,44 @@ def _curve(job: Job, pool: Pool, settled: Settled, known: Callable[[Points], Arr
 def fit_automatic(job: Job, pool: Pool) -> Automatic:
     family = job.family
     plain = job.single and family.pools and not (job.globals.names or job.dependent)
-    starts, bins = _first_starts(job, pool, plain), None
-    if pool.rows is None:
+    starts, bins = _first_starts(job, pool if pool.reduced else pool.sampled, plain), None
+    if pool.reduced:
         bins = pool
-    elif plain and len(pool.rows.y) > _POOLED_ROWS and not has_offset(family.absorb(pool.rows)):
+    elif (
+        plain
+        and pool.rows is not None
+        and len(pool.rows.y) > _POOLED_ROWS
+        and not has_offset(family.absorb(pool.rows))
+    ):
         bins = pool.with_rows(pool.rows, family)
         bins = None if bins.grid(1) is None else bins
     return _fit(job, pool, starts, bins)
+
+
+def _batches(job: Job, pool: Pool, terms: list[Term]) -> Batches:
+    """Rows that depend on each other stay together, as do those that are each a cell."""
+    unbinned = any(len(plan.domain.axes) > 2 for plan in job.plans)
+    if pool.rows is not None and (job.dependent or unbinned or not job.family.pools):
+        return Held.as_one(pool.rows)
+    dense = [t for t in terms if isinstance(t, Flat) and not isinstance(t.read, Levels)]
+    return pool.batches(sum(len(term.unit) for term in dense))
 
 
 def _fit(job: Job, pool: Pool, starts: GroupStarts | None, bins: Pool | None) -> Automatic:
     settled, known = None, None
     for _ in range(_REFINEMENTS):
         pooled = None if bins is None else bins.pooled()
-        rows = pool.rows if pooled is None else pooled.sample.as_rows()
-        assert rows is not None
+        rows = pool.some if pooled is None else pooled.sample.as_rows()
         if settled is None:
-            terms, kept = assemble(job, rows, starts, pooled is not None)
+            terms, kept = assemble(job, pool, rows, starts, pooled is not None)
             first = job.family.pilot or job.family
             known = Level(first.likelihood(rows).level()) if starts is None else starts.values
         assert known is not None
         request = Request(
             family=job.family,
-            rows=rows,
+            batches=_batches(job, pool, terms) if pooled is None else Held.as_one(rows),
             terms=terms,
-            known=rows.offset + known(rows.points)[:, 0],
+            known=known,
             groupings=job.groupings,
             variance=job.joint_variance,
             copies=1 if pooled is None else pooled.copies,

@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.special import chdtrc
 
 from ..arrays import Array, evenly, weighted_quantile
+from ..batches import Batch, Batches
 from ..curves.base import Curve
-from ..families.base import Family, Likelihood
+from ..families.base import Family, Likelihood, Visit
+from ..families.pearson import Pearson
 from ..limits import REPAIRS
 from ..records import Rows
+from ..terms.smooth import Domain
 from .automatic import Automatic
 from .outcome import Estimate, Finding
 from .plan import Job
-from .starts import thin_groups
+from .starts import GroupSizes
 from .terms import alike
 
 _OVERDISPERSED = 1.3, 1e-4  # the dispersion and the p-value: both material and clear
@@ -38,12 +42,16 @@ def oversmoothing(estimate: Estimate, reference: Curve) -> list[Finding]:
     return [Finding("oversmoothed", better)] if np.prod(better / estimate.width) < 0.8 else []
 
 
-def overdispersion(likelihood: Likelihood, eta: Array, df: float) -> list[Finding]:
+def _pearson(likelihood: Likelihood, eta: Array) -> Pearson:
+    return likelihood.pearson(eta)
+
+
+def overdispersion(likelihood: Likelihood, visit: Visit, df: float) -> list[Finding]:
     family, rows = likelihood.family, likelihood.rows
     single = np.isfinite(family.bounds[1]) and rows.weight.max() <= 1  # one trial has no spread
     if not family.remedy or family.dispersion is None or single:
         return []
-    scale, degrees = likelihood.pearson(eta, df)
+    scale, degrees = visit(_pearson).estimate(df)
     if (
         degrees > 3
         and scale > _OVERDISPERSED[0]
@@ -53,36 +61,60 @@ def overdispersion(likelihood: Likelihood, eta: Array, df: float) -> list[Findin
     return []
 
 
-def _on_edge(rows: Rows, family: Family, inside: Array) -> bool:
-    return bool(inside.any()) and any((rows.y[inside] == edge).all() for edge in family.bounds)
+def _off_edges(job: Job, batch: Batch) -> tuple[dict[str, tuple[Array, int]], dict[int, Array]]:
+    """By level and by group: the rows, and those off each end of the response's range.
 
-
-def eventless(job: Job, rows: Rows) -> list[Finding]:
-    """Groups, and levels of global factors, whose responses are all on the edge of their range."""
-    family, terms, found = job.family, rows.points.terms, []
-    if family.linear:
-        return []
+    A global term also counts its values that are neither 0 nor 1.
+    """
+    rows, levels, groups = batch.rows, {}, {}
+    marks = np.array([np.ones(len(rows.y)), *(rows.y != edge for edge in job.family.bounds)])
+    every = job.globals.columns()(rows.points) if job.globals.names else np.zeros((0, 0))
     for label, own in job.globals.terms.items():
-        assert terms is not None
-        columns = terms[:, own]
-        if ((columns == 0) | (columns == 1)).all():
-            names = [*(job.globals.names[j] for j in own), f"the reference level of {label}"]
-            levels = zip(names, [*(columns.T == 1), ~columns.any(axis=1)])
-            found += [
-                Finding("eventless", name)
-                for name, inside in levels
-                if _on_edge(rows, family, np.asarray(inside))
-            ]
+        columns = every[:, own]
+        inside = np.c_[columns == 1, ~columns.any(axis=1)]
+        levels[label] = marks @ inside, int(np.sum((columns != 0) & (columns != 1)))
     for k, plan in enumerate(job.plans):
-        if (groups := plan.domain.groups) > 1:
-            view = plan.domain.view(rows.points)
-            thin = thin_groups(rows, view.group, view.x, groups, family)  # those have a warning
-            empty = [
-                g
-                for g in range(groups)
-                if g not in thin and _on_edge(rows, family, view.group == g)
-            ]
-            found += [Finding("eventless groups", empty, k)] if empty else []
+        if (size := plan.domain.groups) > 1:
+            group = plan.domain.group(rows.points)
+            groups[k] = np.array([np.bincount(group, mark, size) for mark in marks])
+    return levels, groups
+
+
+def _off_edge(family: Family, edge: float, batch: Batch) -> tuple[int, float]:
+    return int(np.sum(batch.rows.y != edge)), float(family.absorb(batch.rows).mass.sum())
+
+
+def off_edge(family: Family, batches: Batches, edge: float) -> tuple[int, float]:
+    """How many responses differ from an `edge` of their range, and the weight of all."""
+    return batches.total(partial(_off_edge, family, edge))
+
+
+def _on_edge(sums: Array) -> list[int]:
+    return np.flatnonzero((sums[0] > 0) & (sums[1:] == 0).any(axis=0)).tolist()
+
+
+def _sizes(domain: Domain, family: Family, batch: Batch) -> GroupSizes:
+    view = domain.view(batch.rows.points)
+    return GroupSizes.of(batch.rows, view.group, view.x, domain.groups, family)
+
+
+def _thin(job: Job, batches: Batches, k: int) -> list[int]:
+    return batches.total(partial(_sizes, job.plans[k].domain, job.family)).thin
+
+
+def eventless(job: Job, batches: Batches) -> list[Finding]:
+    """Groups, and levels of global factors, whose responses are all on the edge of their range."""
+    if job.family.linear or not (job.globals.names or any(p.domain.groups > 1 for p in job.plans)):
+        return []
+    (levels, groups), found = batches.total(partial(_off_edges, job)), []
+    for label, (sums, numbers) in levels.items():
+        names = [job.globals.names[j] for j in job.globals.terms[label]]
+        names.append(f"the reference level of {label}")
+        found += [] if numbers else [Finding("eventless", names[j]) for j in _on_edge(sums)]
+    for k, sums in groups.items():
+        if empty := _on_edge(sums):  # thin groups have a warning of their own
+            empty = sorted(set(empty) - set(_thin(job, batches, k)))
+        found += [Finding("eventless groups", empty, k)] if empty else []
     return found
 
 
@@ -102,16 +134,16 @@ def collapsed(family: Family, rows: Rows, scale: float) -> list[Finding]:
 def of_joint_fit(automatic: Automatic) -> list[Finding]:
     job, state = automatic.job, automatic.state
     likelihood = state.problem.likelihood
-    rows, found = likelihood.rows, overdispersion(likelihood, state.eta, automatic.curve.df)
+    rows, found = likelihood.rows, overdispersion(likelihood, state.visit, automatic.curve.df)
     if not (automatic.settled.converged or collapsed(likelihood.family, rows, state.scale)):
-        moved = state.rows.weight * (state.fitted - state.rows.eta) ** 2
+        moved = state.rows.weight * (state.eta - state.rows.known - state.rows.eta) ** 2
         found.append(Finding("unsettled", rows.points.x[np.argmax(moved)]))
     if len(state.repairs) >= REPAIRS:
         found.append(Finding("many repairs", REPAIRS))
     for k, plan in enumerate(job.plans):
         if plan.automatic and plan.domain.groups > 1:
-            view, starts = plan.domain.view(rows.points), automatic.starts
-            thin = thin_groups(rows, view.group, view.x, plan.domain.groups, job.family)
-            thin = starts.thin if starts is not None and starts.separate else thin
+            starts = automatic.starts
+            separate = starts is not None and starts.separate
+            thin = starts.thin if starts and separate else _thin(job, state.problem.batches, k)
             found += [Finding("thin groups", thin, k)] if thin else []
     return found + [Finding("alike", pair) for pair in alike(state.layout.terms, rows.points)]

@@ -120,12 +120,10 @@ def of_independent_rows(
             start, own = small_sample(start, group_sample(pool.pooled().sample, group), pool.family)
             starts = {**starts, group: start}
         degrees += [own] * len(start.names)
-        if terms is not None and pool.rows is not None and points is not None:
-            rows = np.flatnonzero(
-                pool.rows.points.group == group if group is not None else pool.rows.count
-            )
+        if terms is not None and (given := pool.rows or partial.sample) and points is not None:
+            rows = np.flatnonzero(given.points.group == group if group is not None else given.count)
             columns = terms.columns(points)[rows] - terms.centre
-            slopes.append(_slopes(start, pool.rows.take(rows), pool.family, columns, cox))
+            slopes.append(_slopes(start, given.take(rows), pool.family, columns, cox))
     cov = _blocks([start.cov for start in starts.values()])
     every = np.array(degrees + [residual_df] * len(names))
     return _assemble(starts, cov, np.vstack(slopes), every, terms, names, points)  # type: ignore[arg-type]

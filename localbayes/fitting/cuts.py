@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from ..arrays import Array, chunks, is_constant, take
 from ..joint.equations import Repair
 from ..joint.layout import Laid
+from ..joint.predictor import Predictor
+from ..joint.serial import Serial
 from ..joint.state import State
+from ..joint.visits import Linearised
 from ..terms.base import Term
 from ..terms.shapes import JUMP
 from ..terms.smooth import Smooth
+from ..terms.surface import Surface
 from ..windows.axes import Axis
 from ..windows.bins import Grid, locate
 from .pool import Pool
@@ -21,6 +26,7 @@ PIECES = 32  # into which a bin is cut
 _CLEAR = 5.5  # standard errors: rare by chance among a hundred thousand pieces
 _HIDING = 50  # rows in a bin, below which nothing can hide in it
 _MOST_BINS = 16  # to cut on suspicion
+_PER_MODE = 4  # bins for each half-wave of a surface, below which they are doubled
 _ACROSS = 4  # bins that a repair's location interval, or its reach, must span to be resolved
 
 
@@ -67,8 +73,8 @@ def unresolved(edges: Array, repair: Repair) -> Array:
     return np.arange(max(first - 1, 0), min(last + 2, len(edges)))
 
 
-def _hidden(x: Array, y: Array, weight: Array, count: Array, edges: Array, high: float) -> Array:
-    """`suspect`, from rows."""
+def _in_pieces(x: Array, y: Array, weight: Array, count: Array, edges: Array, high: float) -> Array:
+    """The sums that `suspect` takes."""
     size, sums = len(edges) * PIECES, np.zeros((4, len(edges) * PIECES))
     per_piece = PIECES / np.maximum(np.diff(np.r_[edges, high]), 1e-300)
     for part in chunks(len(x), 4):
@@ -78,15 +84,27 @@ def _hidden(x: Array, y: Array, weight: Array, count: Array, edges: Array, high:
         first = y[part] if is_constant(mass, 1) else mass * y[part]
         for total, values in zip(sums, (mass, first, first * y[part], take(count, part))):
             total += np.bincount(cell, None if is_constant(values, 1) else values, size)
-    return suspect(*sums.reshape(4, len(edges), PIECES))
+    return sums.reshape(4, len(edges), PIECES)
+
+
+def _residuals_in_pieces(
+    terms: dict[int, Smooth], fitted: Predictor, serial: Serial | None, working: Linearised
+) -> dict[int, Array]:
+    rows, residual, sums = working.batch.rows, working.residual(fitted), {}
+    if serial is not None:  # else every run would stand out
+        residual = serial.innovations(residual)
+    for j, term in terms.items():
+        assert term.edges is not None
+        x, high = term.domain.view(rows.points).x[:, 0], term.domain.axes[0].high
+        sums[j] = _in_pieces(x, residual, working.weight, rows.count, term.edges[0], high)
+    return sums
 
 
 def _hidden_in_pool(pool: Pool, edges: Array) -> Array:
     (axis,), rows = pool.axes, pool.rows
     if rows is not None:
-        return _hidden(
-            rows.points.x[:, 0], rows.y - pool.centre, rows.mass, rows.count, edges, axis.high
-        )
+        x, y = rows.points.x[:, 0], rows.y - pool.centre
+        return suspect(*_in_pieces(x, y, rows.mass, rows.count, edges, axis.high))
     sums = pool.sums(Grid(pool.axes, (pieces(edges, axis.high).ravel(),), 1))
     # Of `Grid.sums`: the weight, the sums of y and of its square, and the count.
     return suspect(*sums[:, [1, 3, 6, 0]].T.reshape(4, len(edges), PIECES))
@@ -99,12 +117,22 @@ def _with_cuts(
     return tuple(np.union1d(cuts, pieces(edges, axis.high, chosen)[:, 1:]).tolist())
 
 
-def _crowded(laid: Laid, edges: Array, state: State, bins: Array) -> Array:
+def _crowded(laid: Laid, edges: Array, bins: Array) -> Array:
     """Those of some bins that hold more rows than sites."""
     assert laid.sites is not None
     own = locate(edges, laid.sites.x[:, 0])
-    rows = np.bincount(own, laid.rows.total(state.count), len(edges))
+    rows = np.bincount(own, laid.cells.count, len(edges))
     return bins[rows[bins] > np.bincount(own, minlength=len(edges))[bins]]
+
+
+def _too_coarse(term: Surface, repairs: list[Repair]) -> bool:
+    """Has a surface waves or bumps that its bins barely resolve?"""
+    if term.edges is None or term.fineness > 1:
+        return False
+    bins = np.array([len(edges) for edges in term.edges])
+    coarse = bins < [axis.distinct for axis in term.domain.axes]
+    narrow = any(r.probability > 0.5 and r.shapes.reach[0] * bins.max() < _ACROSS for r in repairs)
+    return bool((coarse & (narrow | (_PER_MODE * term.index.max(axis=0) > bins))).any())
 
 
 def refined(state: State, bins: Pool | None, first: bool) -> tuple[list[Term], Pool | None] | None:
@@ -112,28 +140,31 @@ def refined(state: State, bins: Pool | None, first: bool) -> tuple[list[Term], P
 
     None if nothing needs cutting. Without `bins`, each term bins the rows for itself.
     """
-    terms, rows, changed = list(state.layout.terms), state.problem.likelihood.rows, False
+    terms, changed = list(state.layout.terms), False
     grid = None if bins is None else bins.pooled().grid
+    curves, hiding = dict[int, tuple[Smooth, Array, list[Array]]](), dict[int, Smooth]()
     for j, laid in enumerate(state.layout.laid):
-        term = laid.term
+        term, repairs = laid.term, [r for r in state.repairs if r.track.term == j]
+        if isinstance(term, Surface) and _too_coarse(term, repairs):
+            terms[j], changed = replace(term, fineness=2), True
         if not isinstance(term, Smooth) or len(term.domain.axes) > 1:
             continue
-        (axis,), own = term.domain.axes, term.edges(len(rows.y)) if grid is None else grid.edges
-        if own is None or axis.distinct <= len(own[0]):
+        own, domain = term.edges if grid is None else grid.edges, term.domain
+        if own is None or domain.axes[0].distinct <= len(edges := own[0]):
             continue
-        edges, hidden = own[0], first and term.domain.groups == 1 and term.domain.factor is None
-        sharp = [unresolved(edges, r) for r in state.repairs if r.track.term == j]
-        which = [_crowded(laid, edges, state, near) for near in sharp]
-        if hidden and state.normal.n > _HIDING * len(edges):
-            if bins is not None:
-                which.append(_hidden_in_pool(bins, edges))
-            else:
-                x, residual = term.domain.view(rows.points).x[:, 0], state.rows.z - state.fitted
-                if (serial := state.problem.serial) is not None:  # else every run would stand out
-                    residual = serial.innovations(residual)
-                which.append(_hidden(x, residual, state.rows.weight, rows.count, edges, axis.high))
+        curves[j] = term, edges, [_crowded(laid, edges, unresolved(edges, r)) for r in repairs]
+        plain = domain.groups == 1 and domain.factor is None
+        if first and plain and state.normal.n > _HIDING * len(edges):
+            hiding[j] = term
+    if hiding and bins is None:
+        visit = partial(_residuals_in_pieces, hiding, state.fitted, state.problem.serial)
+        for j, sums in state.posed.total(visit).items():
+            curves[j][2].append(suspect(*sums))
+    for j, (term, edges, which) in curves.items():
+        if j in hiding and bins is not None:
+            which.append(_hidden_in_pool(bins, edges))
         if any(map(len, which)):
-            changed = True
+            changed, (axis,) = True, term.domain.axes
             if bins is None:
                 terms[j] = replace(term, cuts=_with_cuts(term.cuts, edges, axis, which))
             else:

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import evenly
+from ..batches import Held
 from ..curves.assembled import GlobalTerms, OnEdge, Swap, Swapped, WithTerms
 from ..curves.base import Curve
 from ..curves.levelled import LooseLevel
@@ -21,6 +22,8 @@ from .plan import Job, StartPlan
 from .pool import Pool
 from .settings import Alone, by_scoring, from_joint, stands_alone, with_trend
 from .shapes import with_shapes
+from .starts import GroupStarts
+from .streamed import for_all_rows
 from .terms import with_centred_factors
 
 
@@ -40,7 +43,7 @@ def _of_window(
     plan, names = job.plans[0], [job.globals.names[j] for j in kept]
     hidden = plan.start.kind == "auto" or (plan.flat and not plan.start.named)
     df = _residual_df(job, pool, estimate.curve.df + len(kept)) if len(kept) else np.inf
-    points = None if pool.rows is None else pool.rows.points
+    points = None if pool.reduced else pool.some.points
     starts = {} if hidden else estimate.starts
     return of_independent_rows(starts, partial, job.prior is None, terms, names, points, df)
 
@@ -69,12 +72,30 @@ def _alone(job: Job, pool: Pool, alone: Alone) -> Fit:
         rows = sample.take(evenly(len(sample.y), 512)).as_rows()
         eta = estimate.curve.mean(rows.points) + rows.offset
         # Too wide a window would look the same, so the automatic fit has to agree.
-        if checks.overdispersion(alone.setting.partial.pool.family.likelihood(rows), eta, 0):
+        likelihood = alone.setting.partial.pool.family.likelihood(rows)
+        if checks.overdispersion(likelihood, lambda function: function(likelihood, eta), 0):
             state = fit.automatic.state
             fit.findings.extend(
-                checks.overdispersion(state.problem.likelihood, state.eta, state.df)
+                checks.overdispersion(state.problem.likelihood, state.visit, state.df)
             )
     return fit
+
+
+def _own_fit(automatic: Automatic, pool: Pool, first: GroupStarts) -> tuple[GroupStarts, Partial]:
+    """The named start by itself, given all that it does not stand for; and those rows."""
+    job = automatic.job
+    if job.single and job.family.pools and not len(automatic.kept) and pool.sample is None:
+        return first, automatic.partial(pool, 0)
+    partial = automatic.for_start(pool)
+    starts = fit_starts(job, partial, automatic.flexible)
+    if (sample := partial.pool.rows) is None or pool.rows is not None:
+        return starts, partial
+    family, sample = (
+        partial.pool.family,
+        replace(sample, count=sample.count * pool.n / partial.pool.n),
+    )
+    starts = for_all_rows(starts, pool.batches().mapped(automatic.beside_start), family)
+    return starts, Partial(partial.pool.with_rows(sample, family), None)
 
 
 def _of_joint(automatic: Automatic, pool: Pool) -> Fit:
@@ -85,11 +106,9 @@ def _of_joint(automatic: Automatic, pool: Pool) -> Fit:
         coefficients, starts = of_dependent_rows(automatic, names, df)
     else:
         if starts is not None:
-            refit = not (job.single and job.family.pools) or len(names) > 0
-            partial = automatic.for_start(pool) if refit else automatic.partial(pool, 0)
-            starts = fit_starts(job, partial, automatic.flexible) if refit else starts
+            starts, partial = _own_fit(automatic, pool, starts)
         shown = {} if starts is None else starts.shown
-        points = None if pool.rows is None else pool.rows.points
+        points = None if pool.reduced else pool.some.points
         corrected = job.prior is None
         coefficients = of_independent_rows(
             shown, partial, corrected, automatic.globals, names, points, df
@@ -142,8 +161,9 @@ def _with_windows(fit: Fit, automatic: Automatic) -> Fit:
     fit = replace(fit, starts=None, coefficients=coefficients)
     if swaps[0].guarded:
         return fit
-    if terms is not None and pool.rows is not None:
-        terms = with_trend(terms, plan.domain, pool.rows, automatic.state.rows.weight)
+    if terms is not None:
+        working = automatic.state.rows
+        terms = with_trend(terms, plan.domain, working.batch.rows, working.weight)
     curve = estimate.curve if terms is None else WithTerms(estimate.curve, terms)
     return replace(fit, curve=curve, swaps={}, scale=estimate.scale, variance=estimate.variance)
 
@@ -151,16 +171,20 @@ def _with_windows(fit: Fit, automatic: Automatic) -> Fit:
 def _checked(fit: Fit) -> Fit:
     job, pool = fit.job, fit.pool
     fit = replace(fit, family=fit.family.with_scale(fit.scale))
-    rows = pool.rows or pool.pooled().sample.as_rows()
+    rows = pool.some
+    batches = Held.of(rows) if pool.reduced else pool.batches(len(job.globals.names))
     if rows.time is not None:
         population = fit.curve.mean(replace(rows.points, members=None))
         fit = replace(fit, level=float(np.average(population, weights=rows.count)))
     for edge, sign in zip(job.family.bounds, (-1, 1)) if rows.time is None else ():
         if np.isfinite(edge) and (rows.y == edge).all() and (job.prior is None or job.flat):
-            curve = OnEdge(fit.curve, sign * 230.0, 1 / job.family.absorb(rows).mass.sum())
+            others, mass = checks.off_edge(job.family, batches, edge)
+            if others:  # in the rows that the sample left out
+                continue
+            curve = OnEdge(fit.curve, sign * 230.0, 1 / mass)
             return replace(fit, curve=curve, findings=[Finding("on edge", edge)])
     dropped = [name for j, name in enumerate(job.globals.names) if j not in fit.kept]
-    findings = checks.eventless(job, rows) + checks.collapsed(fit.family, rows, fit.scale)
+    findings = checks.eventless(job, batches) + checks.collapsed(fit.family, rows, fit.scale)
     findings += [Finding("said", (text, True)) for text in fit.family.cautions(rows)]
     return replace(
         fit, findings=fit.findings + findings + [Finding("dropped", dropped)] * bool(dropped)
@@ -194,8 +218,8 @@ def _for_joint(job: Job) -> Job:
 
 
 def run(job: Job, pool: Pool) -> Fit:
-    if pool.rows is not None:
-        job = with_centred_factors(job, pool.rows)
+    if not pool.reduced:
+        job = with_centred_factors(job, pool.some)
     plain = stands_alone(job) and job.joint_variance == "constant"
     if plain and (alone := by_scoring(job, pool)) is not None:
         fit = _alone(job, pool, alone)

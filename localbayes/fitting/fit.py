@@ -61,7 +61,7 @@ class Fit:
             k in self.windows for k in range(len(self.job.plans))
         ):
             laid = self.joint.state.layout.laid
-            own = [one.rows.size for one in laid if one.binned and self.joint.grid is None]
+            own = [one.cells.size for one in laid if one.binned and self.joint.grid is None]
             if own:
                 return max(own)
             grids.append(self.joint.grid)
@@ -152,24 +152,32 @@ class Fit:
         start, weight = self.start(points)
         return Parts(start, local, weight, rows)
 
-    def _level_of(self, curve: Curve) -> float:
-        rows = self.pool.rows if self.pool.n < 20_000 or self.joint else None
-        some = rows or self.pool.pooled().sample
-        return float(np.average(curve.mean(some.points), weights=some.count))
+    def _spots(self, k: int) -> tuple[Points, Array]:
+        """Points and counts that stand for the rows, as far as local term k goes."""
+        if self.joint is not None and not self.joint.state.problem.batches.whole:
+            return self.joint.spots(k)
+        pool = self.pool
+        some = pool.some if pool.n < 20_000 or self.joint else pool.pooled().sample
+        return some.points, some.count
+
+    def _level_of(self, k: int, curve: Curve) -> float:
+        points, count = self._spots(k)
+        return float(np.average(curve.mean(points), weights=count))
 
     def term(self, k: int) -> Curve:
         """Local term k alone: with mean 0 over the rows or, for z:local(x), as a coefficient."""
         curve, shaped = self._term(k), self.job.shaped
         if k not in shaped or not isinstance(self.curve, Monotone):
             return curve
-        rows = self.pool.rows or self.pool.pooled().sample
-        sites = self.job.plans[k].domain.view(rows.points)
-        return self.curve.alone(shaped.index(k), curve, sites, rows.count)
+        points, count = self._spots(k)
+        return self.curve.alone(
+            shaped.index(k), curve, self.job.plans[k].domain.view(points), count
+        )
 
     def _term(self, k: int) -> Curve:
         plans, joint = self.job.plans, self.joint
         if joint is None or (k in self.windows and k not in self.swaps):
-            return Shifted(self.windows[k].curve, -self._level_of(self.windows[k].curve))
+            return Shifted(self.windows[k].curve, -self._level_of(k, self.windows[k].curve))
         domain, factors = plans[k].domain, np.zeros(len(plans))
         # A z is fitted from its mean, so the curve at z = 0 has a part of that term in it.
         centred = [j for j, plan in enumerate(plans) if plan.domain.factor_centre]
@@ -179,13 +187,13 @@ class Fit:
         if domain.factor is not None:
             factors[domain.factor] = domain.factor_centre + 1
         setting = None if len(chosen) == 1 and domain.factor is None else WithFactors(factors)
-        curve: Curve = own if domain.factor is not None else joint.centred(own, setting)
+        curve: Curve = own if domain.factor is not None else joint.centred(k, own, setting)
         if swaps := tuple(self.swaps[j] for j in chosen if j in self.swaps):
             curve = Swapped(curve, swaps, self.job.covariates)
         curve = curve if setting is None else Mapped(curve, setting)
         binned = joint.grid is not None and self.pool.rows is not None
         return (
-            Shifted(curve, -self._level_of(curve))
+            Shifted(curve, -self._level_of(k, curve))
             if (swaps or binned) and domain.factor is None
             else curve
         )
@@ -193,9 +201,13 @@ class Fit:
     def global_term(self, columns: list[int]) -> Curve:
         """Some of the global columns alone, with mean 0 over the rows."""
         terms, rows = self.globals, self.pool.rows
-        assert terms is not None and rows is not None
+        assert terms is not None
         own = np.isin(self.kept, columns)
-        centre = rows.count @ terms.columns(rows.points) / rows.count.sum()
+        if self.joint is not None:
+            centre = self.joint.global_means
+        else:
+            assert rows is not None
+            centre = np.average(terms.columns(rows.points), axis=0, weights=rows.count)
         return replace(
             terms,
             centre=centre,

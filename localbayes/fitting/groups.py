@@ -68,7 +68,7 @@ def _fit_one(
     setting: Setting, sample: Sample, group: int | None = None, common: WindowCurve | None = None
 ) -> Estimate:
     """The curve of one group, or of all rows together; or a group's departure from `common`."""
-    plan, (pool, survival), search, noise, automatic_start = setting
+    plan, (pool, survival, _), search, noise, automatic_start = setting
     working, sites = group_working(search.working, group)
     sample, pilot = group_sample(sample, group), search.pilot[sites]
     if common is not None:

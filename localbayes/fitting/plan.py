@@ -13,6 +13,7 @@ from ..arrays import Array
 from ..errors import LocalBayesError
 from ..families.base import Family
 from ..priors.prior import Prior
+from ..terms.products import GlobalColumns, Product
 from ..terms.random import Grouping
 from ..terms.smooth import Domain
 
@@ -82,6 +83,10 @@ class Globals(NamedTuple):
 
     names: tuple[str, ...] = ()
     owners: tuple[str, ...] = ()
+    products: tuple[Product, ...] = ()
+
+    def columns(self, kept: Array | None = None) -> GlobalColumns:
+        return GlobalColumns(self.products, np.arange(len(self.names)) if kept is None else kept)
 
     @property
     def terms(self) -> dict[str, list[int]]:

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Array, take
+from ..batches import Batch, Batches, Held
 from ..families.base import Family, has_offset
 from ..records import Points, Rows, Sample, Working
 from ..windows.axes import Axes
@@ -35,7 +37,9 @@ class Pool:
     locate: Callable[[Points], Points]  # supplies what the start reads at bare points
     binnable: bool  # the start reads nothing but the local covariates
     rows: Rows | None
-    reduce: Callable[[Grid, float], Array] | None = None  # instead of `rows`: the sums in a grid
+    stream: Batches | None = None  # instead of `rows`
+    # Where the stream cannot be reduced to bins: rows with each level and each column's ends.
+    sample: Rows | None = None
     cuts: tuple[float, ...] = ()  # further edges between bins of one covariate, for fine detail
     _made: dict[float | None, Pooled] = field(default_factory=dict)
 
@@ -43,13 +47,18 @@ class Pool:
         rows = family.absorb(rows)
         return replace(self, family=family, rows=rows, centre=centre_of(rows, family), _made={})
 
+    def with_stream(self, stream: Batches, family: Family) -> Pool:
+        """One that can be reduced to bins."""
+        centre = centre_of(family.absorb(stream.sample.rows), family)
+        return replace(self, family=family, stream=stream, sample=None, centre=centre, _made={})
+
     def with_cuts(self, cuts: tuple[float, ...]) -> Pool:
         return replace(self, cuts=cuts, _made={})
 
     def grid(self, fineness: float | None) -> Grid | None:
         grid: Grid | None
         if self.rows is None:
-            grid = Grid.of(self.axes, 1, fineness or 1)
+            grid = Grid.of(self.axes, self.groups, fineness or 1)
         elif fineness is None or not self.binnable:
             return None
         else:
@@ -61,8 +70,31 @@ class Pool:
     def sums(self, grid: Grid) -> Array:
         if self.rows is not None:
             return grid.sums(self.rows, self.centre)
-        assert self.reduce is not None
-        return self.reduce(grid, self.centre)
+        return self.batches().total(partial(_sums, self.family, grid, self.centre))
+
+    def batches(self, width: int = 0) -> Batches:
+        """A row has `width` dense columns."""
+        found = self.stream if self.rows is None else Held.of(self.rows, width)
+        assert found is not None
+        return found
+
+    @property
+    def reduced(self) -> bool:
+        """Is nothing known of the rows but the sums in bins?"""
+        return self.rows is None and self.sample is None
+
+    @property
+    def some(self) -> Rows:
+        """The rows, or what stands for them: a sample, or else their bins."""
+        return self.rows or self.sample or self.pooled().sample.as_rows()
+
+    @property
+    def sampled(self) -> Pool:
+        """In memory, if only as a sample."""
+        if self.rows is not None:
+            return self
+        n = float(self.some.count.sum())
+        return replace(self, rows=self.sample, n=n, stream=None, sample=None, _made={})
 
     def _located(self, sites: Points) -> Points:
         """A bin's sites can lie just beyond the data, where a named start may not be defined."""
@@ -97,6 +129,10 @@ class Pool:
         pooling = Pooling.ties(rows, self.centre, also)
         sample = pooling.cells.sample(self.centre, bounds)
         return Pooled(replace(sample, offset=take(rows.offset, pooling.first)), None)
+
+
+def _sums(family: Family, grid: Grid, centre: float, batch: Batch) -> Array:
+    return grid.sums(family.absorb(batch.rows), centre)
 
 
 def centre_of(rows: Rows, family: Family) -> float:

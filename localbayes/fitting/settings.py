@@ -23,7 +23,7 @@ from .partial import Partial, partial_for
 from .plan import Job
 from .pool import Pool, working_of
 from .scoring import Scoring
-from .terms import GlobalColumns, kept_globals
+from .terms import kept_globals
 from .windowed import Noise
 
 _TREND_MODES = 6
@@ -133,8 +133,8 @@ def by_scoring(job: Job, pool: Pool) -> Alone | None:
     if rows is not None and (job.globals.names or not family.pools):
         columns, centre = np.zeros((len(rows.y), 0)), np.zeros(0)
         if job.globals.names:
-            kept = kept_globals(job, rows, None)
-            columns = GlobalColumns(kept)(rows.points)
+            kept = kept_globals(job, pool, rows, None)
+            columns = job.globals.columns(kept)(rows.points)
             centre = rows.count @ columns / rows.count.sum()
         pooling, sites = pool.pooling()
         window = given_window(
@@ -149,7 +149,9 @@ def by_scoring(job: Job, pool: Pool) -> Alone | None:
         own = partial_for(pool, scored.likelihood, total, rest, None)
         findings = [] if scored.moving is None else [Finding("unsettled", scored.moving)]
         if len(kept):
-            terms = GlobalTerms(GlobalColumns(kept), centre, scored.coef, scored.inverse, pool.axes)
+            terms = GlobalTerms(
+                job.globals.columns(kept), centre, scored.coef, scored.inverse, pool.axes
+            )
             terms = with_trend(
                 terms, plan.domain, rows, scored.likelihood.derivatives(total + rows.offset)[1]
             )

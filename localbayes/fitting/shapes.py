@@ -90,10 +90,10 @@ def _information(fit: Fit, k: int) -> tuple[Points, Array]:
             return working.points, working.weight
     domain = fit.job.plans[k].domain
     if fit.joint is None:
-        sample = fit.pool.rows or fit.pool.pooled().sample
+        sample = fit.pool.some
         return domain.view(sample.points), sample.count * working.weight.sum() / working.count.sum()
     state = fit.joint.state
-    points = state.problem.likelihood.rows.points
+    points = state.rows.batch.rows.points
     return domain.view(points), state.rows.weight * domain.multiplier(points) ** 2
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -53,16 +54,34 @@ def group_sample(sample: Sample, group: int | None) -> Sample:
     return replace(sample, points=sample.points.pooled())
 
 
+class GroupSizes(NamedTuple):
+    """What each group's rows can tell. Those of several batches add."""
+
+    rows: Array
+    told: Array  # events, or the rarer outcome of the trials
+    varied: Array  # above 0 if x varies within one batch
+    places: list[Array]  # (groups, d) one x from each batch, or NaN
+
+    @classmethod
+    def of(cls, rows: Rows, group: Array, x: Array, groups: int, family: Family) -> GroupSizes:
+        told, first = np.zeros(groups), np.full((groups, x.shape[1]), np.nan)
+        if family.dispersion is not None and rows.time is None:
+            rarer = np.minimum(rows.y, family.bounds[1] - rows.y)
+            told += np.bincount(group, rows.mass * rarer, groups)
+        first[group] = x
+        varied = np.bincount(group, (x != first[group]).any(axis=1), groups)
+        return cls(np.bincount(group, rows.count, groups), told, varied, [first])
+
+    @property
+    def thin(self) -> list[int]:
+        """Those that tell too little for a curve. A row of many trials or events tells much."""
+        worth = np.where(self.rows >= 3, np.maximum(self.rows, self.told / 2), self.rows)
+        apart = (np.fmax.reduce(self.places) > np.fmin.reduce(self.places)).any(axis=1)
+        return np.flatnonzero((worth < THIN_GROUP) | ~(apart | (self.varied > 0))).tolist()
+
+
 def thin_groups(rows: Rows, group: Array, x: Array, groups: int, family: Family) -> list[int]:
-    """Those that tell too little for a curve. A row of many trials or events tells much."""
-    worth = np.bincount(group, rows.count, groups)
-    if family.dispersion is not None and rows.time is None:
-        told = np.bincount(group, rows.mass * np.minimum(rows.y, family.bounds[1] - rows.y), groups)
-        worth = np.where(worth >= 3, np.maximum(worth, told / 2), worth)
-    first = np.zeros((groups, x.shape[1]))
-    first[group] = x
-    varied = np.bincount(group, (x != first[group]).any(axis=1), groups) > 0
-    return np.flatnonzero((worth < THIN_GROUP) | ~varied).tolist() if groups > 1 else []
+    return GroupSizes.of(rows, group, x, groups, family).thin if groups > 1 else []
 
 
 def _line(names: tuple[str, ...], axes: Axes, objective: Objective) -> Start:

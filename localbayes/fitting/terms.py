@@ -2,47 +2,50 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Array, evenly, independent
+from ..batches import Batch
 from ..errors import LocalBayesError
 from ..records import Points, Rows
 from ..terms.base import Term
 from ..terms.curve import SmoothCurve
-from ..terms.flat import INTERCEPT, Flat
-from ..terms.groups import GroupCurves, GroupLevels
+from ..terms.flat import INTERCEPT, Flat, Levels
+from ..terms.groups import GroupCurves, group_levels
+from ..terms.products import GlobalColumns
 from ..terms.smooth import Smooth
 from ..terms.surface import Surface
 from .plan import Job
+from .pool import Pool
 from .starts import GroupStarts
 
 START, GLOBALS = "(start)", "(globals)"  # labels that no term of a formula can have
 _WHOLE_SERIES = 20_000  # rows
+# Beyond so many rows, three or more curves have half the bins: their two-way tables grow as the
+# square of those, and there are rows enough to show where a bin has to be cut.
+_LONG = 200_000
+_FEW = 5000  # rows that often show that no global column repeats another
 _ALIKE = 0.99  # the share of one smooth's line that another's columns must explain, for a note
 
 
-@dataclass(frozen=True)
-class GlobalColumns:
-    kept: Array
-
-    def __call__(self, points: Points) -> Array:
-        assert points.terms is not None
-        return (
-            points.terms if len(self.kept) == points.terms.shape[1] else points.terms[:, self.kept]
-        )
-
-
-def _smooths(job: Job, rows: Rows, pooled: bool, separate: bool) -> tuple[list[Term], list[Smooth]]:
+def _smooths(
+    job: Job, pool: Pool, rows: Rows, pooled: bool, separate: bool
+) -> tuple[list[Term], list[Smooth]]:
     """The groups' levels, and the smooth terms. `separate` groups have a start each."""
-    levels, smooths, n = list[Term](), dict[object, Smooth](), float(rows.count.sum())
+    levels, smooths, n = list[Term](), dict[object, Smooth](), pool.n
     departure = job.start.kind != "auto"
+    size = pool.n if pool.rows is None else len(rows.y)
     # Serial errors are judged by the steps between rows, which bins would turn into stairs.
-    whole = job.serial and not job.groupings and len(rows.y) <= _WHOLE_SERIES
+    whole = job.serial and not job.groupings and size <= _WHOLE_SERIES
+    halved = len(job.plans) > 2 and size > _LONG and not job.serial
     for plan in sorted(job.plans, key=lambda plan: (len(plan.domain.axes), plan.domain.groups)):
-        domain, options = plan.domain, {"label": plan.label, "pooled": pooled, "exact": whole}
+        domain = plan.domain
+        options = {"label": plan.label, "pooled": pooled, "rows": 0 if whole else size}
+        options["fineness"] = 0.5 if halved and len(domain.axes) == 1 else 1
         if not separate:
             kind = SmoothCurve if len(domain.axes) == 1 else Surface
             optional = departure or len(job.plans) > 1
@@ -51,34 +54,40 @@ def _smooths(job: Job, rows: Rows, pooled: bool, separate: bool) -> tuple[list[T
         if domain.groups > 1:
             smooths[plan.label] = GroupCurves.of(domain, separate, **options)
             if not separate:
-                levels.append(
-                    Flat.of(plan.label, GroupLevels(domain), rows.points, rows.count, False)
-                )
+                levels.append(group_levels(plan.label, domain, rows.points, rows.count, False))
     return levels, list(smooths.values())
 
 
-def kept_globals(job: Job, rows: Rows, starts: GroupStarts | None) -> Array:
+def _products(
+    others: list[Term], starts: GroupStarts | None, own: GlobalColumns, centre: Array, batch: Batch
+) -> tuple[Array, list[Array]]:
+    """The cross-products of what the global columns may repeat, and of those; and their ends."""
+    points = batch.rows.points
+    given = [term.columns(points) @ term.straight() for term in [INTERCEPT, *others]]
+    given += [] if starts is None else [starts.gradient(points)]
+    values = own(points)
+    columns = np.column_stack([*given, values - centre])
+    return columns.T @ columns, [values.min(axis=0), values.max(axis=0)]
+
+
+def _distinct(gram: Array, ends: list[Array]) -> Array:
+    varies = np.ptp(ends, axis=0) > 1e-12 * np.abs(ends).max(axis=0)
+    return independent(gram, len(gram) - len(varies)) & varies
+
+
+def kept_globals(job: Job, pool: Pool, rows: Rows, starts: GroupStarts | None) -> Array:
     """The global columns that repeat neither the start, a local term's line, nor each other.
 
     As in R, a later column gives way to earlier ones. A whole term that does so is an error.
     """
-    points, terms = rows.points, rows.points.terms
-    assert terms is not None
-    levels, smooths = _smooths(job, rows, False, False)
+    few, every = Batch(rows.take(evenly(len(rows.y), _FEW))), job.globals.columns()
+    levels, smooths = _smooths(job, pool, few.rows, False, False)
     # Groups' tilts round a common curve are shrunk, so a global term may stand beside them.
     others = [*levels, *(term for term in smooths if not isinstance(term, GroupCurves))]
-    for sample in dict.fromkeys(
-        (min(len(points), 5000), len(points))
-    ):  # a few rows often settle it
-        some = points.take(evenly(len(points), sample))
-        given = [term.columns(some) @ term.straight() for term in [INTERCEPT, *others]]
-        given += [] if starts is None else [starts.gradient(some)]
-        assert some.terms is not None
-        columns = np.column_stack([*given, some.terms - some.terms.mean(axis=0)])
-        varies = np.ptp(some.terms, axis=0) > 1e-12 * np.abs(some.terms).max(axis=0)
-        kept = independent(columns.T @ columns, columns.shape[1] - terms.shape[1]) & varies
-        if kept.all():
-            break
+    products = partial(_products, others, starts, every, every(few.rows.points).mean(axis=0))
+    kept = _distinct(*products(few))
+    if not kept.all() and (pool.rows is None or len(rows.y) > _FEW):
+        kept = _distinct(*pool.batches(len(kept) + 100).total(products))
     for label, own in job.globals.terms.items():
         if not kept[list(own)].any():
             raise LocalBayesError(
@@ -94,7 +103,15 @@ class Assembly(NamedTuple):
     kept: Array  # of the global columns
 
 
-def assemble(job: Job, rows: Rows, starts: GroupStarts | None, pooled: bool) -> Assembly:
+def _by_level(columns: GlobalColumns) -> GlobalColumns | Levels:
+    """One product's columns. Those of factors alone need no place for each row."""
+    (product,) = columns.products
+    return Levels(product.codes, product.table[:, columns.kept]) if product.levels else columns
+
+
+def assemble(
+    job: Job, pool: Pool, rows: Rows, starts: GroupStarts | None, pooled: bool
+) -> Assembly:
     """Flat terms come first, so that the smooth ones leave out what those already hold."""
     points, count = rows.points, rows.count
     flat: list[Term] = []
@@ -102,11 +119,12 @@ def assemble(job: Job, rows: Rows, starts: GroupStarts | None, pooled: bool) -> 
         flat.append(INTERCEPT)
     if starts is not None and starts.size:
         flat.append(Flat.of(START, starts.gradient, points, count, centred=False))
-    levels, smooths = _smooths(job, rows, pooled, starts is not None and starts.separate)
+    levels, smooths = _smooths(job, pool, rows, pooled, starts is not None and starts.separate)
     kept = np.zeros(0, dtype=int)
     if job.globals.names:
-        kept = kept_globals(job, rows, starts)
-        levels.append(Flat.of(GLOBALS, GlobalColumns(kept), points, count, centred=job.levelled))
+        kept = kept_globals(job, pool, rows, starts)
+        for own in job.globals.columns(kept).each():
+            levels.append(Flat.of(GLOBALS, _by_level(own), points, count, centred=job.levelled))
     return Assembly([*flat, *levels, *smooths], kept)
 
 

@@ -16,7 +16,7 @@ from ..records import Points
 from .columns import Column, Columns, read_again, read_column, subset
 from .dependence import RandomColumns, SerialColumns
 from .levels import ByGroups, Members
-from .matrices import Matrix
+from .matrices import Matrix, Unexpanded
 from .scope import Scope
 from .tables import refuse_rows
 from .variables import INFINITE, Theory, Variable
@@ -136,8 +136,8 @@ class Design:
         def variables(texts: Iterable[str], role: str = "number") -> list[Variable]:
             return [Variable(scope, scope.bind(text, frame, caller, role), role) for text in texts]
 
-        def matrix(text: str, intercept: bool) -> Matrix:
-            return Matrix(scope, scope.bind(text, frame, caller, "term"), intercept)
+        def matrix(kind: type[Matrix], text: str, intercept: bool) -> Matrix:
+            return kind(scope, scope.bind(text, frame, caller, "term"), intercept)
 
         def members(texts: Sequence[str]) -> Members:
             return Members(variables(texts, "factor"))
@@ -147,7 +147,7 @@ class Design:
         local = variables(covariates)
         start: Matrix | Theory | None = None
         if spec.start is not None and spec.start.kind == "linear":
-            start = matrix(spec.start.body, True)
+            start = matrix(Matrix, spec.start.body, True)
         elif spec.start is not None and spec.start.kind in ("fixed", "nonlinear"):
             names = tuple(name for name, _ in spec.start.guesses)
             start = Theory(scope, scope.bind(spec.start.body, frame, caller, "any", names), names)
@@ -161,7 +161,7 @@ class Design:
             readings=readings,
             by=ByGroups(variables(groups, "factor")) if groups else None,
             start=start,
-            terms=matrix(" + ".join(spec.terms), False) if spec.terms else None,
+            terms=matrix(Unexpanded, " + ".join(spec.terms), False) if spec.terms else None,
             factors=variables(factors, "any"),
             offsets=variables(spec.offsets),
             random=[

@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from ..batches import thinned
 from ..errors import LocalBayesError, warn
 from ..families import Family
+from ..families.base import has_offset
 from ..fitting.pool import Pool, centre_of
 from ..records import Points
 from ..windows.axes import Axis
 from .columns import Columns, lookalikes, used_levels
 from .design import Design
-from .partitions import Partitions, check_supported, portable, refuse
+from .partitions import Partitions, Stream, check_supported
 from .reader import Reader, Table, Usable
 from .survey import check_rows, learn_kinds, take_survey
 from .tables import column, select
@@ -30,6 +32,7 @@ Periods = Callable[[], "tuple[float | None, ...] | None"]  # callable once colum
 class Intake:
     reader: Reader
     table: Table | None  # None for a Dask table
+    sample: Table | None  # of a Dask table
     partitions: Partitions | None
     missing: int
     weightless: int
@@ -133,7 +136,7 @@ def from_memory(
     pool = Pool(
         family, axes, len(design.levels), n, centre_of(rows, family), design.locate, local, rows
     )
-    return Intake(reader, table, None, missing, idle, _origins(axes, table)), pool
+    return Intake(reader, table, None, None, missing, idle, _origins(axes, table)), pool
 
 
 def from_partitions(
@@ -149,14 +152,37 @@ def from_partitions(
     check_rows(reader, usable)
     table, axes = _learn(reader, usable, survey.repeats, periods), tuple(survey.axes)
     _check_varies(design, axes, survey.n)
-    if not _start_is_local(design, table.query.points):
-        refuse("a start that is not a function of the covariates, or of their place in the cycle")
+    _check_enough(
+        survey.n, survey.missing, survey.weightless, len(design.terms.names) if design.terms else 0
+    )
+    for alias, total in (survey.totals or {}).items():
+        if alias in design.typical:
+            design.typical[alias] = design.typical[alias]._replace(
+                data=np.array([total / survey.n])
+            )
     if isinstance(design.start, Theory):  # in memory this waits for the first guesses
         design.start.check(
             table.query.points.inputs, np.linspace(0.6, 0.9, len(design.start.names))
         )
-    partitions = Partitions(frame, portable(reader), survey.marks)
-    centre = survey.total / survey.rows if family.linear else 0.0
-    pool = Pool(family, axes, 1, survey.n, centre, design.locate, True, None, partitions.sums)
+    # Each row of the sample stands for its neighbours, whose frequency weights it has taken up.
+    sample, local = (
+        replace(table.rows, count=survey.repeats),
+        _start_is_local(design, table.query.points),
+    )
+    partitions = Partitions(frame, reader, survey.marks)
+    alone = len(design.readings) == 1 and not design.factors and design.terms is None
+    reducible = alone and local and family.pools and not has_offset(family.absorb(sample))
+    pool = Pool(
+        family=family,
+        axes=axes,
+        groups=len(design.levels),
+        n=survey.n,
+        centre=survey.total / survey.rows if family.linear else 0.0,
+        locate=design.locate,
+        binnable=local,
+        rows=None,
+        stream=Stream(partitions, thinned(sample, survey.n)),
+        sample=None if reducible else sample,
+    )
     origin = _origins(axes, table)
-    return Intake(reader, None, partitions, survey.missing, survey.weightless, origin), pool
+    return Intake(reader, None, table, partitions, survey.missing, survey.weightless, origin), pool

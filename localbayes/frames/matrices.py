@@ -18,6 +18,7 @@ from formulaic.transforms import encode_contrasts
 
 from .. import limits
 from ..arrays import Array
+from ..terms.products import Part, Product, expand
 from .columns import Column, Columns
 from .scope import Scope
 from .transforms import Coded
@@ -68,6 +69,7 @@ class Matrix:
     code: str
     intercept: bool  # keep its column?
     variables: list[Variable] = field(default_factory=list)
+    widths: list[int] = field(default_factory=list)  # of each one's values
     products: list[list[TermColumns]] = field(default_factory=list)
     names: tuple[str, ...] = ()
     owners: tuple[str, ...] = ()  # the term that each column belongs to
@@ -113,16 +115,21 @@ class Matrix:
         ]
         return [product for product in products if product[0] or self.intercept]
 
-    def learn(self, columns: Columns) -> None:
+    def parsed(self) -> tuple[list[list[int]], list[Variable]]:
+        """Each term's variables by number, and those variables with nothing learnt."""
         try:
             terms = [[f.expr for f in t.factors if f.expr != "1"] for t in Formula(self.code)]
         except Exception as error:
             raise self.scope.failure(self.code, error) from error
         codes = list(dict.fromkeys(code for term in terms for code in term))
-        self.variables = [Variable(self.scope, code, "term") for code in codes]
+        numbered = [[codes.index(code) for code in term] for term in terms]
+        return numbered, [Variable(self.scope, code, "term") for code in codes]
+
+    def learn(self, columns: Columns) -> None:
+        numbered, self.variables = self.parsed()
         found = [(variable, variable.learn(columns)) for variable in self.variables]
         widths = [len(_fields(*pair)) for pair in found]
-        numbered = [[codes.index(code) for code in term] for term in terms]
+        self.widths = [1 if v.kind.name == "factor" else w for v, w in zip(self.variables, widths)]
         for term in numbered:  # however it is coded, the model spans each term in full
             self._check_width(math.prod(widths[k] for k in term) - 1)
         structure = self._structure(numbered, [_spans_intercept(*pair) for pair in found])
@@ -142,18 +149,40 @@ class Matrix:
             self.names += tuple(names)
             self.owners += (":".join(self.variables[k].name for k in owner),) * len(names)
 
+    @property
+    def expansion(self) -> tuple[Product, ...]:
+        """What makes its columns of its `values`."""
+        first = np.cumsum([0, *self.widths])
+        return tuple(
+            Product(
+                tuple(
+                    Part(first[k] + coding) if coding.ndim == 1 else Part(first[[k]], coding)
+                    for k, _, coding in product
+                )
+            )
+            for product in self.products
+        )
+
+    def values(self, columns: Columns, size: int) -> Array:
+        """The variables side by side, with a factor as its codes."""
+        values = [v.floats(columns).reshape(size, w) for v, w in zip(self.variables, self.widths)]
+        return (
+            values[0]
+            if len(values) == 1
+            else np.vstack([np.empty((0, size)), *(v.T for v in values)]).T
+        )
+
     def floats(self, columns: Columns, size: int) -> Array:
-        values = [variable.floats(columns).reshape(size, -1) for variable in self.variables]
-        parts = [np.empty((size, 0))]
-        for product in self.products:
-            part = np.ones((size, 1))
-            for k, _, coding in product:
-                if coding.ndim == 1:
-                    block = values[k][:, coding]
-                else:  # a row without a level gets NaN
-                    rows = np.nan_to_num(values[k][:, 0], nan=-1).astype(int)
-                    block = np.vstack([coding, np.full(coding.shape[1], np.nan)])[rows]
-                with np.errstate(all="ignore"):
-                    part = (block[:, :, None] * part[:, None, :]).reshape(size, -1)
-            parts.append(part)
-        return np.hstack(parts)
+        return expand(self.expansion, self.values(columns, size))
+
+
+@dataclass
+class Unexpanded(Matrix):
+    """Read as its `values`, which take far less memory than its columns."""
+
+    @property
+    def headings(self) -> tuple[str, ...]:
+        return tuple(v.name for v, width in zip(self.variables, self.widths) for _ in range(width))
+
+    def floats(self, columns: Columns, size: int) -> Array:
+        return self.values(columns, size)

@@ -2,48 +2,78 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
+from copy import deepcopy
+from dataclasses import dataclass
+from functools import partial, reduce
 from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
 from ..arrays import Array
+from ..batches import Batch, Batches, Sum, added, remade, split
 from ..errors import LocalBayesError
+from ..fitting.plan import Job
+from ..fitting.pool import Pool
 from ..progress import watch
-from ..windows.bins import Grid
+from ..records import Rows
+from ..terms.smooth import BINS
 from .reader import Reader, Table, Usable
 from .tables import column, select
 
-_FAN_IN = 8
+_FAN_IN = 4
+_ENTRIES = 12_000_000  # of a two-way table: a worker holds several while it adds them up
 
 
 def check_supported(reader: Reader) -> None:
     design, family = reader.design, reader.family
     unsupported = {
-        f"family={family.name!r}": not family.pools,
-        "more than two local covariates": len(design.covariates) > 2,
-        "a sum of local terms": len(design.readings) > 1,
-        "z:local(x)": bool(design.factors),
+        f"family={family.name!r}": family.tied,
+        "more than two covariates in a local term": any(
+            len(reading.covariates) > 2 for reading in design.readings
+        ),
         "random effects": bool(design.random),
         "ar(...)": design.serial is not None,
-        "by=": design.by is not None,
-        "global terms": design.terms is not None,
-        f"an offset with family={family.name!r}": not family.absorbs
-        and (reader.extras.keys() & {"offset", "exposure"} or design.offsets),
-        "a start that reads columns other than the local covariates": design.start is not None
-        and not design.columns_of(design.start.aliases)
-        <= {c.name for c in design.covariates if c.plain},
         **{
             f"{name}= as an array (name a column)": not isinstance(v, str)
             for name, v in reader.extras.items()
         },
     }
-    for feature, used in unsupported.items():
-        if used:
-            refuse(feature)
+    for feature in (feature for feature, used in unsupported.items() if used):
+        refuse(feature)
+
+
+def check_streamable(job: Job, pool: Pool) -> None:
+    """What a model needs bins for, where its rows cannot be reduced to those."""
+    if pool.sample is None:
+        return
+    family, own = job.family, [plan for plan in job.plans if not plan.automatic]
+    more = "beside other terms, an offset or a start in other columns"
+    unsupported = {
+        f"start(knots(...)) {more}": job.start.kind == "knots",
+        f"a named prior {more}": job.prior is not None,
+        "a window of your own with a start in other columns": bool(own)
+        and job.single
+        and not job.start.local,
+        f"a window of your own with family={family.name!r} {more}, or with the family's "
+        "parameters left to estimate": bool(own) and not (family.pools and family.absorbs),
+        "two surfaces, or a surface and by= groups, in one model": _largest_table(job) > _ENTRIES
+        and pool.n > _ENTRIES,
+    }
+    for feature in (feature for feature, used in unsupported.items() if used):
+        refuse(feature)
+
+
+def _largest_table(job: Job) -> float:
+    """Roughly, the entries of the table of the two terms with the most cells."""
+    sizes = [1.0, 1.0]
+    for domain in (plan.domain for plan in job.plans):
+        bins = BINS[len(domain.axes)]
+        cells = math.prod(min(axis.distinct, bins) for axis in domain.axes)
+        sizes += [cells] + [cells * min(domain.groups, 4)] * (domain.groups > 1)
+    return math.prod(sorted(sizes)[-2:]) * (len(job.plans) > 1)
 
 
 def refuse(feature: str) -> NoReturn:
@@ -66,11 +96,6 @@ def read_partition(reader: Reader, frame: pd.DataFrame) -> tuple[Table | None, i
     usable = reader.usable(frame)
     table = table_of(reader, usable) if len(usable.labels) else None
     return table, usable.missing, usable.weightless
-
-
-def portable(reader: Reader) -> Reader:
-    """A reader for the workers. It reads no start: that is evaluated at the bins."""
-    return replace(reader, design=replace(reader.design, start=None))
 
 
 def tasks(frame: Any, names: list[str], function: Callable[[pd.DataFrame], Any]) -> list[Any]:
@@ -96,13 +121,9 @@ def _marked(function: Callable[..., Any], names: list[str], frame: pd.DataFrame)
     return function(frame), marks_of(frame, names)
 
 
-def _sums(reader: Reader, grid: Grid, centre: float, frame: pd.DataFrame) -> Array | float:
-    table = read_partition(reader, frame)[0]
-    return 0.0 if table is None else grid.sums(reader.family.absorb(table.rows), centre)
-
-
-def _added(*parts: tuple[Any, ...]) -> tuple[Any, ...]:
-    return tuple(map(sum, zip(*parts)))
+def _added(first: Any, *others: Any) -> Any:
+    """Dask may run a task again, so what it was given is left as it is."""
+    return reduce(added, others, deepcopy(first))
 
 
 @dataclass(frozen=True)
@@ -128,5 +149,34 @@ class Partitions:
             )
         return total
 
-    def sums(self, grid: Grid, centre: float) -> Array:
-        return self.total(partial(_sums, self.reader, grid, centre))
+
+def _visit(
+    reader: Reader,
+    changes: tuple[Callable[[Batch], Rows], ...],
+    width: int,
+    function: Callable[[Batch], Any],
+    frame: pd.DataFrame,
+) -> Any:
+    table, total = read_partition(reader, frame)[0], None
+    for batch in split(table.rows, width) if table is not None else ():
+        for change in changes:
+            batch = remade(change, batch)
+        total = added(total, function(batch))
+    return total
+
+
+@dataclass(frozen=True)
+class Stream(Batches):
+    """The partitions are read again at each visit."""
+
+    partitions: Partitions
+    sample: Batch
+    changes: tuple[Callable[[Batch], Rows], ...] = ()
+
+    def total(self, function: Callable[[Batch], Sum]) -> Sum:
+        reader = self.partitions.reader
+        width = sum(len(part.names) for part in (reader.design.terms, reader.design.start) if part)
+        return self.partitions.total(partial(_visit, reader, self.changes, width, function))
+
+    def mapped(self, function: Callable[[Batch], Rows]) -> Stream:
+        return Stream(self.partitions, remade(function, self.sample), (*self.changes, function))

@@ -2,25 +2,31 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
+from ..arrays import Array, evenly
+from ..batches import added
 from ..errors import LocalBayesError
 from ..progress import watch
 from ..windows.axes import TABLE, Axis, table_ranks
 from .cells import ENOUGH, witnesses
-from .columns import Column
-from .partitions import marks_of, portable, refuse, table_of, tasks
+from .columns import Column, subset
+from .matrices import Matrix
+from .partitions import marks_of, refuse, table_of, tasks
 from .reader import Reader, Usable
 from .tables import column, select
 
 SAMPLE = 100_000  # rows from which levels and a start's bases are learnt
+
+_OF_A_LEVEL = 32  # rows of each level from each partition, unless the levels are very many
+_TRIAL = 200  # rows that show whether an expression makes levels
 
 
 class Survey(NamedTuple):
@@ -33,6 +39,7 @@ class Survey(NamedTuple):
     rows: int = 0
     n: float = 0.0
     total: float = 0.0  # of the response
+    totals: dict[str, float] | None = None  # of each column of numbers
 
 
 def _joined(parts: Any) -> Any:
@@ -63,7 +70,14 @@ def learn_kinds(reader: Reader, frame: Any) -> None:
 def check_rows(reader: Reader, usable: Usable) -> None:
     """A partition is read alone, so no variable may depend on other rows, or remember them."""
     design = reader.design
-    for variable in (*design.response, *design.covariates, *design.offsets):
+    groups = design.by.variables if design.by else []
+    for variable in (
+        *design.response,
+        *design.covariates,
+        *design.offsets,
+        *design.factors,
+        *groups,
+    ):
         trial = replace(variable, state={})
         trial.column(usable.columns)  # any other fault is reported as it is in memory
         with suppress(LocalBayesError):
@@ -73,15 +87,45 @@ def check_rows(reader: Reader, usable: Usable) -> None:
         refuse(f"{variable.name}, which depends on the other rows")
 
 
-def _sampled(usable: Usable, x: Array, count: Array, size: int) -> tuple[Array, Array]:
-    """Rows evenly spaced along the first covariate, and how many each stands for."""
+def _bare(reader: Reader) -> Reader:
+    """One that reads only what needs no learning: the response, covariates and offsets."""
+    return replace(
+        reader, design=replace(reader.design, start=None, terms=None, by=None, factors=[])
+    )
+
+
+def _factors(reader: Reader, usable: Usable) -> Iterator[Array]:
+    """The codes of each column of labels, and of each expression that makes levels."""
+    design, columns = reader.design, usable.columns
+    yield from (values.data.codes for values in columns.values() if values.kind.name == "factor")
+    variables = [*(design.by.variables if design.by else ())]
+    for matrix in (design.terms, design.start):
+        variables += matrix.parsed()[1] if isinstance(matrix, Matrix) else []
+    few = subset(columns, evenly(len(usable.labels), _TRIAL))
+    for variable in (variable for variable in variables if not variable.plain):
+        with suppress(LocalBayesError):  # it is reported when the sample is read
+            if replace(variable, state={}).column(few).kind.name == "factor":
+                yield replace(variable, state={}).column(columns).data.codes
+
+
+def _sampled(
+    reader: Reader, usable: Usable, x: Array, count: Array, size: int
+) -> tuple[Array, Array]:
+    """Rows evenly spaced along the first covariate, and how many each stands for.
+
+    With them come each column's ends, and some rows of each level.
+    """
     order = np.argsort(x[:, 0])
     kept = np.zeros(len(x), dtype=bool)
     kept[order[np.linspace(0, len(x) - 1, min(size, len(x))).round().astype(int)]] = True
-    kept[x.argmin(axis=0)] = kept[x.argmax(axis=0)] = True
-    for values in usable.columns.values():
-        if values.kind.name == "factor":
-            kept[np.unique(values.data.codes, return_index=True)[1][:ENOUGH]] = True
+    numbers = [values.data for values in usable.columns.values() if values.kind.name != "factor"]
+    for values in (*x.T, *numbers):
+        kept[[values.argmin(), values.argmax()]] = True
+    for codes in _factors(reader, usable):
+        sizes = np.bincount(codes + 1 if codes.min() < 0 else codes)
+        levels, each = np.argsort(codes, kind="stable"), min(_OF_A_LEVEL, size // len(sizes) + 1)
+        first, sizes = (values[sizes > 0][:ENOUGH] for values in (np.cumsum(sizes) - sizes, sizes))
+        kept[levels[first[:, None] + np.arange(each) * sizes[:, None] // each]] = True
     places = np.flatnonzero(kept[order])
     return usable.positions[order[places]], np.add.reduceat(count[order], places)
 
@@ -92,12 +136,15 @@ def _survey(reader: Reader, size: int, frame: pd.DataFrame) -> Survey:
     if not len(usable.labels):
         return Survey([], frame.iloc[:0], np.zeros(0), *common)
     check_rows(reader, usable)
-    table = table_of(reader, usable)
+    table = table_of(_bare(reader), usable)
     rows = reader.family.absorb(table.rows)
     axes = [Axis.of(x, period) for x, period in zip(rows.points.x.T, reader.design.periods)]
-    kept, repeats = _sampled(usable, table.query.points.x, rows.count, size)
+    kept, repeats = _sampled(reader, usable, table.query.points.x, rows.count, size)
+    numbers = {a: c.data for a, c in usable.columns.items() if c.kind.name != "factor"}
+    with np.errstate(invalid="ignore"):  # infinities are refused where they are used
+        totals = {alias: float(np.sum(rows.count * data)) for alias, data in numbers.items()}
     sums = len(rows.y), float(rows.count.sum()), float(rows.y.sum())
-    return Survey(axes, frame.iloc[kept], repeats, *common, *sums)
+    return Survey(axes, frame.iloc[kept], repeats, *common, *sums)._replace(totals=totals)
 
 
 def merged(axes: list[Axis]) -> Axis:
@@ -118,12 +165,12 @@ def merged(axes: list[Axis]) -> Axis:
 
 
 def take_survey(frame: Any, reader: Reader) -> Survey:
-    work = partial(_survey, portable(reader), max(SAMPLE // frame.npartitions, 32))
+    work = partial(_survey, reader, max(SAMPLE // frame.npartitions, 32))
     surveys = watch(tasks(frame, reader.names, work), "Surveying partitions")
     tables, samples, counts, *sums = zip(*surveys)
     running = np.cumsum(np.concatenate([[0], *counts]))
     running *= min(1, 2 * SAMPLE / max(running[-1], 1))
     repeats = np.maximum(np.diff(running.round()), 1)
     axes = [merged(list(axes)) for axes in zip(*filter(None, tables))]
-    totals: list[Any] = [sum(part) for part in sums]
+    totals: list[Any] = [reduce(added, part) for part in sums]
     return Survey(axes, _joined(samples), repeats, *totals)

@@ -41,21 +41,19 @@ def with_variances(state: State) -> State:
         rss = normal.total - absorbed[-1, -1] - np.sum(((moment - absorbed[-1, :-1]) @ root) ** 2)
         return float(left.misfit(rss) - 2 * np.log(root.diagonal()).sum())
 
-    information = float(state.rows.weight.sum()) / normal.n
+    information = state.posed.sums.weight / normal.n
     effects = effects.tuned(tables.inner, np.c_[cross, tables.score], deviance, information)
     problem = replace(state.problem, effects=effects)
-    equations, integrated = coupled(
-        bare, problem.likelihood, problem.known, state.rows, effects, tables
-    )
-    return replace(state, problem=problem, equations=equations, integrated=integrated)
+    equations, integrated = coupled(bare, state.rows, problem.serial, effects, tables)
+    posed = replace(state.posed, problem=problem, equations=equations, integrated=integrated)
+    return replace(state, posed=posed)
 
 
 def _at(state: State, fisher: float) -> State:
     """With phi at the hyperbolic tangent of `fisher`."""
     assert state.problem.serial is not None
     problem = replace(state.problem, serial=replace(state.problem.serial, phi=np.tanh(fisher)))
-    equations, integrated = problem.equations(state.rows)
-    return replace(state, problem=problem, equations=equations, integrated=integrated)
+    return replace(state, posed=state.posed.with_serial(problem))
 
 
 def _trend(state: State) -> int:
@@ -64,7 +62,7 @@ def _trend(state: State) -> int:
     assert clock is not None
     for j, laid in enumerate(state.layout.laid):
         if isinstance(laid.term, Smooth) and laid.sites is not None:
-            rows = laid.sites.x[laid.rows.index][:: len(clock) // 10_000 + 1]
+            rows = laid.sites.x[state.rows.placed.maps[j].index][:: len(clock) // 10_000 + 1]
             together = np.corrcoef(clock[:: len(clock) // 10_000 + 1], rows.T)[0, 1:]
             closeness[j] = round(float(np.abs(np.nan_to_num(together)).max()), 6)
     return max(closeness, key=closeness.__getitem__)

@@ -17,8 +17,9 @@ from scipy.sparse.linalg import splu
 
 from ..arrays import Array
 from ..records import Points
+from ..terms.cells import RowMap
 from ..terms.random import Grouping, effect_columns
-from .tables import Matrix, Tables, as_matrix
+from .tables import Matrix, Precision, as_matrix
 
 
 class EffectTables(NamedTuple):
@@ -61,9 +62,9 @@ class Effects:
         ]
         return csr_array(blocks[0].tocsr() if len(blocks) == 1 else block_diag(blocks, "csr"))
 
-    def tables(self, tables: Tables, z: Array) -> EffectTables:
-        weighted = csr_array((tables.precision.matrix() @ self.columns).T)
-        by_term = [weighted @ as_matrix(rows) for rows in tables.maps]
+    def tables(self, maps: Sequence[RowMap], precision: Precision, z: Array) -> EffectTables:
+        weighted = csr_array((precision.matrix() @ self.columns).T)
+        by_term = [weighted @ as_matrix(rows) for rows in maps]
         return EffectTables(weighted @ self.columns, by_term, weighted @ z)
 
     def _factorised(self, inner: Matrix) -> tuple[csr_array, Any]:

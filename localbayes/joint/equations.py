@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from ..arrays import Array
 from ..terms.shapes import JUMP, Shapes, Track
 from .averaging import Penalty
 from .layout import Layout, Normal
+from .predictor import Inside
 from .tables import Coupling, Matrix, Tables
 
 
@@ -60,7 +62,7 @@ class Equations:
             moment=normal.moment - coupling.pull @ columns,
             total=normal.total - float(coupling.pull @ coupling.pull),
         )
-        return Equations(self.layout, replace(self.tables, coupling=coupling), normal)
+        return Equations(self.layout, self.tables._replace(coupling=coupling), normal)
 
     def inner(self, j: int) -> Matrix:
         """The precision among term j's cells."""
@@ -75,6 +77,15 @@ class Equations:
             assert sites is not None
             self._made[repair] = repair.track.combined(repair.shapes, repair.coef, sites)
         return self._made[repair]
+
+    def inside(self, repair: Repair) -> Inside:
+        """The same inside the cells, if they are bins. No slope can stand for a jump."""
+        if ("inside", repair) not in self._made:
+            cells, coef = self.layout.laid[repair.track.term].cells, repair.coef
+            assert cells.sites is not None
+            own = partial(repair.track.combined, repair.shapes, coef * (repair.shapes.kind != JUMP))
+            self._made["inside", repair] = Inside.of(own, own(cells.sites), cells)
+        return self._made["inside", repair]
 
     def _with_terms(self, j: int) -> Array:
         if j not in self._made:
@@ -103,5 +114,9 @@ class Equations:
             values = np.array([self.values(repairs[k]) for k in own.tolist()])
             gram[size + own] = values @ self.cross(j, repairs)
             moment[own] = values @ self.tables.score(j)
+            if (tilts := self.tables.tilts.get(j)) is not None:
+                moment[own] += [
+                    np.sum(self.inside(repairs[k]).slopes * tilts) for k in own.tolist()
+                ]
         gram[:size, size:] = gram[size:, :size].T
         return replace(self.normal, gram=gram, moment=np.r_[self.normal.moment, moment])

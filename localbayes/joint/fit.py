@@ -2,33 +2,37 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, constant
+from ..arrays import Array
+from ..batches import Batches
 from ..families.base import Family
-from ..records import Rows
+from ..records import Points
 from ..terms.base import Term
 from ..terms.random import Grouping
 from .effects import Effects
 from .equations import Repair
 from .layout import Layout
+from .problem import Problem
 from .serial import Serial
 from .settling import settle, with_finer_bases, with_repairs
+from .squares import evidence, mean_squares
 from .state import State
-from .variance import Weighting, evidence, fit_variance, mean_squares
+from .steps import movement
+from .variance import Weighting, fit_variance, mean_of
 
 _SETTLED = 1e-3  # the last step's squared length, in standard errors for each degree of freedom
 
 
 class Request(NamedTuple):
     family: Family
-    rows: Rows
+    batches: Batches
     terms: Sequence[Term]
-    known: Array  # the rows' offset, plus the start or a level
+    known: Callable[[Points], Array]  # (m, 1) the start or a level
     groupings: Sequence[Grouping] = ()
     variance: str = "constant"
     copies: int = 1  # sites for each bin, if the rows are such
@@ -42,16 +46,20 @@ class Settled(NamedTuple):
 
 
 def _begin(request: Request, family: Family) -> State:
-    rows, likelihood = request.rows, family.likelihood(request.rows)
-    serial = effects = None
+    rows, serial, effects = request.batches.sample.rows, None, None
+    known = rows.offset + request.known(rows.points)[:, 0]
+    likelihood = family.likelihood(rows).updated(known, 1)
     if rows.clock is not None and rows.series is not None:
         serial = Serial.of(rows.clock, rows.series)
     if request.groupings:
-        weight = likelihood.updated(request.known, 1).derivatives(request.known)[1]
+        weight = likelihood.derivatives(known)[1]
         effects = Effects.of(request.groupings, rows.points, weight.sum() / rows.count.sum())
-    layout = Layout.of(request.terms, rows.points, rows.count)
-    state = State.of(likelihood, layout, request.known, serial, effects)
-    return replace(state, repairs=request.repairs or ())
+    layout = Layout.of(request.terms, request.batches)
+    # Serial errors are judged by the steps between rows, of which the tables know only the bins'.
+    problem = Problem(
+        request.batches, likelihood, layout, request.known, serial, effects, inside_bins=not serial
+    )
+    return replace(State.of(problem), repairs=request.repairs or ())
 
 
 def _average(state: State) -> State:
@@ -118,11 +126,32 @@ def _weighted(state: State, request: Request) -> tuple[State, Weighting | None]:
         weighting = fit_variance(
             state, mean_squares(state) if again else squares, strength, request.copies
         )
-        state = _average(
-            state.posed(precision=weighting.precision, ratio=weighting.ratio(state.count))
-        )
+        state = _average(state.changed(precision=weighting.precision, ratio=weighting.ratio))
         state = state if again else _repaired(state)
     return state, weighting
+
+
+def _after_pilot(
+    state: State, family: Family, weighting: Weighting | None
+) -> tuple[State, Weighting | None]:
+    """The family itself, from its pilot's fit. Its rows are one batch."""
+    batch = state.rows.batch
+    variance = np.ones(len(state.eta)) if weighting is None else weighting.variance(batch)
+    spread = np.sqrt(state.scale * variance)
+    likelihood, eta = family.likelihood(batch.rows).after_pilot(state.eta, spread)
+    if weighting is not None:
+        typical = mean_of(state, weighting.variance)
+        weighting = weighting._replace(
+            precision=weighting.variance.to_the(-1, typical), implied=typical
+        )
+    rest = 0 if state.fitted.rest is None else state.fitted.rest
+    state = state.changed(
+        about=replace(state.fitted, rest=eta - state.eta + rest),
+        likelihood=likelihood.updated(eta, state.df + state.effects_df),
+        precision=weighting and weighting.precision,
+        ratio=None,
+    )
+    return _repaired(settle(state, "full", 0.01, 12)), weighting
 
 
 def fit_joint(request: Request) -> Settled:
@@ -131,20 +160,10 @@ def fit_joint(request: Request) -> Settled:
     if family.uneven:
         if pilot is not None:
             tamed = state.problem.likelihood.for_variance(state.eta)
-            state = _average(state.posed(state.eta, likelihood=tamed))
+            state = _average(state.changed(about=state.fitted, likelihood=tamed))
         state, weighting = _weighted(state, request)
     if pilot is not None:
-        spread = np.sqrt(
-            state.scale * (np.ones(len(state.count)) if weighting is None else weighting.variance)
-        )
-        likelihood, eta = family.likelihood(request.rows).after_pilot(state.eta, spread)
-        if weighting is not None:
-            typical = np.average(weighting.variance, weights=state.count)
-            weighting = weighting._replace(precision=typical / weighting.variance)
-        precision = constant(1.0, len(eta)) if weighting is None else weighting.precision
-        likelihood = likelihood.updated(eta, state.df + state.effects_df)
-        state = state.posed(eta, likelihood=likelihood, precision=precision, ratio=None)
-        state = _repaired(settle(state, "full", 0.01, 12))
+        state, weighting = _after_pilot(state, family, weighting)
     state = settle(state, "none", _SETTLED, 60)
-    converged = state.problem.likelihood.quadratic or state.movement < _SETTLED
+    converged = state.problem.likelihood.quadratic or movement(state) < _SETTLED
     return Settled(state, weighting, converged)

@@ -4,19 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
 from ..arrays import BLOCK, Array, chunks, independent
+from ..batches import Batch, Batches
 from ..progress import track
 from ..records import Points
-from ..terms.base import Placed, Recipe, RowMap, Term
+from ..terms.base import Recipe, Term
+from ..terms.cells import Cells
+from ..terms.placing import Distinct
 from ..terms.smooth import Smooth
 from .tables import Matrix, Tables, dense
+from .visits import Placing
 
 # The share of a free column that earlier terms must leave, for it to be kept: exact, or binned.
 _REPEATS = (1e-8, 1e-4)
+_STEP = 0.01  # for a slope, as a share of the spread of the rows in a bin
 _HELD = 32 * BLOCK  # a basis with more entries is made again, block by block, when needed
 
 
@@ -25,17 +31,14 @@ class Laid:
     """One term at its cells."""
 
     term: Term
-    rows: RowMap
-    sites: Points | None
+    cells: Cells
 
-    @classmethod
-    def of(cls, term: Term, placed: Placed) -> Laid:
-        return cls(term, *placed)
+    @property
+    def sites(self) -> Points | None:
+        return self.cells.sites
 
-    def _basis(self, cells: Array | slice) -> Array:
-        if not isinstance(self.term, Smooth) or self.sites is None:
-            return np.eye(self.rows.size)[cells]
-        return self.term.basis(self.sites.take(cells))
+    def _basis(self, which: Array | slice) -> Array:
+        return self.term.basis(self.cells, which)
 
     @cached_property
     def size(self) -> int:
@@ -43,16 +46,22 @@ class Laid:
 
     @cached_property
     def held(self) -> Array | None:
-        return self._basis(slice(None)) if self.rows.size * self.size <= _HELD else None
+        if self.cells.size * self.size > _HELD:
+            return None
+        if len(parts := self._parts()) == 1:
+            return self._basis(parts[0])
+        held = np.empty((self.cells.size, self.size))
+        for part in parts:
+            held[part] = self._basis(part)
+        return held
 
     @property
     def binned(self) -> bool:
         """Do its cells stand for rows that lie a little apart?"""
-        term, rows = self.term, len(self.rows.factor)
-        return isinstance(term, Smooth) and (term.pooled or term.edges(rows) is not None)
+        return isinstance(self.term, Smooth) and (self.term.pooled or self.term.edges is not None)
 
     def _parts(self) -> list[slice]:
-        return chunks(self.rows.size, self.size // 4)
+        return chunks(self.cells.size, 2 * self.size)
 
     def times(self, coef: Array) -> Array:
         """Values at the cells."""
@@ -66,10 +75,23 @@ class Laid:
             return matrix @ self.held
         return np.sum([matrix[:, part] @ self._basis(part) for part in self._parts()], axis=0)
 
+    def after_slopes(self, values: Array) -> Array:
+        """`values` (d, cells) times the basis's slope along each covariate."""
+        term, sites, spread = self.term, self.sites, self.cells.spread
+        assert isinstance(term, Smooth) and sites is not None and spread is not None
+        total, at_sites = np.zeros(self.size), np.zeros(len(sites))
+        for j, along in enumerate(np.eye(len(values))):
+            moved = Points.of(sites.x + _STEP * spread * along, sites.group)
+            step = (moved.x - sites.x)[:, j]
+            weight = np.divide(values[j], step, out=np.zeros(len(step)), where=step > 0)
+            total += term.summed(moved, weight)
+            at_sites += weight
+        return total - self.after(at_sites[None])[0]
+
     def between(self, table: Matrix, other: Laid) -> Array:
         """The two terms' block of the normal equations, from the table of their cells."""
         if self.held is not None or other.held is not None:
-            if other.held is None or (self.held is not None and self.rows.size < other.rows.size):
+            if other.held is None or (self.held is not None and self.cells.size < other.cells.size):
                 return self.after(other.after(table).T).T
             return other.after(self.after(table.T).T)
         total = np.zeros((self.size, other.size))
@@ -106,21 +128,31 @@ class Normal:
         return max(self.n, 1) * np.log(np.maximum(rss, self.floor))
 
 
+def _tallies(terms: Sequence[Term], batch: Batch) -> tuple[Any, ...]:
+    return tuple(term.tally(batch) for term in terms)
+
+
 @dataclass(frozen=True)
 class Layout:
     laid: tuple[Laid, ...]
 
     @classmethod
-    def of(cls, terms: Sequence[Term], points: Points, count: Array) -> Layout:
-        return cls(tuple(Laid.of(term, term.place(points, count)) for term in terms))
+    def of(cls, terms: Sequence[Term], batches: Batches) -> Layout:
+        laid = []
+        for term, tally in zip(terms, batches.total(partial(_tallies, terms))):
+            laid.append(Laid(term, term.cells(tally)))
+            if batches.whole and isinstance(tally, Distinct):  # the rows need not be sorted again
+                batches.sample.made[laid[-1].cells] = tally.number
+        return cls(tuple(laid))
 
     @property
     def terms(self) -> list[Term]:
         return [laid.term for laid in self.laid]
 
-    @property
-    def maps(self) -> list[RowMap]:
-        return [laid.rows for laid in self.laid]
+    @cached_property
+    def placing(self) -> Placing:
+        domains = (term.domain if isinstance(term, Smooth) else None for term in self.terms)
+        return Placing(tuple(laid.cells for laid in self.laid), tuple(domains))
 
     @cached_property
     def slices(self) -> list[slice]:

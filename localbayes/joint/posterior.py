@@ -97,14 +97,13 @@ def _between_windows(state: State) -> list[Doubt]:
     return doubts
 
 
-def _wary_root(state: State, ratio: Array | None) -> Array:
-    """With a `ratio` of variances to weights, it is a sandwich."""
+def _wary_root(state: State) -> Array:
+    """Where the weights are not one over the variances, it is a sandwich."""
     penalties = state.penalties()
     for j, found in enumerate(state.averages):
         penalties[j] = penalties[j] if found is None else found.wary_penalty
     root = solve_jointly(state.normal, penalties).root
-    if ratio is not None:
-        meat = state.posed(precision=state.problem.precision * ratio).normal.gram
+    if (meat := state.meat) is not None:
         root = root @ square_root(
             np.eye(root.shape[1]) + root.T @ (meat - state.normal.gram) @ root
         )
@@ -125,9 +124,9 @@ def _random_part(state: State) -> RandomPart | None:
 
 
 def posterior_of(settled: Settled) -> JointPosterior:
-    state, ratio = settled.state, settled.state.problem.ratio
+    state = settled.state
     states, weight = likely_correlations(state)
-    root = np.hstack([np.sqrt(w) * _wary_root(one, ratio) for one, w in zip(states, weight)])
+    root = np.hstack([np.sqrt(w) * _wary_root(one) for one, w in zip(states, weight)])
     doubts, coef = [*_between_candidates(state), *_between_windows(state)], state.solved.coef
     if len(states) > 1:
         root = np.asarray(np.linalg.qr(root.T, mode="r")).T

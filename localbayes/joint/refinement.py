@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -13,21 +12,13 @@ from ..terms.shapes import BUMP, HALF_HEIGHT, JUMP, KINK, LINE, PEAK, Shapes
 from .equations import Repair
 from .evidence import Ground, Sums, tempered
 from .lanes import Lane, Proposal
+from .noise import CellNoise
 
 LEAST = 0.1  # the probability at which a repair begins to enter the fit
 _MOVES = 5  # of one kind's grid of windows towards their posterior
 # In the log Bayes factor: a kind this far behind the best, or behind none, is dropped.
 _BEHIND = 8.0
 _WINDOWS = 48  # kept for a repair's average
-
-
-@dataclass(frozen=True)
-class CellNoise:
-    """What a term's cells hold beside their sums."""
-
-    count: Array
-    scatter: Array  # of the rows' residuals within each
-    ratio: Array  # their variance over what their weights imply
 
 
 class _Grid(NamedTuple):

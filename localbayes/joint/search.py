@@ -15,7 +15,8 @@ from .averaging import Penalty
 from .equations import Equations, Repair
 from .evidence import Ground, tempered
 from .lanes import Lane
-from .refinement import LEAST, CellNoise, refine
+from .noise import CellNoise
+from .refinement import LEAST, refine
 
 _ODDS = 0.3  # on a first repair; each one found adds as much again, up to `_MOST_ODDS`
 _MOST_ODDS = 3.0

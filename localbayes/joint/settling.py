@@ -13,12 +13,17 @@ from ..terms.smooth import Smooth
 from .dependence import with_correlation, with_variances
 from .lanes import FEWEST_CELLS, Lane
 from .layout import Laid, Layout
-from .refinement import CellNoise
+from .noise import CellNoise, cell_noise
+from .problem import Posed
 from .search import RepairSearch
 from .state import State
+from .steps import movement, slack_in_bins, stepped
 
 _EVEN = 1.2  # the unevenness up to which misfit counts as being everywhere
 _FULL = 0.7  # the share of a basis that a fit can use before the knots hold it back
+# The share of the residual variance that is due to out-of-date slopes inside the bins: beyond the
+# first they are renewed, and beyond the second the priors too. Its root is in standard errors.
+_SLACK = (1e-4, 0.01)
 _LINK_RANGE = 4.0  # the size of a large repair on the log or logit scale
 
 
@@ -41,17 +46,17 @@ def settle(state: State, effort: str, tolerance: float, rounds: int) -> State:
         if effort != "none":
             state = state.averaged(quick=effort == "quick")
             state = with_correlation(with_variances(state))
-        likelihood = state.problem.likelihood
-        if likelihood.quadratic:
-            if alone or effort == "none" or _moved(before, state) < tolerance:
+        if state.problem.likelihood.quadratic:
+            still = alone or effort == "none" or _moved(before, state) < tolerance
+            slack = slack_in_bins(state)
+            if slack > _SLACK[0] or len(state.fitted.inside) > len(state.problem.about.inside):
+                state = state.changed(about=state.fitted)
+            if still and slack < _SLACK[1]:
                 break
-        elif (done or effort == "none") and state.movement < tolerance:
+        elif (done or effort == "none") and movement(state) < tolerance:
             break
         else:
-            eta = state.safe_step()
-            if effort != "none":
-                likelihood = likelihood.updated(eta, state.df + state.effects_df)
-            state = state.posed(eta, likelihood=likelihood)
+            state = stepped(state, refit=effort != "none")
     return state
 
 
@@ -61,14 +66,15 @@ def residual_score(state: State, j: int) -> Array:
 
 
 def with_layout(state: State, layout: Layout) -> State:
-    """The same fit, in other cells or richer bases. A term that has grown begins afresh."""
+    """The same fit, with richer bases at the same cells. A term that has grown begins afresh."""
     averages = tuple(
         found if new.size == old.size else None
         for found, old, new in zip(state.averages, state.layout.laid, layout.laid)
     )
-    state = replace(state.posed(layout=layout), averages=averages)
-    bare = state.integrated.bare if state.integrated else state.equations
-    return replace(state, recipes=layout.recipes(bare.normal.gram))
+    problem, df = replace(state.problem, layout=layout), state.df + state.effects_df
+    posed = Posed.of(problem, df, state.posed.sums)
+    recipes = layout.recipes(posed.bare.normal.gram)
+    return replace(state, posed=posed, averages=averages, recipes=recipes)
 
 
 def with_finer_bases(state: State, everywhere: bool) -> State:
@@ -85,24 +91,10 @@ def with_finer_bases(state: State, everywhere: bool) -> State:
             term = old.term.finer(old.sites, score, information, state.scale)
             if term is old.term and state.solved.learnt[j] > _FULL * old.size:
                 term = term.doubled()
-            laid[j] = old if term is old.term else Laid(term, old.rows, old.sites)
+            laid[j] = old if term is old.term else Laid(term, old.cells)
     if all(new is old for new, old in zip(laid, state.layout.laid)):
         return state
     return with_layout(state, Layout(tuple(laid))).averaged(quick=True)
-
-
-def _noise(state: State, laid: Laid) -> CellNoise:
-    rows, count = state.rows, state.problem.likelihood.rows.count
-    cells, ratio = laid.rows.total(count), state.problem.ratio
-    ratio = np.ones(len(cells)) if ratio is None else laid.rows.total(count * ratio) / cells
-    if laid.rows.size == len(count) and rows.scatter is None:
-        return CellNoise(cells, np.zeros(len(cells)), ratio)
-    residual = rows.z - state.fitted
-    weighted = rows.weight * residual
-    squares = weighted * residual + (0 if rows.scatter is None else rows.scatter)
-    information = np.maximum(laid.rows.gather(laid.rows.weigh(rows.weight)), 1e-300)
-    scatter = laid.rows.total(squares) - laid.rows.gather(weighted) ** 2 / information
-    return CellNoise(cells, np.maximum(scatter, 0), ratio)
 
 
 def _lanes(state: State, noise: dict[int, CellNoise]) -> list[Lane]:
@@ -141,14 +133,17 @@ def with_repairs(state: State) -> State:
     """Search every curve, and every surface of two covariates, for where it fails."""
     if state.solved.rss < 1e3 * state.normal.floor:
         return state
-    noise = {
-        j: _noise(state, laid)
+    searched = [
+        j
         for j, laid in enumerate(state.layout.laid)
         if isinstance(laid.term, Smooth)
         and len(laid.term.domain.axes) <= 2
-        and laid.rows.size >= FEWEST_CELLS
+        and laid.cells.size >= FEWEST_CELLS
         and state.averages[j] is not None
-    }
+    ]
+    if not searched:
+        return state
+    noise, spread = cell_noise(state, searched)
     smooth = replace(state, repairs=()).averaged() if state.repairs else state
     linear = state.problem.likelihood.family.linear
     search = RepairSearch(
@@ -158,7 +153,7 @@ def with_repairs(state: State) -> State:
         plain={j: state.recipes[j][0] for j in noise},
         rivals={j: _rival(smooth, j) for j in noise},
         noise=noise,
-        largest=float(np.ptp(state.rows.z)) if linear else _LINK_RANGE,
+        largest=spread if linear else _LINK_RANGE,
     )
     repairs = tuple(search.run(list(state.repairs)))
     return replace(state, repairs=repairs) if repairs or state.repairs else state

@@ -45,10 +45,14 @@ def restricted(state: State, penalties: dict[int, Penalty]) -> State:
     """The fit with some terms held to the given priors, and without their repairs."""
     repairs = tuple(repair for repair in state.repairs if repair.track.term not in penalties)
     null = replace(state, imposed=penalties, repairs=repairs)
-    if state.problem.likelihood.quadratic or len(state.rows.z) > _SCORE_ROWS:
+    if (
+        state.problem.likelihood.quadratic
+        or len(state.rows.z) > _SCORE_ROWS
+        or not state.problem.batches.whole
+    ):
         return null
-    if state.rows.dispersion is not None:  # the dispersion stays that of the full fit
-        null = replace(null, problem=replace(null.problem, dispersion=state.rows.dispersion))
+    problem = replace(null.problem, dispersion=state.normal.dispersion)  # that of the full fit
+    null = replace(null, posed=replace(null.posed, problem=problem))
     return null if state.problem.likelihood.family.linear else settle(null, "none", 0.01, 25)
 
 
@@ -75,14 +79,21 @@ def _components(null: State, j: int, meat: Array | None) -> tuple[Array, Array]:
     return np.concatenate(explained), np.concatenate(ratios)
 
 
+def _meat(full: State, null: State) -> Array | None:
+    """The null's, without another visit to the rows: it has the same weights, and fewer repairs."""
+    if full.meat is None or null.posed.sums is not full.posed.sums:
+        return null.meat
+    size = full.layout.size
+    own = [*range(size), *(size + full.repairs.index(repair) for repair in null.repairs)]
+    return full.meat[np.ix_(own, own)]
+
+
 def test_terms(settled: Settled, null: State, tested: list[int]) -> Verdict:
     """Do the `tested` terms add anything to the `null`, which has them `restricted`?"""
-    normal, ratio, found = null.normal, null.problem.ratio, []
+    normal, found = null.normal, []
     rows = null.problem.likelihood.rows
     events = np.inf if rows.time is None else rows.count @ rows.y
-    meat = (
-        None if ratio is None else null.posed(precision=null.problem.precision * ratio).normal.gram
-    )
+    meat = _meat(settled.state, null)
     total, n = normal.total - null.solved.coef @ normal.moment, normal.n - null.solved.free
     if total < 1e3 * normal.floor:
         return Verdict(0.0, 1, 1.0)

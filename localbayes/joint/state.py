@@ -2,79 +2,64 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, constant
+from ..arrays import Array
+from ..batches import Sum
 from ..families.base import Likelihood
 from ..progress import track
 from ..terms.base import Recipe
+from ..terms.smooth import Smooth
 from .averaging import Average, Penalty, Solved, average, given_others, solve_jointly, without
-from .effects import Effects
 from .equations import Equations, Repair
 from .layout import Layout, Normal
-from .serial import Serial
-from .working import Integrated, Linearised, coupled, equations_of
+from .predictor import Inside, Predictor
+from .problem import Posed, Problem
+from .visits import Linearised
+from .working import Integrated
 
 _QUICK_UPDATES = 4
-_TRUST = 0.9  # the share of a step's promised gain that the true likelihood may take back
-
-
-@dataclass(frozen=True)
-class Problem:
-    """What makes the least squares problem at a given linear predictor."""
-
-    likelihood: Likelihood
-    layout: Layout
-    known: Array  # the offset, plus the start or a level
-    precision: Array
-    serial: Serial | None = None
-    effects: Effects | None = None
-    ratio: Array | None = None  # each row's variance over what its weight implies, if they differ
-    dispersion: float | None = None  # if it is to be held fixed
-
-    def equations(self, rows: Linearised) -> tuple[Equations, Integrated | None]:
-        bare = equations_of(self.layout, self.likelihood, self.known, rows, self.serial)
-        return coupled(bare, self.likelihood, self.known, rows, self.effects)
 
 
 @dataclass(frozen=True)
 class State:
-    problem: Problem
-    rows: Linearised
-    equations: Equations
-    integrated: Integrated | None
+    posed: Posed
     recipes: list[list[Recipe]]
     averages: tuple[Average | None, ...]  # None for a term that has not been fitted yet
     repairs: tuple[Repair, ...] = ()
     imposed: dict[int, Penalty] = field(default_factory=dict)  # by term, in place of its average
 
     @classmethod
-    def of(
-        cls,
-        likelihood: Likelihood,
-        layout: Layout,
-        known: Array,
-        serial: Serial | None = None,
-        effects: Effects | None = None,
-    ) -> State:
-        precision = constant(1.0, len(known))
-        problem = Problem(likelihood.updated(known, 1), layout, known, precision, serial, effects)
-        rows = Linearised.of(problem.likelihood, known, known, 1, precision)
-        equations, integrated = problem.equations(rows)
-        recipes = layout.recipes((integrated.bare if integrated else equations).normal.gram)
-        return cls(problem, rows, equations, integrated, recipes, (None,) * len(recipes))
+    def of(cls, problem: Problem) -> State:
+        posed = Posed.of(problem, 1)
+        recipes = problem.layout.recipes(posed.bare.normal.gram)
+        return cls(posed, recipes, (None,) * len(recipes))
+
+    @property
+    def problem(self) -> Problem:
+        return self.posed.problem
 
     @property
     def layout(self) -> Layout:
         return self.problem.layout
 
     @property
-    def count(self) -> Array:
-        return self.problem.likelihood.rows.count
+    def equations(self) -> Equations:
+        return self.posed.equations
+
+    @property
+    def integrated(self) -> Integrated | None:
+        return self.posed.integrated
+
+    @property
+    def rows(self) -> Linearised:
+        """All of them if they are one batch, and otherwise a sample."""
+        return self.posed.rows
 
     @cached_property
     def normal(self) -> Normal:
@@ -136,17 +121,27 @@ class State:
         return cells
 
     @cached_property
-    def fitted(self) -> Array:
-        """At the rows, less the known part."""
-        effects = self.problem.effects
-        total = np.zeros(len(self.rows.z)) if effects is None else effects.columns @ self.effects
-        for rows, values in zip(self.layout.maps, self.cells):
-            total += rows.spread(values)
-        return total
+    def fitted(self) -> Predictor:
+        problem, coef, inside = self.problem, self.solved.coef, {}
+        for j, (laid, own) in enumerate(zip(self.layout.laid, self.layout.slices)):
+            if problem.inside_bins and laid.cells.spread is not None:
+                assert isinstance(laid.term, Smooth)
+                function = partial(laid.term.combined, coef=coef[own])
+                inside[j] = Inside.of(function, laid.times(coef[own]), laid.cells)
+        for repair, size in zip(self.repairs, coef[self.layout.size :]):
+            if (j := repair.track.term) in inside:
+                inside[j] = inside[j].plus(self.equations.inside(repair), size)
+        effects = None if problem.effects is None else problem.effects.columns @ self.effects
+        return Predictor(dict(enumerate(self.cells)), inside, effects)
 
-    @property
+    @cached_property
     def eta(self) -> Array:
-        return self.problem.known + self.fitted
+        """The whole linear predictor at `rows`."""
+        return self.rows.predictor(self.fitted)
+
+    def visit(self, function: Callable[[Likelihood, Array], Sum]) -> Sum:
+        """Add up a function of the likelihood and the linear predictor over all the rows."""
+        return self.posed.visit(self.fitted, function)
 
     def alone(self, j: int, penalties: Sequence[Penalty]) -> tuple[Normal, Solved]:
         """Term j's equations with the others integrated out, and the others' fit without it."""
@@ -167,42 +162,15 @@ class State:
             averages[j], penalties[j] = found, found.seen
         return replace(self, averages=tuple(averages))
 
-    def posed(self, eta: Array | None = None, **changes: object) -> State:
-        """The same priors, for a changed problem or a new approximation about `eta`."""
-        problem = replace(self.problem, **changes)  # type: ignore[arg-type]
-        eta = problem.known + self.rows.eta if eta is None else eta
-        df = self.df + self.effects_df
-        rows = Linearised.of(problem.likelihood, problem.known, eta, df, problem.precision)
-        rows = replace(rows, dispersion=problem.dispersion or rows.dispersion)
-        equations, integrated = problem.equations(rows)
-        return replace(self, problem=problem, rows=rows, equations=equations, integrated=integrated)
+    @cached_property
+    def meat(self) -> Array | None:
+        """The variance of the score, if the weights are not one over the rows' variances."""
+        precision, ratio = self.problem.precision, self.problem.ratio
+        if precision is None or ratio is None:
+            return None
+        return self.changed(precision=precision.times(ratio)).normal.gram
 
-    @property
-    def movement(self) -> float:
-        """The squared length of Newton's step, in standard errors for each degree of freedom."""
-        return float(self.rows.weight @ (self.fitted - self.rows.eta) ** 2) / (
-            max(self.df, 1) * self.scale
-        )
-
-    def safe_step(self) -> Array:
-        """The linear predictor, as far along Newton's step as the penalised likelihood rises.
-
-        The step minimises the quadratic approximation plus a convex penalty. So a share a of it
-        gains at least (2a - a^2) times its weighted square there, whatever the penalty is, and
-        is safe if the true loss exceeds its approximation by less than that.
-        """
-        rows, likelihood = self.rows, self.problem.likelihood
-        eta, step, share = self.problem.known + rows.eta, self.fitted - rows.eta, 1.0
-        weighted = rows.weight * step
-        slope, square, loss = weighted @ (rows.z - rows.eta), weighted @ step, likelihood.loss(eta)
-        while share > 1e-6:
-            with np.errstate(over="ignore", invalid="ignore"):
-                excess = (
-                    likelihood.loss(eta + share * step)
-                    - loss
-                    + share * (2 * slope - share * square)
-                )
-            if excess <= _TRUST * share * (2 - share) * square + 1e-11 * abs(loss):
-                break
-            share /= 2
-        return eta + share * step
+    def changed(self, **changes: Any) -> State:
+        """The same priors, for a changed problem or an approximation about another predictor."""
+        problem = replace(self.problem, **changes)
+        return replace(self, posed=Posed.of(problem, self.df + self.effects_df))

@@ -7,16 +7,18 @@ and R'Pz (Li and Wood 2020). Nothing downstream of them visits the rows.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array, issparse
 
 from ..arrays import Array, is_constant, take
-from ..terms.base import RowMap
+from ..batches import added
+from ..terms.cells import RowMap
 
 Matrix = Any  # dense or sparse
+_SPARSE = 12  # entries of a table for each row, beyond which it is kept sparse
 
 
 def dense(matrix: Matrix) -> Array:
@@ -32,6 +34,8 @@ class Precision(NamedTuple):
     between: Array | None = None
 
     def times(self, values: Array) -> Array:
+        if self.between is None and is_constant(self.diagonal, 1):
+            return values
         result = self.diagonal * values
         if self.between is not None:
             result[self.earlier] += self.between * values[self.later]
@@ -81,17 +85,12 @@ def _table(a: RowMap, b: RowMap, weight: Array) -> Matrix:
     if a is b:
         steps = np.arange(a.size + 1, dtype=np.int32)
         return csr_array((a.total(weight), steps[:-1], steps), (a.size, a.size))
-    if a.size * b.size > 4 * len(weight):
+    if a.size * b.size > _SPARSE * len(weight):
         return csr_array((np.array(weight), (a.index, b.index)), (a.size, b.size))
-    cell = a.index.astype(np.intp)
-    cell *= b.size
+    cell = a.index * b.size
     cell += b.index
     counts = np.bincount(cell, None if is_constant(weight, 1) else weight, a.size * b.size)
     return counts.astype(float, copy=False).reshape(a.size, b.size)
-
-
-def _plus(first: Matrix, second: Matrix) -> Matrix:
-    return first + second if issparse(first) == issparse(second) else dense(first) + dense(second)
 
 
 def two_way(a: RowMap, b: RowMap, precision: Precision) -> Matrix:
@@ -100,7 +99,7 @@ def two_way(a: RowMap, b: RowMap, precision: Precision) -> Matrix:
     _, earlier, later, between = precision
     if earlier is not None and later is not None and between is not None:
         for one, other in ((earlier, later), (later, earlier)):
-            table = _plus(table, _table(_some(a, one), _some(b, other), between))
+            table = added(table, _table(_some(a, one), _some(b, other), between))
     return table
 
 
@@ -111,28 +110,32 @@ class Coupling(NamedTuple):
     pull: Array  # (rank,) the same for the response
 
 
-@dataclass(frozen=True)
-class Tables:
-    maps: Sequence[RowMap]
-    precision: Precision
-    scores: list[Array]  # R'Pz for each term
+class Tables(NamedTuple):
+    """The dicts are by term, or by pair of terms."""
+
+    pairs: dict[tuple[int, int], Matrix]
+    scores: dict[int, Array]  # R'Pz
     total: float  # z'Pz, with any scatter inside the rows
+    tilts: dict[int, Array]  # (d, cells) the rows' scores times their distances from the sites
     coupling: Coupling | None = None
-    made: dict[tuple[int, int], Matrix] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, maps: Sequence[RowMap], precision: Precision, z: Array, scatter: float) -> Tables:
-        weighted = precision.times(z)
-        scores = [rows.gather(weighted) for rows in maps]
-        return cls(maps, precision, scores, float(z @ weighted) + scatter)
+    def of(
+        cls,
+        maps: Sequence[RowMap],
+        precision: Precision,
+        z: Array,
+        scatter: float,
+        tilts: dict[int, Array],
+    ) -> Tables:
+        weighted, both = precision.times(z), combinations_with_replacement(range(len(maps)), 2)
+        pairs = {(j, k): two_way(maps[j], maps[k], precision) for j, k in both}
+        scores = {j: rows.gather(weighted) for j, rows in enumerate(maps)}
+        return cls(pairs, scores, float(z @ weighted) + scatter, tilts)
 
     def pair(self, j: int, k: int) -> Matrix:
         """The table of two terms' cells, before any coupling."""
-        if j > k:
-            return self.pair(k, j).T
-        if (j, k) not in self.made:
-            self.made[j, k] = two_way(self.maps[j], self.maps[k], self.precision)
-        return self.made[j, k]
+        return self.pairs[j, k] if j <= k else self.pairs[k, j].T
 
     def times(self, j: int, k: int, values: Array) -> Array:
         """The cross-products of term j's cells with columns given at term k's."""
@@ -147,7 +150,7 @@ class Tables:
         own = self.coupling.by_term[j]
         if issparse(own) and own.nnz > own.shape[0] * own.shape[1] / 20:
             own = own.toarray()
-        return _plus(self.pair(j, j), -(own.T @ own))
+        return added(-(own.T @ own), self.pair(j, j))
 
     def score(self, j: int) -> Array:
         if self.coupling is None:

@@ -1,49 +1,73 @@
-"""A likelihood's least squares approximation at the rows, and the equations that it gives."""
+"""One visit to the rows for a likelihood's least squares problem, and the equations it gives."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
-from ..arrays import Array, is_constant, whitening
+from ..arrays import Array, whitening
 from ..families.base import Likelihood
 from ..families.links import WEAK_PRECISION
 from .effects import Effects, EffectTables
 from .equations import Equations
 from .layout import Layout, Normal
+from .predictor import Predictor
 from .serial import Serial
 from .tables import Coupling, Matrix, Precision, Tables, as_matrix
+from .visits import Linearised
 
 
-@dataclass(frozen=True)
-class Linearised:
-    """Weighted least squares for `z`, which like `eta` is measured from the model's known part."""
+class Sums(NamedTuple):
+    """All that a least squares problem keeps of the rows. Those of several batches add."""
 
-    eta: Array
-    z: Array
-    weight: Array
-    scatter: Array | None  # inside each row, where it stands for many
-    dispersion: float | None
+    tables: Tables
+    weight: float
+    n: float
+    loss: float  # at the predictor, unless the approximation is exact
+    misfit: Any  # for the dispersion
 
-    @classmethod
-    def of(
-        cls, likelihood: Likelihood, known: Array, eta: Array, df: float, precision: Array
-    ) -> Linearised:
-        """`precision` multiplies the weights, where the variance changes along the curve."""
-        rows = likelihood.rows
-        scatter = rows.scatter if likelihood.quadratic else None
-        if likelihood.quadratic:
-            z, weight = rows.y - known, rows.mass
-        else:
-            score, weight = likelihood.derivatives(eta)
-            weight = np.maximum(weight, 1e-12 * weight.mean())
-            z = eta - known + score / weight
-        if not is_constant(precision, 1):
-            weight, scatter = weight * precision, None if scatter is None else scatter * precision
-        return cls(eta - known, z, weight, scatter, likelihood.dispersion(eta, df))
+
+def precision_of(rows: Linearised, serial: Serial | None) -> Precision:
+    return Precision(rows.weight) if serial is None else serial.precision(rows.weight)
+
+
+def sums_of(serial: Serial | None, rows: Linearised) -> Sums:
+    """With the errors independent or serial, before any random effects or risk sets."""
+    placed, likelihood, precision = rows.placed, rows.likelihood, precision_of(rows, serial)
+    scatter, tilts = 0.0 if rows.scatter is None else float(rows.scatter.sum()), {}
+    if binned := rows.approximation.about.inside:
+        score = precision.times(rows.z - rows.eta)
+        for j in binned:
+            tilts[j] = np.array([placed.maps[j].gather(score * a) for a in placed.apart(j)])
+    tables = Tables.of(placed.maps, precision, rows.at_sites(rows.z), scatter, tilts)
+    loss, misfit = 0.0, None
+    if not likelihood.quadratic:
+        eta = rows.known + rows.eta
+        loss, misfit = likelihood.loss(eta), likelihood.misfit(eta)
+    return Sums(tables, float(rows.weight.sum()), float(likelihood.rows.count.sum()), loss, misfit)
+
+
+def equations_of(
+    layout: Layout, likelihood: Likelihood, about: Predictor, sums: Sums, dispersion: float | None
+) -> Equations:
+    tables, weight, linear = sums.tables, sums.weight, likelihood.family.linear
+    size = float(np.abs(likelihood.rows.y[:1000]).max()) if linear else 1.0
+    moment, total = layout.after([tables.scores[j][None] for j in sorted(tables.scores)])[0], 0.0
+    for j, tilts in tables.tilts.items():
+        moment[layout.slices[j]] += layout.laid[j].after_slopes(tilts)
+        total += 2 * float(np.sum(about.inside[j].slopes * tilts))
+    normal = Normal(
+        gram=layout.gram(tables),
+        moment=moment,
+        total=tables.total + total,
+        n=sums.n,
+        dispersion=dispersion,
+        floor=1e-13 * tables.total + weight * (1e-14 * size) ** 2 or 1e-30,
+        weak=1e-12 * weight + (0 if linear else WEAK_PRECISION * (dispersion or 1)),
+    )
+    return Equations(layout, tables, normal)
 
 
 class Integrated(NamedTuple):
@@ -55,53 +79,36 @@ class Integrated(NamedTuple):
     logdet: float
 
 
-def equations_of(
-    layout: Layout, likelihood: Likelihood, known: Array, rows: Linearised, serial: Serial | None
-) -> Equations:
-    """With the errors independent or serial, before any random effects or risk sets."""
-    precision = Precision(rows.weight) if serial is None else serial.precision(rows.weight)
-    scatter = 0.0 if rows.scatter is None else float(rows.scatter.sum())
-    tables, weight = Tables.of(layout.maps, precision, rows.z, scatter), float(rows.weight.sum())
-    linear = likelihood.family.linear
-    size = float(np.abs(likelihood.rows.y[:1000]).max()) if linear else 1.0
-    normal = Normal(
-        gram=layout.gram(tables),
-        moment=layout.after([score[None] for score in tables.scores])[0],
-        total=tables.total,
-        n=float(likelihood.rows.count.sum()),
-        dispersion=rows.dispersion,
-        floor=1e-13 * tables.total + weight * (1e-14 * size) ** 2 or 1e-30,
-        weak=1e-12 * weight + (0 if linear else WEAK_PRECISION * (rows.dispersion or 1)),
-    )
-    return Equations(layout, tables, normal)
-
-
-def _risk_sets(
-    layout: Layout, likelihood: Likelihood, known: Array, rows: Linearised
-) -> Coupling | None:
-    eta = known + rows.eta
-    if (pull := likelihood.coupling(eta, rows.eta[:, None])) is None:
+def _risk_sets(rows: Linearised) -> Coupling | None:
+    if rows.batch.rows.time is None:
         return None
-    return Coupling([likelihood.coupling(eta, as_matrix(m)) for m in layout.maps], pull[:, 0])
+    eta, coupling = rows.known + rows.eta, rows.likelihood.coupling
+    pull = np.asarray(coupling(eta, rows.at_sites(rows.eta)[:, None]))
+    return Coupling([coupling(eta, as_matrix(m)) for m in rows.placed.maps], pull[:, 0])
 
 
 def coupled(
     bare: Equations,
-    likelihood: Likelihood,
-    known: Array,
     rows: Linearised,
+    serial: Serial | None,
     effects: Effects | None,
     tables: EffectTables | None = None,
 ) -> tuple[Equations, Integrated | None]:
-    """With any risk sets allowed for, and any random effects integrated out."""
-    risks = _risk_sets(bare.layout, likelihood, known, rows)
+    """With any risk sets allowed for, and any random effects integrated out.
+
+    Either ties the `rows` together, which are then all in one batch.
+    """
+    risks = _risk_sets(rows)
     if effects is None:
         return bare if risks is None else bare.coupled(risks), None
-    tables = tables or effects.tables(bare.tables, rows.z)
+    tables = tables or effects.tables(
+        rows.placed.maps, precision_of(rows, serial), rows.at_sites(rows.z)
+    )
     root, logdet = effects.root(tables.inner)
     coupling = Coupling([root @ table for table in tables.by_term], root @ tables.score)
     if risks is not None:  # by Woodbury's identity they add a few rows to the effects' own
-        shared = (root @ np.asarray(likelihood.coupling(known + rows.eta, effects.columns)).T).T
+        theirs: Array = np.asarray(rows.likelihood.coupling(rows.known + rows.eta, effects.columns))
+        shared = (root @ theirs.T).T
         scaling = whitening(np.eye(len(shared)) - shared @ shared.T).T
         by_term = [
             vstack([csr_array(own), csr_array(scaling @ (risk - shared @ own))], "csr")

@@ -41,6 +41,11 @@ def _own_values(scene: Scene, query: Query) -> Array:
     return Posterior(places.fit, places.curve(scene.target), query, scene.target).eta()
 
 
+def _marked(scene: Scene) -> bool:
+    """Are partial residuals drawn? A Dask table has none at hand."""
+    return bool(scene.look.data and not scene.target.reference and scene.rows)
+
+
 def _levels(ax: Axes, scene: Scene, columns: Columns, legend: bool) -> None:
     look, extent = scene.look, Extent(ax, scene.ratio)
     first, member, names = _combinations(columns, len(scene.points))
@@ -54,7 +59,7 @@ def _levels(ax: Axes, scene: Scene, columns: Columns, legend: bool) -> None:
         extent.band(low, high)
     if look.draws:
         ax.plot(at, found.draws.T, "_", color=color, alpha=0.3, markersize=14)
-    if look.data and not scene.target.reference and scene.residuals[1] is None:
+    if _marked(scene) and scene.residuals[1] is None:
         x = member + np.random.default_rng(0).uniform(-0.25, 0.25, len(member))
         marks = scene.partial(x, found.mean[member], np.ones(len(member), dtype=bool))
         draw_marks(ax, extent, Kind("number"), marks, None, 0)
@@ -81,8 +86,9 @@ def _lines(
         grid = np.unique(grid.round())
     sizes, levels = [len(grid)] * len(first), subset(factors, np.repeat(first, len(grid)))
     query = _query(scene, {alias: Column(np.tile(grid, len(first)), kind), **levels})
-    marked = look.data and not scene.target.reference
-    values = _own_values(scene, _query(scene, {alias: column, **factors})) if marked else None
+    values = (
+        _own_values(scene, _query(scene, {alias: column, **factors})) if _marked(scene) else None
+    )
     for k, found in enumerate(Estimates.at(scene, query).split(sizes)):
         own, name = member == k, None if alone else names[k]
         color = draw_line(ax, scene, extent, coordinates(kind, grid), found, k, name)

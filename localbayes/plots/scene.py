@@ -263,8 +263,8 @@ class Scene:
         if target.term is None and (self.survival or (target.link and not family.linear)):
             return None
         if rows is None:
-            whole = plain and target.term is None
-            return Marks(x, fit.pool.pooled().sample.y, "bin means") if whole else None
+            whole = plain and target.term is None and fit.pool.reduced
+            return Marks(x, fit.pool.some.y[own], "bin means") if whole else None
         table = rows.table
         plain = plain and places.design.terms is None and not table.query.offset.any()
         if target.term is None and plain:

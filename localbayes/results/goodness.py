@@ -71,7 +71,7 @@ def deviance_explained(fit: Fit, rows: RowFit | None) -> float | None:
     where it would take another pass over a Dask table.
     """
     if rows is None:
-        if not fit.family.linear:
+        if not (fit.family.linear and fit.pool.reduced):
             return None
         bins = fit.pool.pooled().sample
         means = fit.curve.mean(bins.points), np.average(bins.y, weights=bins.weight)

@@ -13,6 +13,7 @@ from ..fitting.outcome import Candidate, Finding
 from ..formula.spec import ModelSpec
 from ..frames.design import Design
 from ..frames.intake import Intake, describe_dropped
+from ..frames.matrices import Matrix
 from ..joint.averaging import ABSENT
 from .goodness import autocorrelated
 from .residuals import RowFit
@@ -197,10 +198,11 @@ def notes_on_rows(fit: Fit, intake: Intake, rows: RowFit | None, df: Array) -> l
     notes = [] if rows is None else _autocorrelation(fit, intake.design, rows, df)
     if dropped := describe_dropped(intake.missing, intake.weightless):
         notes.append(f"Rows dropped: {dropped}.")
-    if rows is None and intake.design.start is not None and fit.job.start.kind == "linear":
+    matrices = [m for m in (intake.design.start, intake.design.terms) if isinstance(m, Matrix)]
+    if rows is None and any(v.state and not v.kind.levels for m in matrices for v in m.variables):
         notes.append(
-            "For a Dask table, bases such as poly() are scaled on the covariates' quantiles, and "
-            "so are their coefficients."
+            "For a Dask table, bases such as poly() and scale() are learnt from a sample of the "
+            "rows, and their coefficients are on its scale."
         )
     if rows is not None and (count := int(rows.table.rows.count @ (rows.robust_weights < 0.25))):
         notes.append(

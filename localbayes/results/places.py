@@ -130,16 +130,15 @@ class Places:
 
     @cached_property
     def observed(self) -> tuple[Points, Array]:
-        """The rows' points and counts; for a Dask table, its bins'."""
-        pool = self.fit.pool
-        rows = pool.rows or pool.pooled().sample
+        """The rows' points and counts; for a Dask table, its bins' or its sample's."""
+        rows = self.fit.pool.some
         return rows.points, rows.count
 
     @cached_property
     def medians(self) -> Array:
         points, count = self.observed
         some = evenly(len(points), 50_000)
-        x = points.x if self.intake.table is None else self.intake.table.query.points.x
+        x = points.x if self.fit.pool.reduced else self.own_rows.points.x
         halves = [
             (weighted_quantile(c, count[some], 0.5), -weighted_quantile(-c, count[some], 0.5))
             for c in x[some].T
@@ -207,6 +206,8 @@ class Places:
                 f"{next(iter(given))}= has no bearing on a term alone, or on a curve relative to a "
                 "reference. Leave it out."
             )
+        if grid and new is None and target.term is not None and self.smooth(target) is None:
+            return self.own_rows
         if is_dask(new) or (new is None and not grid and self.intake.table is None):
             refuse(
                 "row-by-row results other than predict(), fitted values and residuals (use bands())"
@@ -215,11 +216,16 @@ class Places:
             return self.intake.reader.query(
                 new, given, self.design.read_by(self.smooth(target), target.term)
             )
-        if self.intake.table is None or (
-            grid and (target.term is None or self.smooth(target) is not None)
-        ):
+        if self.intake.table is None or grid:
             return with_keywords(self.for_groups(self.mesh(target), self.groups_of(target)), given)
         return with_keywords(self.intake.table.query, given)
+
+    @property
+    def own_rows(self) -> Query:
+        """The fit's rows; for a Dask table, its sample."""
+        table = self.intake.table or self.intake.sample
+        assert table is not None
+        return table.query
 
     def in_group(self, query: Query, group: int) -> Query:
         return query._replace(points=replace(query.points, group=np.full(len(query.points), group)))

@@ -97,7 +97,9 @@ class Predicting(Fitted):
                 "For a Dask table, offset and exposure are a column's name or one number."
             )
         places.query(new._meta, target, **keywords)  # so that a wrong column is reported now
-        places = Places(replace(self._intake, table=None, partitions=None), portable(self._fit))
+        curves = {} if target.term is None else {target.term: places.curve(target)}
+        intake = replace(self._intake, table=None, sample=None, partitions=None)
+        places = Places(intake, portable(self._fit), curves)
         return new.map_partitions(
             partial(_predict, places, target, keywords, False), meta=("mean", float)
         )
@@ -106,7 +108,7 @@ class Predicting(Fitted):
         places, rng = self._places, np.random.default_rng(self._fit.job.seed)
         whole = places.for_groups(places.whole(target), places.groups_of(target))
         if target.term is not None and places.smooth(target) is None:
-            whole = places.query(None, target)
+            whole = places.own_rows
             whole = Query.of(whole.points.take(evenly(len(whole.points), 800)))
         with showing(self._progress):
             return pointwise_level(partial(places.posterior(whole, target).errors, rng=rng), alpha)

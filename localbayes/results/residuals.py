@@ -113,8 +113,10 @@ class RowFit:
 
 
 def portable(fit: Fit) -> Fit:
-    """The fit without its table, so that it can be sent to the workers."""
-    return replace(fit, pool=replace(fit.pool, rows=None, reduce=None, _made={}))
+    """The fit without its rows or their tables, so that it can be sent to the workers."""
+    return replace(
+        fit, joint=None, pool=replace(fit.pool, rows=None, stream=None, sample=None, _made={})
+    )
 
 
 def partition_column(fit: Fit, reader: Reader, name: str, frame: pd.DataFrame) -> pd.Series:

@@ -100,7 +100,7 @@ def _spread(results: Fitted, fit: Fit) -> Cells:
         return [["Dispersion:", _number(results.scale)]] * (fit.job.family.dispersion is None)
     name = "Sigma" if family.pools else "Scale"
     if fit.variance is not None:
-        points = (fit.pool.rows or fit.pool.pooled().sample).points
+        points = fit.pool.some.points
         local = sigma * np.sqrt(fit.variance(points.take(evenly(len(points), 400))))
         if local.max() >= 1.05 * local.min() or fit.job.variance == "local":
             return [[f"{name} (local):", f"{local.min():.3g} to {local.max():.3g}"]]

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, chunks, constant, is_constant
+from ..arrays import Array, chunks
+from ..batches import Batch
 from ..records import Points
+from .cells import Cells
 
 
 @dataclass(frozen=True)
@@ -37,54 +39,6 @@ class Recipe:
         return np.asarray(self.patterns.any(axis=0))
 
 
-@dataclass(frozen=True)
-class RowMap:
-    """The matrix that carries values from a term's cells to the rows.
-
-    Each row lies in one cell, and takes its value times a factor. Without an `index`, the
-    `factor` is the whole (rows, size) matrix.
-    """
-
-    index: Array | None
-    factor: Array
-    size: int
-
-    @classmethod
-    def of(cls, index: Array, size: int, factor: Array | None = None) -> RowMap:
-        small = index.astype(np.min_scalar_type(size), copy=False)
-        return cls(small, constant(1.0, len(index)) if factor is None else factor, size)
-
-    def weigh(self, values: Array) -> Array:
-        return values if is_constant(self.factor, 1) else (values.T * self.factor).T
-
-    def spread(self, values: Array) -> Array:
-        """From cells to rows."""
-        if self.index is None:
-            return self.factor @ values
-        if self.size == 1:
-            return self.weigh(np.broadcast_to(values, (len(self.index), *values.shape[1:])))
-        return self.weigh(np.take(values, self.index, axis=0))
-
-    def total(self, values: Array) -> Array:
-        """The plain sum over each cell's rows."""
-        assert self.index is not None
-        if self.size == 1:
-            return np.array([values.sum()])
-        counted = np.bincount(self.index, None if is_constant(values, 1) else values, self.size)
-        return counted.astype(float, copy=False)
-
-    def gather(self, values: Array) -> Array:
-        """From rows to cells: the transpose of `spread`."""
-        return values @ self.factor if self.index is None else self.total(self.weigh(values))
-
-
-class Placed(NamedTuple):
-    """A term's cells among some rows."""
-
-    rows: RowMap
-    sites: Points | None  # where the cells lie, as the term sees them; None for plain columns
-
-
 class Term(ABC):
     """Columns with a normal prior, flat for some."""
 
@@ -100,7 +54,15 @@ class Term(ABC):
         """The candidates to average. The first serves wherever one cheap fit will do."""
 
     @abstractmethod
-    def place(self, points: Points, count: Array) -> Placed: ...
+    def tally(self, batch: Batch) -> Any:
+        """What it must know of the rows to find its cells. The batches' tallies add."""
+
+    @abstractmethod
+    def cells(self, tally: Any) -> Cells: ...
+
+    @abstractmethod
+    def basis(self, cells: Cells, which: Array | slice) -> Array:
+        """Its columns at some of its cells."""
 
     def straight(self) -> Array:
         """The combinations of its columns that make it a line, or a plane."""

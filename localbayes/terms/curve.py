@@ -65,7 +65,7 @@ class SmoothCurve(Smooth):
         splines = bsplines(self.axis.unit(x), self.intervals, bool(self.axis.period))
         return np.column_stack([np.ones(len(x)), powers(self.axis, x), splines])
 
-    def basis(self, sites: Points) -> Array:
+    def at_sites(self, sites: Points) -> Array:
         return self.continued(self.axis, self._inside, sites.x[:, 0])
 
     def _combined(self, coef: Array, x: Array) -> Array:
@@ -75,10 +75,8 @@ class SmoothCurve(Smooth):
         simple = coef[0] + powers(self.axis, x) @ coef[1:lead]
         return (simple + curve(self.axis.unit(x) * self.intervals))[:, None]
 
-    def value(self, points: Points, coef: Array) -> Array:
-        x = self.domain.view(points).x[:, 0]
-        values = self.continued(self.axis, partial(self._combined, coef), x)[:, 0]
-        return values * self.domain.multiplier(points)
+    def combined(self, sites: Points, coef: Array) -> Array:
+        return self.continued(self.axis, partial(self._combined, coef), sites.x[:, 0])[:, 0]
 
     def recipes(self) -> list[Recipe]:
         axis, cyclic, recipes = self.axis, bool(self.axis.period), []

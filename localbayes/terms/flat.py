@@ -8,8 +8,26 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array, constant, weighted_sd
+from ..batches import Batch
 from ..records import Points
-from .base import Placed, Recipe, RowMap, Term
+from .base import Recipe, Term
+from .cells import Cells, RowMap
+
+
+@dataclass(frozen=True)
+class Levels:
+    """Columns that depend on a row's level alone, but for a `factor`."""
+
+    codes: Callable[[Points], Array]
+    table: Array  # (levels, columns)
+    factor: Callable[[Points], Array] | None = None
+
+    def __call__(self, points: Points) -> Array:
+        values = self.table[self.codes(points)]
+        return values if self.factor is None else values * self.factor(points)[:, None]
+
+    def count(self, points: Points, count: Array) -> Array:
+        return RowMap.of(self.codes(points), len(self.table)).total(count)
 
 
 @dataclass(frozen=True)
@@ -31,7 +49,11 @@ class Flat(Term):
         centred: bool,
     ) -> Flat:
         """The unit is a typical contrast: an indicator's step, or a number's standard deviation."""
-        values = read(points)
+        if isinstance(read, Levels) and read.factor is None:
+            count = read.count(points, count)
+            values, count = read.table[count > 0], count[count > 0]
+        else:
+            values, count = read(points), np.ascontiguousarray(count)
         mean, unit = count @ values / count.sum(), np.ones(values.shape[1])
         for j, column in enumerate(values.T):
             low, high = column.min(), column.max()
@@ -51,18 +73,31 @@ class Flat(Term):
     def recipes(self) -> list[Recipe]:
         return [Recipe.free(self.label, np.eye(len(self.unit)))]
 
-    def place(self, points: Points, count: Array) -> Placed:
-        return Placed(RowMap(None, self.columns(points), len(self.unit)), None)
+    def value(self, points: Points, coef: Array) -> Array:
+        if not isinstance(read := self.read, Levels):
+            return super().value(points, coef)
+        values = ((read.table - self.centre) / self.unit @ coef)[read.codes(points)]
+        return values if read.factor is None else values * read.factor(points)
+
+    def tally(self, batch: Batch) -> Array:
+        rows = batch.rows
+        if isinstance(self.read, Levels):
+            return self.read.count(rows.points, rows.count)
+        return np.ascontiguousarray(rows.count) @ self.columns(rows.points)
+
+    def cells(self, tally: Array) -> Cells:
+        if isinstance(self.read, Levels):
+            return Cells(tally, self.read.codes, self.read.factor)
+        return Cells(tally, None, self.columns)
+
+    def basis(self, cells: Cells, which: Array | slice) -> Array:
+        if isinstance(self.read, Levels):
+            return (self.read.table[which] - self.centre) / self.unit
+        return np.eye(cells.size)[which]
 
 
-def ones(points: Points) -> Array:
-    return np.ones((len(points), 1))
+def _first(points: Points) -> Array:
+    return constant(0, len(points))
 
 
-class _Intercept(Flat):
-    def place(self, points: Points, count: Array) -> Placed:
-        """One cell, which takes no memory."""
-        return Placed(RowMap(constant(0, len(points)), constant(1.0, len(points)), 1), None)
-
-
-INTERCEPT = _Intercept("Intercept", ones, np.zeros(1), np.ones(1))
+INTERCEPT = Flat("Intercept", Levels(_first, np.ones((1, 1))), np.zeros(1), np.ones(1))

@@ -14,6 +14,7 @@ from ..records import Points
 from ..windows.margins import frequencies, modes
 from .base import Recipe
 from .detail import waves_needed
+from .flat import Flat, Levels
 from .smooth import Domain, Smooth
 
 _MODES = 26  # for each group, shared among the covariates
@@ -24,16 +25,11 @@ _OWN_STRENGTHS = 20  # groups, up to which each may be shrunk by a strength of i
 _KEPT = (0.5, 2.5)
 
 
-@dataclass(frozen=True)
-class GroupLevels:
+def group_levels(label: str, domain: Domain, points: Points, count: Array, centred: bool) -> Flat:
     """Columns for a level of each group's own, beside the intercept."""
-
-    domain: Domain
-
-    def __call__(self, points: Points) -> Array:
-        domain = self.domain
-        indicators = domain.view(points).group[:, None] == np.arange(1, domain.groups)
-        return indicators * domain.multiplier(points)[:, None]
+    factor = None if domain.factor is None else domain.multiplier
+    levels = Levels(domain.group, np.eye(domain.groups)[:, 1:], factor)
+    return Flat.of(label, levels, points, count, centred)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,14 +67,13 @@ class GroupCurves(Smooth):
         ]
         return np.hstack([np.ones((len(x), int(self.departure))), *shapes])
 
-    def basis(self, sites: Points) -> Array:
+    def at_sites(self, sites: Points) -> Array:
         products = self._coding[sites.group][:, :, None] * self._shapes(sites.x)[:, None, :]
         return products.reshape(len(sites), -1)
 
-    def value(self, points: Points, coef: Array) -> Array:
-        own, table = self.domain.view(points), self._coding @ coef.reshape(len(self._coding.T), -1)
-        values = np.einsum("ij,ij->i", self._shapes(own.x), table[own.group])
-        return values * self.domain.multiplier(points)
+    def combined(self, sites: Points, coef: Array) -> Array:
+        table = self._coding @ coef.reshape(len(self._coding.T), -1)
+        return np.einsum("ij,ij->i", self._shapes(sites.x), table[sites.group])
 
     def recipes(self) -> list[Recipe]:
         axes, waves, curves = self.domain.axes, self._waves, self._coding.shape[1]

@@ -5,20 +5,24 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array, constant
+from ..arrays import Array, chunks, constant
+from ..batches import Batch
 from ..records import Points
 from ..windows.axes import Axes, Axis, wrap
-from ..windows.bins import edges_of, locate
+from ..windows.bins import edges_of
 from ..windows.margins import extended, fading
-from .base import Placed, RowMap, Term
+from .base import Term
+from .cells import Cells
+from .placing import Bins, Distinct
 
 # Along each covariate, by their number: up to this many distinct values each is its own cell.
 EXACT = {1: 2048, 2: 40_000}
-# Beyond it, a row takes its bin's mean x. That leaves noise but, to first order, no bias.
-BINS = {1: 1024, 2: 200}
+# Beyond it there are so many bins, times a term's `fineness`.
+BINS = {1: 1024, 2: 100}
 
 
 @dataclass(frozen=True)
@@ -35,11 +39,14 @@ class Domain:
 
     def view(self, points: Points) -> Points:
         """The term's own covariates, within one cycle, and its own groups."""
-        whole = self.covariates == tuple(range(points.x.shape[1]))
-        x = points.x if whole else points.x[:, self.covariates]
+        first, size = self.covariates[0], len(self.covariates)
+        together = self.covariates == tuple(range(first, first + size))  # so nothing is copied
+        x = points.x[:, first : first + size] if together else points.x[:, self.covariates]
         x = wrap(x, [axis.period for axis in self.axes])
-        grouped = self.groups > 1
-        return Points.of(x, points.group // self.stride % self.groups if grouped else None)
+        return Points.of(x, self.group(points) if self.groups > 1 else None)
+
+    def group(self, points: Points) -> Array:
+        return points.group // self.stride % self.groups
 
     def multiplier(self, points: Points) -> Array:
         if self.factor is None:
@@ -60,11 +67,31 @@ class Smooth(Term):
     departure: bool = False  # from a named start, to which it gives way outside the data
     optional: bool = True
     pooled: bool = False  # the rows are bins already, and are not binned again
-    exact: bool = False  # they are not binned, however many they are
+    rows: float = 0  # how many there are to bin; with 0, none are binned
+    fineness: float = 1.0
     cuts: tuple[float, ...] = ()  # further edges between bins, where there is fine detail
 
     @abstractmethod
-    def basis(self, sites: Points) -> Array: ...
+    def at_sites(self, sites: Points) -> Array:
+        """Its columns, at points as it sees them."""
+
+    def basis(self, cells: Cells, which: Array | slice) -> Array:
+        assert cells.sites is not None
+        return self.at_sites(cells.sites.take(which))
+
+    def combined(self, sites: Points, coef: Array) -> Array:
+        """`at_sites` times the coefficients."""
+        parts = chunks(len(sites), len(coef))
+        return np.concatenate([self.at_sites(sites.take(part)) @ coef for part in parts])
+
+    def summed(self, sites: Points, weight: Array) -> Array:
+        """The weights times `at_sites`."""
+        parts = chunks(len(sites), 2 * self.at_sites(sites.take(slice(1))).size)
+        return np.sum([weight[part] @ self.at_sites(sites.take(part)) for part in parts], axis=0)
+
+    def value(self, points: Points, coef: Array) -> Array:
+        values = self.combined(self.domain.view(points), coef)
+        return values if self.domain.factor is None else values * self.domain.multiplier(points)
 
     def finer(self, sites: Points, score: Array, information: Array, scale: float) -> Smooth:
         """The term with a richer basis, if the cells' residual `score` asks for one."""
@@ -78,35 +105,56 @@ class Smooth(Term):
         return (fading if self.departure else extended)(axis, basis, x)
 
     def columns(self, points: Points) -> Array:
-        values = self.basis(self.domain.view(points))
+        values = self.at_sites(self.domain.view(points))
         if self.domain.factor is not None:
             values *= self.domain.multiplier(points)[:, None]
         return values
 
-    def edges(self, rows: int) -> list[Array] | None:
+    @cached_property
+    def edges(self) -> list[Array] | None:
         """The bins along each covariate, or None where every distinct place is a cell."""
         axes, groups = self.domain.axes, self.domain.groups
-        distinct = min(rows, groups * np.prod([float(axis.distinct) for axis in axes]))
-        if self.pooled or self.exact or distinct <= EXACT.get(len(axes), np.inf) * min(groups, 4):
+        distinct = min(self.rows, groups * np.prod([float(axis.distinct) for axis in axes]))
+        if self.pooled or distinct <= EXACT.get(len(axes), np.inf) * min(groups, 4):
             return None
-        bins = max(int(BINS[len(axes)] / max(groups / 4, 1) ** (1 / len(axes))), 64)
-        return [np.union1d(edges_of(axis, bins), self.cuts) for axis in axes]
+        bins = BINS[len(axes)] * self.fineness / max(groups / 4, 1) ** (1 / len(axes))
+        return [np.union1d(edges_of(axis, max(int(bins), 64)), self.cuts) for axis in axes]
 
-    def place(self, points: Points, count: Array) -> Placed:
-        """Cells are in the order of group, then x."""
-        own, factor = self.domain.view(points), self.domain.multiplier(points)
-        if (edges := self.edges(len(own))) is None:
-            order = np.lexsort([*own.x.T[::-1], own.group])
-            keys = np.c_[own.group, own.x][order]
-            fresh = np.r_[True, (keys[1:] != keys[:-1]).any(axis=1)]
-            cell = np.empty(len(order), dtype=np.intp)
-            cell[order] = np.cumsum(fresh) - 1
-            return Placed(RowMap.of(cell, int(fresh.sum()), factor), own.take(order[fresh]))
-        cell, size = own.group, 1
-        for marks, x in zip(edges, own.x.T):
-            cell, size = cell * len(marks) + locate(marks, x), size * len(marks)
-        totals = np.bincount(cell, count)
-        used = np.flatnonzero(totals)
-        x = np.column_stack([np.bincount(cell, count * x)[used] for x in own.x.T])
-        sites = Points.of(x / totals[used, None], used // size)
-        return Placed(RowMap.of((np.cumsum(totals > 0) - 1)[cell], len(used), factor), sites)
+    @cached_property
+    def _bins(self) -> Bins | None:
+        """Where the axes list their few values, a bin for each saves sorting the rows."""
+        axes, edges = self.domain.axes, self.edges
+        listed = len(axes) <= 2 and all(axis.distinct == len(axis.values) for axis in axes)
+        if edges is None and listed and not self.pooled:
+            size = self.domain.groups * np.prod([axis.distinct for axis in axes])
+            edges = [axis.values for axis in axes] if 2 * size < self.rows else None
+        return None if edges is None else Bins(edges, self.domain.groups)
+
+    def tally(self, batch: Batch) -> Array | Distinct:
+        own, count = self.domain.view(batch.rows.points), batch.rows.count
+        if self._bins is None:
+            return Distinct.of(np.c_[own.group, own.x], count)
+        return self._bins.tally(own, count)
+
+    def cells(self, tally: Array | Distinct) -> Cells:
+        """They are in the order of group, then x."""
+        domain, bins = self.domain, self._bins
+        factor = None if domain.factor is None else domain.multiplier
+        if isinstance(tally, Distinct):
+            return Cells(tally.count, _Index(domain, tally.index), factor, tally.sites)
+        assert bins is not None
+        used, count, sites, spread = bins.occupied(tally)
+        number = None if len(used) == len(tally) else np.cumsum(tally[:, 0] > 0) - 1
+        index = _Index(domain, bins.index, number)
+        return Cells(count, index, factor, sites, spread if spread.any() else None)
+
+
+@dataclass(frozen=True)
+class _Index:
+    domain: Domain
+    find: Callable[[Points], Array]
+    number: Array | None = None  # each bin's cell, where some are empty
+
+    def __call__(self, points: Points) -> Array:
+        found = self.find(self.domain.view(points))
+        return found if self.number is None else self.number.take(found)

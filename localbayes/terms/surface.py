@@ -72,7 +72,7 @@ class Surface(Smooth):
         ]
         return [*simple, *(a[0] * b[0] for a, b in combinations(simple, 2))]
 
-    def basis(self, sites: Points) -> Array:
+    def at_sites(self, sites: Points) -> Array:
         products = np.ones((len(self.index), len(sites)))
         for j, index in enumerate(self.index.T):
             values = self._modes(j, int(index.max()), sites.x).T.copy()
@@ -80,10 +80,10 @@ class Surface(Smooth):
                 products[row] *= values[index[row] - 1]
         return np.ascontiguousarray(np.vstack([products, *self._simple(sites.x)]).T)
 
-    def value(self, points: Points, coef: Array) -> Array:
+    def combined(self, sites: Points, coef: Array) -> Array:
         if self.index.shape[1] > 2:
-            return super().value(points, coef)
-        table, x = np.zeros(self.index.max(axis=0) + 1), self.domain.view(points).x
+            return super().combined(sites, coef)
+        table, x = np.zeros(self.index.max(axis=0) + 1), sites.x
         table[tuple(self.index.T)] = coef[: len(self.index)]
         values = np.empty(len(x))
         for part in chunks(len(x), 8 * max(table.shape)):
@@ -91,7 +91,7 @@ class Surface(Smooth):
             across = table[0] + first @ table[1:]
             values[part] = across[:, 0] + np.einsum("ij,ij->i", across[:, 1:], second)
             values[part] += coef[len(self.index) :] @ np.vstack(self._simple(x[part]))
-        return values * self.domain.multiplier(points)
+        return values
 
     def recipes(self) -> list[Recipe]:
         axes, index = self.domain.axes, self.index

@@ -84,7 +84,7 @@ class Grid:
 
     def place(self, points: Points) -> tuple[Array, list[Array]]:
         """Each row's bin, and its offsets from the bin's corner."""
-        cell, offsets = points.group, []
+        cell, offsets = (points if self.groups > 1 else points.pooled()).group, []
         for j, edges in enumerate(self.edges):
             x = points.x[:, j]
             found = locate(edges, x)

@@ -112,11 +112,12 @@ DASK = pytest.mark.xdist_group("dask")
         ("gaussian", "local(x, h=0.2) + start(poly(x, 2))", {}),
         ("poisson", "local(x)", {"exposure": "people"}),
         ("binomial", "local(x)", {}),
+        ("poisson", "local(x) + local(u) + g", {}),
     ],
 )
 def test_dask_agrees_with_memory(client, family, terms, options):
     data = (
-        BIG.drop(columns=["g", "time", "event", "z"])
+        BIG.drop(columns=["time", "event", "z"])
         .assign(people=2.0, x=BIG["x"].mask(BIG.index < 7))
         .sort_values("x", ignore_index=True)
     )
@@ -139,8 +140,8 @@ def test_dask_agrees_with_memory(client, family, terms, options):
     ("family", "terms", "name"),
     [
         ("cox", "local(x)", "cox"),
-        ("gaussian", "local(x, by=g)", "by="),
-        ("gaussian", "local(x) + z", "global terms"),
+        ("student", "local(x)", "student"),
+        ("gaussian", "local(x) + (1 | g)", "random effects"),
         ("gaussian", "local(x, u, z)", "more than two"),
         ("gaussian", "local(scale(x))", "scale"),
     ],

@@ -40,6 +40,11 @@ def rows(formula, data=DATA, **options):
     return lbr.Model.from_formula(formula, data, **options)._intake.table.rows
 
 
+def term_columns(formula, data=DATA):
+    model = lbr.Model.from_formula(formula, data)
+    return model._job.globals.columns()(model._pool.rows.points)
+
+
 def term_names(formula, data=DATA):
     return list(lbr.Model.from_formula(formula, data)._intake.design.terms.names)
 

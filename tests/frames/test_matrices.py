@@ -7,7 +7,7 @@ import pytest
 
 import localbayes as lbr
 
-from .common import DATA, refused, rows, same, term_names
+from .common import DATA, refused, rows, same, term_columns, term_names
 
 
 @pytest.mark.parametrize(
@@ -27,16 +27,14 @@ from .common import DATA, refused, rows, same, term_names
 def test_columns_are_formulaic_s(terms):
     expected = formulaic.model_matrix(terms, DATA.astype({"g": object})).iloc[:, 1:]
     assert term_names(f"y ~ local(x) + {terms}") == list(expected.columns)
-    same(rows(f"y ~ local(x) + {terms}").points.terms, expected.to_numpy())
+    same(term_columns(f"y ~ local(x) + {terms}"), expected.to_numpy())
 
 
 @pytest.mark.parametrize("term", ["g", "C(g)"])
 def test_any_label_has_its_column(term):
     data = DATA.assign(g=DATA["g"].map({"p": "A", "q": "__other__", "r": "_v0_"}))
     assert term_names(f"y ~ local(x) + {term}", data) == [f"{term}[T.__other__]", f"{term}[T._v0_]"]
-    same(
-        rows(f"y ~ local(x) + {term}", data).points.terms, np.c_[DATA["g"] == "q", DATA["g"] == "r"]
-    )
+    same(term_columns(f"y ~ local(x) + {term}", data), np.c_[DATA["g"] == "q", DATA["g"] == "r"])
 
 
 def test_intervals_are_levels():

@@ -1,0 +1,96 @@
+"""Finding a smooth term's cells from batches of rows: each distinct place, or bins."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, is_constant
+from ..records import Points
+from ..windows.bins import locate
+
+
+def _numbered(keys: Array) -> tuple[Array, Array]:
+    """Each row's number among the distinct ones, in sorted order; and one row for each of those."""
+    order = np.lexsort(keys.T[::-1])
+    ordered = keys[order]
+    fresh = np.r_[True, (ordered[1:] != ordered[:-1]).any(axis=1)]
+    number = np.empty(len(order), dtype=np.intp)
+    number[order] = np.cumsum(fresh) - 1
+    return number, order[fresh]
+
+
+@dataclass(frozen=True)
+class Distinct:
+    """The places that some rows have, in the order of group and then x."""
+
+    keys: Array
+    count: Array
+    number: Array  # of each of those rows
+
+    @classmethod
+    def of(cls, keys: Array, count: Array) -> Distinct:
+        number, first = _numbered(keys)
+        return cls(keys[first], np.bincount(number, count), number)
+
+    def __add__(self, other: Distinct) -> Distinct:
+        return Distinct.of(np.r_[self.keys, other.keys], np.r_[self.count, other.count])
+
+    @property
+    def sites(self) -> Points:
+        return Points.of(self.keys[:, 1:], self.keys[:, 0].astype(np.intp))
+
+    def index(self, view: Points) -> Array:
+        if self.keys.shape[1] == 2 and self.keys[0, 0] == self.keys[-1, 0]:
+            return locate(self.keys[:, 1], view.x[:, 0])
+        return _numbered(np.r_[self.keys, np.c_[view.group, view.x]])[0][len(self.keys) :]
+
+
+class Occupied(NamedTuple):
+    used: Array  # of the bins
+    rows: Array
+    sites: Points
+    spread: Array
+
+
+@dataclass(frozen=True)
+class Bins:
+    edges: list[Array]  # the lower ones, along each covariate
+    groups: int
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.groups, *map(len, self.edges))
+
+    def _located(self, view: Points) -> tuple[Array, list[Array]]:
+        cell, each = view.group, [locate(edges, x) for edges, x in zip(self.edges, view.x.T)]
+        for edges, found in zip(self.edges, each):
+            cell = found if is_constant(cell, 0) else cell * len(edges) + found
+        return cell, each
+
+    def index(self, view: Points) -> Array:
+        return self._located(view)[0]
+
+    def tally(self, view: Points, count: Array) -> Array:
+        """For each bin its rows, then their first two moments round its corner."""
+        (cell, each), size = self._located(view), math.prod(self.shape)
+        plain = is_constant(count, 1)
+        sums = [np.bincount(cell, None if plain else count, size)]
+        for edges, found, x in zip(self.edges, each, view.x.T):
+            apart = x - edges.take(found)
+            first = apart if plain else count * apart
+            sums += [np.bincount(cell, first, size), np.bincount(cell, first * apart, size)]
+        return np.column_stack(sums)
+
+    def occupied(self, tally: Array) -> Occupied:
+        """A bin's site is the mean of its rows."""
+        used = np.flatnonzero(tally[:, 0])
+        count, (group, *found) = tally[used, 0], np.unravel_index(used, self.shape)
+        mean, square = (tally[used, k::2] / count[:, None] for k in (1, 2))
+        variance = square - mean**2
+        variance[variance < 1e-10 * square] = 0  # only rounding is left
+        corners = np.column_stack([edges[k] for edges, k in zip(self.edges, found)])
+        return Occupied(used, count, Points.of(corners + mean, group), np.sqrt(variance))
