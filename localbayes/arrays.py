@@ -10,6 +10,7 @@ from scipy.linalg.lapack import dpotrf, dtrtri
 
 Array: TypeAlias = NDArray[Any]
 BLOCK = 1 << 20  # elements in the largest temporary array of a loop over blocks
+_LARGE = 100  # columns, below which a product is cheaper than a look at its structure
 
 
 def constant(value: float, size: int) -> Array:
@@ -102,6 +103,36 @@ def scaled_root(covariance: Array) -> Array:
     """R with R'R the covariance, accurate even where the variances span many magnitudes."""
     scale = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
     return square_root(covariance / np.outer(scale, scale)) * scale
+
+
+def _picked(transform: Array) -> tuple[Array, Array] | None:
+    """Each column's one row and its value, if a large matrix only picks and scales."""
+    size = transform.shape[1]
+    if (
+        size < _LARGE
+        or np.count_nonzero(transform[:, -1]) > 1
+        or np.count_nonzero(transform) > size
+    ):
+        return None
+    rows = (transform != 0).argmax(axis=0)
+    values = transform[rows, np.arange(size)]
+    return (rows, values) if values.all() and len(np.unique(rows)) == size else None
+
+
+def after(matrix: Array, transform: Array) -> Array:
+    """matrix @ transform, which is far cheaper where that only picks and scales."""
+    if (picked := _picked(transform)) is None:
+        return matrix @ transform
+    return matrix.take(picked[0], axis=-1) * picked[1]
+
+
+def before(transform: Array, matrix: Array) -> Array:
+    """transform @ matrix, likewise."""
+    if (picked := _picked(transform)) is None:
+        return transform @ matrix
+    result = np.zeros((len(transform), matrix.shape[1]))
+    result[picked[0]] = matrix * picked[1][:, None]
+    return result
 
 
 def row_forms(rows: Array, matrix: Array) -> Array:

@@ -131,7 +131,7 @@ class Automatic:
         means = []
         for laid in (self.state.layout.laid[j] for j in self.blocks(GLOBALS)):
             assert isinstance(laid.term, Flat)
-            mean = laid.after(laid.cells.count[None])[0] / self.state.normal.n
+            mean = laid.basis.after(laid.cells.count[None])[0] / self.state.normal.n
             means.append(laid.term.centre + laid.term.unit * mean)
         return np.concatenate(means)
 
@@ -361,7 +361,7 @@ def _fit(job: Job, pool: Pool, starts: GroupStarts | None, bins: Pool | None) ->
         pooled = None if bins is None else bins.pooled()
         rows = pool.some if pooled is None else pooled.sample.as_rows()
         if settled is None:
-            terms, kept = assemble(job, pool, rows, starts, pooled is not None)
+            terms, kept = assemble(job, pool, rows, starts, pooled and pooled.grid)
             first = job.family.pilot or job.family
             known = Level(first.likelihood(rows).level()) if starts is None else starts.values
         assert known is not None

@@ -15,6 +15,7 @@ from ..joint.serial import Serial
 from ..joint.state import State
 from ..joint.visits import Linearised
 from ..terms.base import Term
+from ..terms.curve import SmoothCurve
 from ..terms.shapes import JUMP
 from ..terms.smooth import Smooth
 from ..terms.surface import Surface
@@ -26,7 +27,10 @@ PIECES = 32  # into which a bin is cut
 _CLEAR = 5.5  # standard errors: rare by chance among a hundred thousand pieces
 _HIDING = 50  # rows in a bin, below which nothing can hide in it
 _MOST_BINS = 16  # to cut on suspicion
-_PER_MODE = 4  # bins for each half-wave of a surface, below which they are doubled
+# A surface gets finer cells if it has fewer than this for each degree of freedom, or along a
+# covariate for each half-wave of its basis.
+_PER_DF, _PER_MODE = 25, 2
+_PER_INTERVAL = 4  # the same for a curve that began with fewer bins than usual
 _ACROSS = 4  # bins that a repair's location interval, or its reach, must span to be resolved
 
 
@@ -125,14 +129,18 @@ def _crowded(laid: Laid, edges: Array, bins: Array) -> Array:
     return bins[rows[bins] > np.bincount(own, minlength=len(edges))[bins]]
 
 
-def _too_coarse(term: Surface, repairs: list[Repair]) -> bool:
-    """Has a surface waves or bumps that its bins barely resolve?"""
-    if term.edges is None or term.fineness > 1:
+def _too_coarse(laid: Laid, df: float, repairs: list[Repair]) -> bool:
+    """Has a term waves, or a surface bumps, that its bins barely resolve?"""
+    term = laid.term
+    if isinstance(term, SmoothCurve) and term.edges is not None and term.fineness < 1:
+        return _PER_INTERVAL * term.intervals > len(term.edges[0])
+    if not isinstance(term, Surface) or term.edges is None or term.fineness > 1:
         return False
     bins = np.array([len(edges) for edges in term.edges])
-    coarse = bins < [axis.distinct for axis in term.domain.axes]
     narrow = any(r.probability > 0.5 and r.shapes.reach[0] * bins.max() < _ACROSS for r in repairs)
-    return bool((coarse & (narrow | (_PER_MODE * term.index.max(axis=0) > bins))).any())
+    fine = narrow or df * _PER_DF > laid.cells.size
+    coarse = bins < [axis.distinct for axis in term.domain.axes]
+    return bool((coarse & (fine | (_PER_MODE * term.index.max(axis=0) > bins))).any())
 
 
 def refined(state: State, bins: Pool | None, first: bool) -> tuple[list[Term], Pool | None] | None:
@@ -145,8 +153,9 @@ def refined(state: State, bins: Pool | None, first: bool) -> tuple[list[Term], P
     curves, hiding = dict[int, tuple[Smooth, Array, list[Array]]](), dict[int, Smooth]()
     for j, laid in enumerate(state.layout.laid):
         term, repairs = laid.term, [r for r in state.repairs if r.track.term == j]
-        if isinstance(term, Surface) and _too_coarse(term, repairs):
-            terms[j], changed = replace(term, fineness=2), True
+        if isinstance(term, Smooth) and _too_coarse(laid, state.solved.learnt[j], repairs):
+            terms[j], changed = replace(term, fineness=len(term.domain.axes), pooled_in=None), True
+            continue
         if not isinstance(term, Smooth) or len(term.domain.axes) > 1:
             continue
         own, domain = term.edges if grid is None else grid.edges, term.domain

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,21 +19,22 @@ from ..terms.groups import GroupCurves, group_levels
 from ..terms.products import GlobalColumns
 from ..terms.smooth import Smooth
 from ..terms.surface import Surface
+from ..windows.bins import Grid
 from .plan import Job
 from .pool import Pool
 from .starts import GroupStarts
 
 START, GLOBALS = "(start)", "(globals)"  # labels that no term of a formula can have
 _WHOLE_SERIES = 20_000  # rows
-# Beyond so many rows, three or more curves have half the bins: their two-way tables grow as the
+# Beyond so many rows, three or more curves have fewer bins: their two-way tables grow as the
 # square of those, and there are rows enough to show where a bin has to be cut.
-_LONG = 200_000
+_LONG, _FEWER = 200_000, 0.375
 _FEW = 5000  # rows that often show that no global column repeats another
 _ALIKE = 0.99  # the share of one smooth's line that another's columns must explain, for a note
 
 
 def _smooths(
-    job: Job, pool: Pool, rows: Rows, pooled: bool, separate: bool
+    job: Job, pool: Pool, rows: Rows, grid: Grid | None, separate: bool
 ) -> tuple[list[Term], list[Smooth]]:
     """The groups' levels, and the smooth terms. `separate` groups have a start each."""
     levels, smooths, n = list[Term](), dict[object, Smooth](), pool.n
@@ -41,11 +42,17 @@ def _smooths(
     size = pool.n if pool.rows is None else len(rows.y)
     # Serial errors are judged by the steps between rows, which bins would turn into stairs.
     whole = job.serial and not job.groupings and size <= _WHOLE_SERIES
-    halved = len(job.plans) > 2 and size > _LONG and not job.serial
+    crowded = len(job.plans) > 2 and size > _LONG and not job.serial
     for plan in sorted(job.plans, key=lambda plan: (len(plan.domain.axes), plan.domain.groups)):
         domain = plan.domain
-        options = {"label": plan.label, "pooled": pooled, "rows": 0 if whole else size}
-        options["fineness"] = 0.5 if halved and len(domain.axes) == 1 else 1
+        options: dict[str, Any] = {
+            "label": plan.label,
+            "pooled": grid is not None,
+            "rows": 0 if whole else size,
+        }
+        options["fineness"] = _FEWER if crowded and len(domain.axes) == 1 else 1
+        if grid is not None and len(grid.edges) == len(grid.sloped) == 2:
+            options["pooled_in"] = grid.edges  # a quarter as many cells as sites
         if not separate:
             kind = SmoothCurve if len(domain.axes) == 1 else Surface
             optional = departure or len(job.plans) > 1
@@ -81,7 +88,7 @@ def kept_globals(job: Job, pool: Pool, rows: Rows, starts: GroupStarts | None) -
     As in R, a later column gives way to earlier ones. A whole term that does so is an error.
     """
     few, every = Batch(rows.take(evenly(len(rows.y), _FEW))), job.globals.columns()
-    levels, smooths = _smooths(job, pool, few.rows, False, False)
+    levels, smooths = _smooths(job, pool, few.rows, None, False)
     # Groups' tilts round a common curve are shrunk, so a global term may stand beside them.
     others = [*levels, *(term for term in smooths if not isinstance(term, GroupCurves))]
     products = partial(_products, others, starts, every, every(few.rows.points).mean(axis=0))
@@ -110,7 +117,7 @@ def _by_level(columns: GlobalColumns) -> GlobalColumns | Levels:
 
 
 def assemble(
-    job: Job, pool: Pool, rows: Rows, starts: GroupStarts | None, pooled: bool
+    job: Job, pool: Pool, rows: Rows, starts: GroupStarts | None, grid: Grid | None
 ) -> Assembly:
     """Flat terms come first, so that the smooth ones leave out what those already hold."""
     points, count = rows.points, rows.count
@@ -119,7 +126,7 @@ def assemble(
         flat.append(INTERCEPT)
     if starts is not None and starts.size:
         flat.append(Flat.of(START, starts.gradient, points, count, centred=False))
-    levels, smooths = _smooths(job, pool, rows, pooled, starts is not None and starts.separate)
+    levels, smooths = _smooths(job, pool, rows, grid, starts is not None and starts.separate)
     kept = np.zeros(0, dtype=int)
     if job.globals.names:
         kept = kept_globals(job, pool, rows, starts)

@@ -8,15 +8,16 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit
 
-from ..arrays import Array, softmin, whitening
+from ..arrays import Array, after, before, softmin, whitening
 from ..terms.base import Recipe
 from .layout import Normal
-from .strengths import UPDATES, Solution, solve
+from .strengths import LARGE, UPDATES, Solution, solve
 
 TEMPERATURE = 9.0  # the Bayesian value is 2; averaging more widely lowers the error
 # Priors for simple curves, as multiples of log(1 + df) on the scale of the criterion: among a
@@ -62,18 +63,35 @@ class Solved(NamedTuple):
 def solve_jointly(normal: Normal, penalties: Sequence[Penalty]) -> Solved:
     rows = np.cumsum([0, *(len(p.transform) for p in penalties)])
     ends = np.cumsum([0, *(len(p.precision) for p in penalties)])
-    transform = np.zeros((rows[-1], ends[-1]))
-    for j, penalty in enumerate(penalties):
-        transform[rows[j] : rows[j + 1], ends[j] : ends[j + 1]] = penalty.transform
-    precision, moment = np.concatenate([p.precision for p in penalties]), normal.moment @ transform
-    root = whitening(transform.T @ normal.gram @ transform + np.diag(precision))
+    blocks = [
+        (slice(*rows[j : j + 2]), slice(*ends[j : j + 2]), penalty.transform)
+        for j, penalty in enumerate(penalties)
+        if len(penalty.precision)
+    ]
+    precision, half = (
+        np.concatenate([p.precision for p in penalties]),
+        np.empty((rows[-1], ends[-1])),
+    )
+    system, moment = np.diag(precision), np.empty(ends[-1])
+    for own, new, transform in blocks:
+        half[:, new], moment[new] = (
+            after(normal.gram[:, own], transform),
+            normal.moment[own] @ transform,
+        )
+    for own, new, transform in blocks:
+        system[:, new] += after(half[own].T, transform)
+    root = whitening(system)
     coef = root @ (moment @ root)
     owner, count = np.repeat(np.arange(len(penalties)), np.diff(ends)), len(penalties)
     learnt = np.maximum(1 - precision * np.einsum("ij,ij->i", root, root), 0)
     cost = np.bincount(owner, precision * coef**2, count)
+    whole = np.zeros(rows[-1]), np.zeros((rows[-1], ends[-1]))
+    for own, new, transform in blocks:  # the root is upper-triangular
+        whole[0][own] = transform @ coef[new]
+        whole[1][own, new.start :] = before(transform, root[new, new.start :])
     return Solved(
-        coef=transform @ coef,
-        root=transform @ root,
+        coef=whole[0],
+        root=whole[1],
         rss=float(normal.total - coef @ moment - cost.sum()),
         learnt=np.bincount(owner, learnt, count),
         cost=cost,
@@ -112,6 +130,11 @@ def blend(gram: Array, roots: Sequence[Array], weight: Array) -> Penalty:
     return Penalty(root @ vectors, np.clip(1 - learnt, 1e-14, 1))
 
 
+def _as_it_is(solutions: Sequence[Solution]) -> bool:
+    """A lone candidate is its own prior. To rotate a large one would cost more than it saves."""
+    return len(solutions) == 1 and solutions[0].root.shape[1] > LARGE
+
+
 @dataclass(frozen=True)
 class Average:
     """One term's candidates and their weights."""
@@ -129,9 +152,11 @@ class Average:
             return self.penalty
         return blend(self.gram, [s.root for s in self.solutions], self.wary)
 
-    @property
+    @cached_property
     def seen(self) -> Penalty:
         """The penalty as far as it matters to other terms, which is much smaller."""
+        if _as_it_is(self.solutions):
+            return self.penalty
         keep = self.penalty.precision < 1 - _UNSEEN
         return Penalty(self.penalty.transform[:, keep], self.penalty.precision[keep])
 
@@ -143,7 +168,7 @@ class Average:
 
 def _criterion(normal: Normal, solutions: list[Solution]) -> Array:
     """AICc, or AIC at a known dispersion."""
-    rss, df, tuned = (np.array(field) for field in list(zip(*solutions))[2:])
+    rss, df, tuned = (np.array(field) for field in list(zip(*solutions))[2:5])
     if normal.dispersion is None:
         df = (normal.n + 1) * (df + 2) / np.maximum(normal.n - df - 2, 0.05)
     return normal.misfit(rss) + 2 * (df + tuned)
@@ -171,5 +196,8 @@ def average(
     values = _criterion(normal, solutions)
     size = np.log1p([solution.df for solution in solutions])
     weight, wary = _weights(values, size, optional), _weights(values, 0 * size, optional)
-    penalty = blend(normal.gram, [solution.root for solution in solutions], weight)
+    if _as_it_is(solutions):
+        penalty = Penalty(recipes[0].transform, np.asarray(solutions[0].precision))
+    else:
+        penalty = blend(normal.gram, [solution.root for solution in solutions], weight)
     return Average(names, solutions, weight, wary, normal.gram, penalty)

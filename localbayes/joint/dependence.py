@@ -9,11 +9,11 @@ from scipy.linalg import block_diag
 from scipy.optimize import minimize_scalar
 
 from ..arrays import Array, log_sum, softmin, whitening
+from ..terms.bases import dense
 from ..terms.smooth import Smooth
 from .averaging import Penalty, solve_jointly
 from .state import State
 from .strengths import Ladder, split
-from .tables import dense
 from .working import coupled
 
 _LIMIT = 0.999  # of |phi|: nearer 1, the errors cannot be told from the level

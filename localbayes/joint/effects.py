@@ -17,9 +17,10 @@ from scipy.sparse.linalg import splu
 
 from ..arrays import Array
 from ..records import Points
+from ..terms.bases import Matrix
 from ..terms.cells import RowMap
 from ..terms.random import Grouping, effect_columns
-from .tables import Matrix, Precision, as_matrix
+from .tables import Precision, as_matrix
 
 
 class EffectTables(NamedTuple):

@@ -9,11 +9,13 @@ from functools import partial
 import numpy as np
 
 from ..arrays import Array
+from ..terms.bases import Matrix
 from ..terms.shapes import JUMP, Shapes, Track
 from .averaging import Penalty
+from .cross import Cross
 from .layout import Layout, Normal
 from .predictor import Inside
-from .tables import Coupling, Matrix, Tables
+from .tables import Coupling, Tables
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +89,7 @@ class Equations:
             self._made["inside", repair] = Inside.of(own, own(cells.sites), cells)
         return self._made["inside", repair]
 
-    def _with_terms(self, j: int) -> Array:
+    def _with_terms(self, j: int) -> Cross:
         if j not in self._made:
             self._made[j] = self.layout.cross(self.tables, j)
         return self._made[j]
@@ -97,11 +99,11 @@ class Equations:
             self._made[j, repair] = self.tables.times(j, repair.track.term, self.values(repair))
         return self._made[j, repair]
 
-    def cross(self, j: int, repairs: Sequence[Repair]) -> Array:
+    def cross(self, j: int, repairs: Sequence[Repair]) -> Cross:
         """(cells, columns) the cross-products of term j's cells with every column."""
         if not repairs:
             return self._with_terms(j)
-        return np.c_[self._with_terms(j), np.array([self._with_repair(j, r) for r in repairs]).T]
+        return self._with_terms(j).beside(np.array([self._with_repair(j, r) for r in repairs]).T)
 
     def extended(self, repairs: Sequence[Repair]) -> Normal:
         """The normal equations with a last column for each repair."""
@@ -112,7 +114,7 @@ class Equations:
         for j in np.unique(terms).tolist():
             own = np.flatnonzero(terms == j)
             values = np.array([self.values(repairs[k]) for k in own.tolist()])
-            gram[size + own] = values @ self.cross(j, repairs)
+            gram[size + own] = self.cross(j, repairs).after(values)
             moment[own] = values @ self.tables.score(j)
             if (tilts := self.tables.tilts.get(j)) is not None:
                 moment[own] += [

@@ -18,12 +18,13 @@ from scipy.sparse import issparse
 
 from ..arrays import Array, log_sum
 from ..terms.base import Recipe
+from ..terms.bases import EVERY, Matrix
 from ..terms.smooth import Smooth
 from .averaging import Penalty, solve_jointly
+from .cross import Cross
 from .equations import Equations, Repair
 from .layout import Normal
 from .strengths import Ladder, split
-from .tables import Matrix
 
 SIZES = np.array([6, 50, 400, 3500, 30_000, np.inf])  # s / w0: from barely visible to obvious
 _STIFFER = 10.0 ** np.arange(-12, 2, 0.5)  # rungs for the plain spline, over its top information
@@ -55,10 +56,11 @@ class Ground:
 
     normal: Normal
     inner: Matrix  # (cells, cells) their precision
-    cross: Array  # (cells, columns)
+    cross: Cross
     score: Array  # (cells,) V^-1 y with the term at its stiffest
     rigid: Array  # (columns, r) the root of the posterior covariance, likewise
-    ladder: Ladder
+    bends: Array  # (columns, k) the ladders' columns
+    pulls: Array  # (k,) and their scores
     gains: Array  # (rungs, k)
     rss: Array  # (rungs,) y'V^-1 y
     charge: Array  # (rungs,) the rest of minus twice the log marginal likelihood
@@ -88,23 +90,25 @@ class Ground:
         gains = np.zeros((len(_STIFFER) + len(_RIVAL), held.shape[1] + rival.shape[1]))
         gains[: len(_STIFFER), : held.shape[1]] = ladders[0].gains(strengths[0])
         gains[len(_STIFFER) :, held.shape[1] :] = ladders[1].gains(strengths[1])
-        ladder = Ladder(*(np.concatenate(field, axis=-1) for field in zip(*ladders)))
+        pulls = np.r_[ladders[0].score, ladders[1].score]
         charge = np.r_[ladders[0].complexity(strengths[0]), ladders[1].complexity(_RIVAL) + tuning]
-        rss = normal.total - stiff.coef @ normal.moment - gains @ ladder.score**2
+        rss = normal.total - stiff.coef @ normal.moment - gains @ pulls**2
         # A repair never makes a rougher spline much more likely.
         rungs = slice(max(np.argmin((normal.misfit(rss) + charge)[: len(_STIFFER)]) - 2, 0), None)
         # Columns that every rung left holds at zero need not be carried along.
-        used = (gains[rungs] * ladder.information).max(axis=0, initial=0) > _HELD_AT_ZERO
-        ladder, gains = Ladder(*(field[..., used] for field in ladder)), gains[:, used]
+        learnt = gains[rungs] * np.r_[ladders[0].information, ladders[1].information]
+        used = learnt.max(axis=0, initial=0) > _HELD_AT_ZERO
+        bends = [one.columns(some) for one, some in zip(ladders, np.split(used, [held.shape[1]]))]
         cross = equations.cross(j, repairs)
         return cls(
             normal=normal,
             inner=equations.inner(j),
             cross=cross,
-            score=equations.tables.score(j) - cross @ stiff.coef,
+            score=equations.tables.score(j) - cross.times(stiff.coef),
             rigid=stiff.root,
-            ladder=ladder,
-            gains=gains[rungs],
+            bends=np.hstack(bends),
+            pulls=pulls[used],
+            gains=gains[rungs][:, used],
             rss=rss[rungs],
             charge=charge[rungs],
             largest=largest,
@@ -120,9 +124,13 @@ class Ground:
 
     @cached_property
     def _loadings(self) -> Array:
-        return np.c_[self.rigid, self.ladder.columns]
+        return np.c_[self.rigid, self.bends]
 
-    def sums(self, windows: Matrix, cells: Array) -> Sums:
+    def loaded(self, cells: Array) -> Array:
+        """For judging more windows than there are `cells`: their cross-products' loadings."""
+        return self.cross.times(self._loadings, cells)
+
+    def sums(self, windows: Matrix, cells: Array, loaded: Array | None = None) -> Sums:
         """For the rows of `windows`, whose columns are some of the term's `cells`."""
         whole = len(cells) == len(self.score) and bool((np.diff(cells) > 0).all())
         if issparse(self.inner) and self.inner.nnz == len(self.score):
@@ -130,14 +138,13 @@ class Ground:
         else:
             inner = self.inner if whole else self.inner[cells][:, cells]
             raw = np.ravel((windows * (windows @ inner)).sum(axis=1))
-        cross = self.cross if whole else self.cross[cells]
-        if windows.shape[0] > len(cells):
-            both = windows @ (cross @ self._loadings)
+        if loaded is None and windows.shape[0] <= len(cells):
+            both = self.cross.after(windows, EVERY if whole else cells) @ self._loadings
         else:
-            both = (windows @ cross) @ self._loadings
+            both = windows @ (self.loaded(cells) if loaded is None else loaded)
         overlap, bends = np.split(both, [self.rigid.shape[1]], axis=1)
         s = (raw - np.einsum("ij,ij->i", overlap, overlap))[:, None] - bends**2 @ self.gains.T
-        t = (windows @ self.score[cells])[:, None] - bends @ (self.gains * self.ladder.score).T
+        t = (windows @ self.score[cells])[:, None] - bends @ (self.gains * self.pulls).T
         # What the rest of the model fits to within rounding error has nothing to say.
         told = s > 1e-7 * raw[:, None]
         return Sums(np.where(told, s, 1e-300), t * told)
@@ -172,14 +179,18 @@ class Ground:
         total = log_sum(logs, axis=0)
         return total - np.log(len(SIZES)), (np.exp(logs - total) * odds / (1 + odds)).sum(axis=0)
 
+    @cached_property
+    def likeliest(self) -> tuple[int, Array]:
+        """The best rung, and the `residual` there."""
+        rung = int(np.argmin(self.deviance))
+        return rung, self.residual(rung)
+
     def residual(self, rung: int) -> Array:
         """V^-1 y at the cells."""
-        return self.score - self.cross @ (
-            self.ladder.columns @ (self.gains[rung] * self.ladder.score)
-        )
+        return self.score - self.cross.times(self.bends @ (self.gains[rung] * self.pulls))
 
     def response(self, column: Array, rung: int) -> Array:
         """V^-1 a at the cells."""
-        cross, bends = column @ self.cross, self.ladder.columns
+        cross, bends = self.cross.after(column[None])[0], self.bends
         fitted = self.rigid @ (cross @ self.rigid) + bends @ (self.gains[rung] * (cross @ bends))
-        return self.inner @ column - self.cross @ fitted
+        return self.inner @ column - self.cross.times(fitted)

@@ -8,13 +8,13 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array, vstack
+from scipy.sparse import csr_array, issparse, vstack
 from scipy.spatial import cKDTree
 
 from ..arrays import Array, weighted_quantile
 from ..records import Points
+from ..terms.bases import Matrix
 from ..terms.shapes import BUMP, HALF_HEIGHT, JUMP, KINK, Shapes, Track, bump
-from .tables import Matrix
 
 FEWEST_CELLS = 10  # for a track to be searched at all
 _ROWS, _CELLS = 4.0, 2.5  # the fewest under a window, counted by its weights
@@ -23,6 +23,7 @@ _WIDE = 0.25  # the prior of a width goes as this power of it
 _WIDEST = 0.5  # reach, as a share of the range
 _BESIDE_SPLINES = 0.16  # the same beside an automatic start, whose splines hold anything wider
 _CENTRES = 3  # of the screen's bumps, within one reach
+_DENSE = 160  # cells, up to which sparse windows would save nothing
 _BREAKS = {JUMP: 96, KINK: 24}  # the places that the screen tries; a kink's evidence is smooth
 
 
@@ -147,8 +148,12 @@ class Lane:
         index = ((first if period else np.clip(first, 0, size - width)) + np.arange(width)) % size
         gap = self.x[index, 0] - centre
         gap = gap - period * np.round(gap / period) if period else gap
-        values, rows = bump((gap / reach[:, None]) ** 2), width * np.arange(len(place) + 1)
-        matrix = csr_array((values.ravel(), index.ravel(), rows), (len(place), size))
+        values, rows = bump((gap / reach[:, None]) ** 2), np.arange(len(place) + 1)
+        if size <= _DENSE:
+            matrix = np.zeros((len(place), size))
+            matrix[rows[:-1, None], index] = values
+        else:
+            matrix = csr_array((values.ravel(), index.ravel(), width * rows), (len(place), size))
         return self.trial(BUMP, place, reach, step, np.log(2)), matrix
 
     def _round_bumps(self, reach: float) -> tuple[Proposal, Matrix]:
@@ -177,7 +182,10 @@ class Lane:
             cells = 3 * 2.0 ** np.arange(max(np.log2(size / 10), 1))
             levels = [self._bumps(reach) for reach in cells]
         trials, matrices = zip(*levels)
-        return self._screened(Proposal.joined(trials), csr_array(vstack(matrices, format="csr")))
+        windows = (
+            csr_array(vstack(matrices, "csr")) if issparse(matrices[0]) else np.vstack(matrices)
+        )
+        return self._screened(Proposal.joined(trials), windows)
 
     def _coarse_breaks(self, kind: int, score: Array) -> tuple[Proposal, Matrix]:
         """One in each stretch. A jump goes where the cells' `score` sums to most on one side."""

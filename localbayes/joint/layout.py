@@ -9,21 +9,22 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import BLOCK, Array, chunks, independent
+from ..arrays import Array, independent
 from ..batches import Batch, Batches
-from ..progress import track
 from ..records import Points
 from ..terms.base import Recipe, Term
+from ..terms.bases import Basis, Matrix, Remade
 from ..terms.cells import Cells
 from ..terms.placing import Distinct
 from ..terms.smooth import Smooth
-from .tables import Matrix, Tables, dense
+from .cross import Cross, Own
+from .tables import Tables, diagonal_of
 from .visits import Placing
 
 # The share of a free column that earlier terms must leave, for it to be kept: exact, or binned.
 _REPEATS = (1e-8, 1e-4)
 _STEP = 0.01  # for a slope, as a share of the spread of the rows in a bin
-_HELD = 32 * BLOCK  # a basis with more entries is made again, block by block, when needed
+_STORED = 200_000  # entries of a basis, beyond which its cross-products are not a copy of it
 
 
 @dataclass(frozen=True)
@@ -37,43 +38,18 @@ class Laid:
     def sites(self) -> Points | None:
         return self.cells.sites
 
-    def _basis(self, which: Array | slice) -> Array:
-        return self.term.basis(self.cells, which)
-
     @cached_property
+    def basis(self) -> Basis:
+        return self.term.basis(self.cells)
+
+    @property
     def size(self) -> int:
-        return self._basis(slice(1)).shape[1]
-
-    @cached_property
-    def held(self) -> Array | None:
-        if self.cells.size * self.size > _HELD:
-            return None
-        if len(parts := self._parts()) == 1:
-            return self._basis(parts[0])
-        held = np.empty((self.cells.size, self.size))
-        for part in parts:
-            held[part] = self._basis(part)
-        return held
+        return self.basis.shape[1]
 
     @property
     def binned(self) -> bool:
         """Do its cells stand for rows that lie a little apart?"""
         return isinstance(self.term, Smooth) and (self.term.pooled or self.term.edges is not None)
-
-    def _parts(self) -> list[slice]:
-        return chunks(self.cells.size, 2 * self.size)
-
-    def times(self, coef: Array) -> Array:
-        """Values at the cells."""
-        if self.held is not None:
-            return self.held @ coef
-        return np.concatenate([self._basis(part) @ coef for part in self._parts()])
-
-    def after(self, matrix: Matrix) -> Array:
-        """`matrix` (r, cells) times the basis."""
-        if self.held is not None:
-            return matrix @ self.held
-        return np.sum([matrix[:, part] @ self._basis(part) for part in self._parts()], axis=0)
 
     def after_slopes(self, values: Array) -> Array:
         """`values` (d, cells) times the basis's slope along each covariate."""
@@ -86,21 +62,22 @@ class Laid:
             weight = np.divide(values[j], step, out=np.zeros(len(step)), where=step > 0)
             total += term.summed(moved, weight)
             at_sites += weight
-        return total - self.after(at_sites[None])[0]
+        return total - self.basis.after(at_sites[None])[0]
 
     def between(self, table: Matrix, other: Laid) -> Array:
         """The two terms' block of the normal equations, from the table of their cells."""
-        if self.held is not None or other.held is not None:
-            if other.held is None or (self.held is not None and self.cells.size < other.cells.size):
-                return self.after(other.after(table).T).T
-            return other.after(self.after(table.T).T)
-        total = np.zeros((self.size, other.size))
-        for part in track(self._parts(), "Cross-products"):
-            own, rows = self._basis(part), table.tocsr()[part]
-            used = np.unique(rows.indices)
-            same = other is self and np.array_equal(used, np.arange(part.start, part.stop))
-            total += own.T @ (rows[:, used] @ (own if same else other._basis(used)))
-        return total
+        first, second = self.basis, other.basis
+        if other is self and (weight := diagonal_of(table)) is not None:
+            return first.weighted(weight)
+        if isinstance(first, Remade) and isinstance(second, Remade):
+            return first.between(table, second)
+        # Whichever comes first meets the whole table, and leaves a row for each cell of the other.
+        if isinstance(second, Remade) or (
+            self.cells.size * other.size > other.cells.size * self.size
+            and not isinstance(first, Remade)
+        ):
+            return second.after(first.after(table.T).T)
+        return first.after(second.after(table).T).T
 
 
 @dataclass(frozen=True)
@@ -174,14 +151,19 @@ class Layout:
 
     def after(self, matrices: Sequence[Matrix]) -> Array:
         """One matrix for each term's cells, each times that term's basis, side by side."""
-        return np.hstack([dense(laid.after(m)) for laid, m in zip(self.laid, matrices)])
+        return np.hstack([laid.basis.after(m) for laid, m in zip(self.laid, matrices)])
 
-    def cross(self, tables: Tables, j: int) -> Array:
-        """(cells, columns) the cross-products of term j's cells with every column."""
-        cross = self.after([tables.pair(j, k) for k in range(len(self.laid))])
-        if tables.coupling is not None:
-            cross -= tables.coupling.by_term[j].T @ self.after(tables.coupling.by_term)
-        return cross
+    def cross(self, tables: Tables, j: int) -> Cross:
+        """The cross-products of term j's cells with every column."""
+        pairs, coupling = [tables.pair(j, k) for k in range(len(self.laid))], tables.coupling
+        basis, weight = self.laid[j].basis, diagonal_of(pairs[j])
+        if coupling is None and weight is not None and np.prod(basis.shape) > _STORED:
+            rest = [laid.basis.after(pairs[k]) for k, laid in enumerate(self.laid) if k != j]
+            return Cross(np.hstack(rest), Own(self.slices[j], weight, basis))
+        cross = self.after(pairs)
+        if coupling is not None:
+            cross -= coupling.by_term[j].T @ self.after(coupling.by_term)
+        return Cross(cross)
 
     def recipes(self, gram: Array) -> list[list[Recipe]]:
         """Each term's recipes, without free coefficients that earlier terms already have."""

@@ -9,13 +9,13 @@ import numpy as np
 
 from ..arrays import Array, square_root
 from ..terms.base import Term
+from ..terms.bases import Matrix, dense
 from ..terms.random import Grouping
 from .averaging import solve_jointly, without
 from .dependence import likely_correlations
 from .equations import Repair
 from .fit import Settled
 from .state import State
-from .tables import Matrix, dense
 
 
 class Doubt(NamedTuple):
@@ -87,7 +87,7 @@ def _between_windows(state: State) -> list[Doubt]:
         near = repair.shapes.touched(x := track.coordinates(sites))
         windows = repair.shapes.at(x[near]) * track.inside(sites)[near] * repair.size[:, None]
         cross = np.pad(
-            windows @ state.equations.cross(track.term, state.repairs)[near], ((0, 1), (0, 0))
+            state.equations.cross(track.term, state.repairs).after(windows, near), ((0, 1), (0, 0))
         )
         others = solve_jointly(state.normal, without(penalties, len(state.recipes) + k)).root
         moved = -((cross - state.normal.gram[first + k]) @ others) @ others.T

@@ -97,20 +97,35 @@ class Posed:
     def of(cls, problem: Problem, df: float, sums: Sums | None = None) -> Posed:
         """`df` are those of the last fit, for the dispersion. Given `sums` save the visit."""
         rows = Linearised.of(problem.approximation, problem.batches.sample)
-        sums = sums or _total(problem, rows, partial(sums_of, problem.serial))
+        sums = sums or _total(problem, rows, partial(sums_of, problem.serial, True))
         dispersion = problem.dispersion or problem.likelihood.dispersion(sums.misfit, df)
         return cls._from(problem, rows, sums, dispersion)
 
     @classmethod
     def _from(
-        cls, problem: Problem, rows: Linearised, sums: Sums, dispersion: float | None
+        cls,
+        problem: Problem,
+        rows: Linearised,
+        sums: Sums,
+        dispersion: float | None,
+        gram: Array | None = None,
     ) -> Posed:
-        bare = equations_of(problem.layout, problem.likelihood, problem.about, sums, dispersion)
+        bare = equations_of(
+            problem.layout, problem.likelihood, problem.about, sums, dispersion, gram
+        )
         return cls(problem, rows, sums, *coupled(bare, rows, problem.serial, problem.effects))
+
+    def about(self, predictor: Predictor) -> Posed:
+        """For a quadratic likelihood, whose weights and two-way tables stay as they are."""
+        problem, normal = replace(self.problem, about=predictor), self.bare.normal
+        rows = Linearised.of(problem.approximation, problem.batches.sample)
+        sums = _total(problem, rows, partial(sums_of, problem.serial, False))
+        sums = sums._replace(tables=sums.tables._replace(pairs=self.sums.tables.pairs))
+        return self._from(problem, rows, sums, normal.dispersion, normal.gram)
 
     def with_serial(self, problem: Problem) -> Posed:
         """For a problem that differs only in the errors' correlation."""
-        sums = sums_of(problem.serial, self.rows)
+        sums = sums_of(problem.serial, True, self.rows)
         return self._from(problem, self.rows, sums, self.equations.normal.dispersion)
 
     @property

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, chunks
 from ..limits import REPAIRS
 from ..terms.base import Recipe
 from ..terms.shapes import JUMP, Shapes
@@ -28,10 +28,10 @@ _ROUNDS = 12
 
 def _roughness(ground: Ground, lane: Lane, noise: CellNoise) -> Array:
     """Each cell's variance over that at large, from neighbours' differences and inner scatter."""
-    cells, rung = lane.cells, int(np.argmin(ground.deviance))
-    errors = (ground.residual(rung) / np.sqrt(ground.information))[cells]
+    cells, (rung, residual) = lane.cells, ground.likeliest
     if lane.flat:
         return np.ones(len(cells))
+    errors = residual[cells] / np.sqrt(ground.information[cells])
     padded = np.r_[errors[1], errors, errors[-2]]
     squares = (errors - (padded[:-2] + padded[2:]) / 2) ** 2 / 1.5 + noise.scatter[cells]
     return squares / noise.count[cells] / ground.normal.scale(ground.rss[rung], 0)
@@ -40,14 +40,17 @@ def _roughness(ground: Ground, lane: Lane, noise: CellNoise) -> Array:
 def _proposals(ground: Ground, lane: Lane, noise: CellNoise, odds: float) -> list[Shapes]:
     """The most promising windows of the screen that do not overlap."""
     rough, values = _roughness(ground, lane, noise), []
-    screen = lane.coarse(ground.residual(int(np.argmin(ground.deviance)))[lane.cells])
+    screen = lane.coarse(ground.likeliest[1][lane.cells])
+    many = sum(len(trial.mass) for trial, _ in screen) > len(lane.cells)
+    loaded = ground.loaded(lane.cells) if many else None
     for trial, windows in screen:
         nearby = np.ones(len(trial.mass))
         if trial.shapes.kind[0] < JUMP:
             nearby = np.maximum(windows @ rough / (windows @ np.ones(len(rough)) + 1e-300) / 2, 1)
-        values.append(
-            tempered(ground.screen(ground.sums(windows, lane.cells))[1], nearby) + trial.mass
-        )
+        parts = chunks(len(nearby), 2 * len(ground.rigid))
+        some = [windows] if len(parts) == 1 else (windows[part] for part in parts)
+        hopes = [ground.screen(ground.sums(own, lane.cells, loaded))[1] for own in some]
+        values.append(tempered(np.concatenate(hopes), nearby) + trial.mass)
     promise, found = np.concatenate(values) + np.log(odds * lane.share), list[Shapes]()
     shapes = Shapes.joined([trial.shapes for trial, _ in screen])
     reach = np.where(shapes.kind < JUMP, shapes.reach, lane.length / 30)

@@ -50,7 +50,7 @@ def settle(state: State, effort: str, tolerance: float, rounds: int) -> State:
             still = alone or effort == "none" or _moved(before, state) < tolerance
             slack = slack_in_bins(state)
             if slack > _SLACK[0] or len(state.fitted.inside) > len(state.problem.about.inside):
-                state = state.changed(about=state.fitted)
+                state = replace(state, posed=state.posed.about(state.fitted))
             if still and slack < _SLACK[1]:
                 break
         elif (done or effort == "none") and movement(state) < tolerance:

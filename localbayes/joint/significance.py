@@ -65,7 +65,7 @@ def _components(null: State, j: int, meat: Array | None) -> tuple[Array, Array]:
         raw = np.einsum("ij,ij->j", columns, null.equations.normal.gram[own, own] @ columns)
         least = max(1e-11 * raw.max(initial=0), 1e-11 * ladder.information.max(initial=0), 1e-300)
         order = np.flatnonzero(ladder.information > least)[::-1]
-        unit = ladder.columns[:, order] / np.sqrt(ladder.information[order])
+        unit = ladder.columns(order) / np.sqrt(ladder.information[order])
         # A shape that is all prior, such as one that a weakly held line already has, is none.
         unit = unit[:, np.einsum("ij,ij->j", unit, normal.gram @ unit) > 0.05]
         explained.append((normal.moment @ unit) ** 2)

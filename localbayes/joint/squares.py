@@ -43,7 +43,7 @@ def _leverage(state: State) -> Leverage:
     if n > 100 * df or state.integrated or state.problem.serial:
         return partial(_even, df / n, 0.0)  # its variation is too slight, or too costly, to matter
     root, layout = state.solved.root, state.layout
-    cells = [laid.times(root[own]) for laid, own in zip(layout.laid, layout.slices)]
+    cells = [laid.basis.times(root[own]) for laid, own in zip(layout.laid, layout.slices)]
     for repair, loading in zip(state.repairs, root[layout.size :]):
         cells[repair.track.term] += np.outer(state.equations.values(repair), loading)
     return partial(_exact, cells)

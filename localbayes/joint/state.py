@@ -115,7 +115,7 @@ class State:
     def cells(self) -> list[Array]:
         """Each term at its cells, with its repairs."""
         coef, layout = self.solved.coef, self.layout
-        cells = [laid.times(coef[own]) for laid, own in zip(layout.laid, layout.slices)]
+        cells = [laid.basis.times(coef[own]) for laid, own in zip(layout.laid, layout.slices)]
         for repair, size in zip(self.repairs, coef[layout.size :]):
             cells[repair.track.term] += size * self.equations.values(repair)
         return cells
@@ -127,7 +127,7 @@ class State:
             if problem.inside_bins and laid.cells.spread is not None:
                 assert isinstance(laid.term, Smooth)
                 function = partial(laid.term.combined, coef=coef[own])
-                inside[j] = Inside.of(function, laid.times(coef[own]), laid.cells)
+                inside[j] = Inside.of(function, laid.basis.times(coef[own]), laid.cells)
         for repair, size in zip(self.repairs, coef[self.layout.size :]):
             if (j := repair.track.term) in inside:
                 inside[j] = inside[j].plus(self.equations.inside(repair), size)

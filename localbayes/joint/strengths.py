@@ -6,18 +6,19 @@ by the updates of Wood and Fasiolo (2017).
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, softmin, whitening
+from ..arrays import Array, after, before, softmin, whitening
 from ..terms.base import Recipe
 from .layout import Normal
 
 # A fixed number of updates, with no stopping rule, keeps the fit continuous in the data.
 UPDATES = 16
 # Beyond so many coefficients an update is dear, and they stop once the df move by this share.
-_LARGE, _STILL = 150, 0.01
+LARGE, _STILL = 150, 0.01
 # The pull on each strength towards the common one, in degrees of freedom.
 _PULL_UP, _PULL_DOWN = 0.15, 0.01
 _SELECTION = 0.7  # the pull of a selective recipe, which never lets up
@@ -32,25 +33,30 @@ class Solution(NamedTuple):
     rss: float
     df: float
     tuned: float = 0.0  # terms chosen from the data, which `df` does not count
+    precision: Array | None = None  # of the recipe's coefficients
 
 
-class Ladder(NamedTuple):
+@dataclass(frozen=True)
+class Ladder:
     """Columns of unit prior variance, rotated so that they are fitted one by one."""
 
-    columns: Array  # (coefficients, k)
+    left: Array  # (coefficients, k) what the rest of the model leaves of them
+    rotation: Array
     information: Array  # (k,)
     score: Array  # (k,)
 
     @classmethod
     def of(cls, normal: Normal, given: Array, columns: Array, own: slice = slice(None)) -> Ladder:
         """`columns` combine the `own` coefficients; `given` is the root of the rest's variance."""
-        weighted = normal.gram[:, own] @ columns
+        weighted = after(normal.gram[:, own], columns)
         overlap = given.T @ weighted
-        values, vectors = np.linalg.eigh(columns.T @ weighted[own] - overlap.T @ overlap)
+        values, vectors = np.linalg.eigh(after(weighted[own].T, columns) - overlap.T @ overlap)
         left = -given @ overlap
         left[own] += columns
-        left = left @ vectors
-        return cls(left, np.maximum(values, 0), normal.moment @ left)
+        return cls(left, vectors, np.maximum(values, 0), normal.moment @ left @ vectors)
+
+    def columns(self, which: Array) -> Array:
+        return self.left @ self.rotation[:, which]
 
     def gains(self, strength: Array) -> Array:
         """(strengths, k) the posterior variances."""
@@ -73,7 +79,7 @@ def _common_strength(recipe: Recipe, normal: Normal) -> tuple[float, float]:
     free, held = split(recipe)
     given = free @ whitening(free.T @ normal.gram @ free + normal.weak * np.eye(free.shape[1]))
     ladder = Ladder.of(normal, given, held)
-    raw = np.einsum("ij,ij->j", held, normal.gram @ held).max()
+    raw = np.einsum("ij,ij->j", held, after(normal.gram, held)).max()
     strength = max(ladder.information[-1], 1e-6 * raw, normal.weak * 1e-6, 1e-200) * _RUNGS
     rss = (
         normal.total
@@ -90,12 +96,12 @@ def _common_strength(recipe: Recipe, normal: Normal) -> tuple[float, float]:
 def solve(recipe: Recipe, normal: Normal, updates: int = UPDATES) -> Solution:
     """Fit one recipe, estimating how strongly each of its patterns shrinks."""
     transform, patterns, held = recipe.transform, recipe.patterns, recipe.held
-    gram, moment = transform.T @ normal.gram @ transform, transform.T @ normal.moment
+    gram, moment = after(after(normal.gram, transform).T, transform), transform.T @ normal.moment
     least = np.where(held, 1e-13 * np.abs(gram.diagonal()), normal.weak)
     common = _common_strength(recipe, normal)[recipe.generous] if held.any() else 0.0
     strength, expected = np.full(len(patterns), common), np.zeros(len(patterns))
     diagonal, system = np.diag_indices(len(gram)), gram.copy()
-    remaining, before = updates if held.any() and not recipe.generous else 0, np.inf
+    remaining, last = updates if held.any() and not recipe.generous else 0, np.inf
     while True:
         precision = strength @ patterns + least
         system[diagonal] = gram[diagonal] + precision
@@ -104,7 +110,7 @@ def solve(recipe: Recipe, normal: Normal, updates: int = UPDATES) -> Solution:
         learnt = np.maximum(1 - precision * np.einsum("ij,ij->i", root, root), 0)
         rss = float(normal.total - coef @ moment - precision @ coef**2)
         if not remaining or (
-            len(gram) > _LARGE and np.abs(learnt - before).sum() < _STILL * learnt.sum()
+            len(gram) > LARGE and np.abs(learnt - last).sum() < _STILL * learnt.sum()
         ):
             break
         expected = patterns @ (learnt / precision)
@@ -114,6 +120,8 @@ def solve(recipe: Recipe, normal: Normal, updates: int = UPDATES) -> Solution:
         up = _SELECTION if recipe.selective else _PULL_UP * (1 - above)
         change = (strength * expected + up) / (strength * found + _PULL_DOWN * above + recipe.kept)
         strength = np.clip(strength * change, common * 1e-7, common * 1e9)
-        remaining, before = remaining - 1, learnt
+        remaining, last = remaining - 1, learnt
     tuned = float(np.tanh(2 * strength * expected).sum()) * recipe.has_terms
-    return Solution(transform @ coef, transform @ root, rss, float(learnt.sum()), tuned)
+    return Solution(
+        transform @ coef, before(transform, root), rss, float(learnt.sum()), tuned, precision
+    )

@@ -8,21 +8,25 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from itertools import combinations_with_replacement
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array, issparse
 
 from ..arrays import Array, is_constant, take
 from ..batches import added
+from ..terms.bases import Matrix
 from ..terms.cells import RowMap
 
-Matrix = Any  # dense or sparse
 _SPARSE = 12  # entries of a table for each row, beyond which it is kept sparse
 
 
-def dense(matrix: Matrix) -> Array:
-    return matrix.toarray() if issparse(matrix) else matrix
+def diagonal_of(table: Matrix) -> Array | None:
+    """Of a term's table with itself, if it is sparse and has nothing else."""
+    if not issparse(table) or table.nnz > table.shape[0]:
+        return None
+    diagonal = table.diagonal()
+    return diagonal if np.count_nonzero(diagonal) == np.count_nonzero(table.data) else None
 
 
 class Precision(NamedTuple):
@@ -127,9 +131,11 @@ class Tables(NamedTuple):
         z: Array,
         scatter: float,
         tilts: dict[int, Array],
+        paired: bool,
     ) -> Tables:
+        """Unless `paired`, the two-way tables are left out."""
         weighted, both = precision.times(z), combinations_with_replacement(range(len(maps)), 2)
-        pairs = {(j, k): two_way(maps[j], maps[k], precision) for j, k in both}
+        pairs = {(j, k): two_way(maps[j], maps[k], precision) for j, k in both if paired}
         scores = {j: rows.gather(weighted) for j, rows in enumerate(maps)}
         return cls(pairs, scores, float(z @ weighted) + scatter, tilts)
 

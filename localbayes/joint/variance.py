@@ -66,7 +66,9 @@ def _terms(layout: Layout, squares: Rows) -> list[Term]:
     for term in layout.terms:
         if isinstance(term, Smooth):
             domain, n = replace(term.domain, factor=None), min(squares.count.sum(), 600)
-            options = {k: getattr(term, k) for k in ("label", "pooled", "rows", "fineness")}
+            options = {
+                k: getattr(term, k) for k in ("label", "pooled", "pooled_in", "rows", "fineness")
+            }
             kind = SmoothCurve if len(domain.axes) == 1 else Surface
             terms[domain.covariates] = kind.of(domain.pooled(), n, **options)
             if domain.groups > 1:

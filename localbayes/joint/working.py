@@ -10,12 +10,13 @@ from scipy.sparse import csr_array, vstack
 from ..arrays import Array, whitening
 from ..families.base import Likelihood
 from ..families.links import WEAK_PRECISION
+from ..terms.bases import Matrix
 from .effects import Effects, EffectTables
 from .equations import Equations
 from .layout import Layout, Normal
 from .predictor import Predictor
 from .serial import Serial
-from .tables import Coupling, Matrix, Precision, Tables, as_matrix
+from .tables import Coupling, Precision, Tables, as_matrix
 from .visits import Linearised
 
 
@@ -33,7 +34,7 @@ def precision_of(rows: Linearised, serial: Serial | None) -> Precision:
     return Precision(rows.weight) if serial is None else serial.precision(rows.weight)
 
 
-def sums_of(serial: Serial | None, rows: Linearised) -> Sums:
+def sums_of(serial: Serial | None, paired: bool, rows: Linearised) -> Sums:
     """With the errors independent or serial, before any random effects or risk sets."""
     placed, likelihood, precision = rows.placed, rows.likelihood, precision_of(rows, serial)
     scatter, tilts = 0.0 if rows.scatter is None else float(rows.scatter.sum()), {}
@@ -41,7 +42,7 @@ def sums_of(serial: Serial | None, rows: Linearised) -> Sums:
         score = precision.times(rows.z - rows.eta)
         for j in binned:
             tilts[j] = np.array([placed.maps[j].gather(score * a) for a in placed.apart(j)])
-    tables = Tables.of(placed.maps, precision, rows.at_sites(rows.z), scatter, tilts)
+    tables = Tables.of(placed.maps, precision, rows.at_sites(rows.z), scatter, tilts, paired)
     loss, misfit = 0.0, None
     if not likelihood.quadratic:
         eta = rows.known + rows.eta
@@ -50,8 +51,14 @@ def sums_of(serial: Serial | None, rows: Linearised) -> Sums:
 
 
 def equations_of(
-    layout: Layout, likelihood: Likelihood, about: Predictor, sums: Sums, dispersion: float | None
+    layout: Layout,
+    likelihood: Likelihood,
+    about: Predictor,
+    sums: Sums,
+    dispersion: float | None,
+    gram: Array | None,
 ) -> Equations:
+    """The `gram` is that of the same two-way tables, if it is known."""
     tables, weight, linear = sums.tables, sums.weight, likelihood.family.linear
     size = float(np.abs(likelihood.rows.y[:1000]).max()) if linear else 1.0
     moment, total = layout.after([tables.scores[j][None] for j in sorted(tables.scores)])[0], 0.0
@@ -59,7 +66,7 @@ def equations_of(
         moment[layout.slices[j]] += layout.laid[j].after_slopes(tilts)
         total += 2 * float(np.sum(about.inside[j].slopes * tilts))
     normal = Normal(
-        gram=layout.gram(tables),
+        gram=layout.gram(tables) if gram is None else gram,
         moment=moment,
         total=tables.total + total,
         n=sums.n,

@@ -11,6 +11,7 @@ import numpy as np
 from ..arrays import Array, chunks
 from ..batches import Batch
 from ..records import Points
+from .bases import Basis
 from .cells import Cells
 
 
@@ -61,8 +62,8 @@ class Term(ABC):
     def cells(self, tally: Any) -> Cells: ...
 
     @abstractmethod
-    def basis(self, cells: Cells, which: Array | slice) -> Array:
-        """Its columns at some of its cells."""
+    def basis(self, cells: Cells) -> Basis:
+        """Its columns at its cells."""
 
     def straight(self) -> Array:
         """The combinations of its columns that make it a line, or a plane."""

@@ -11,6 +11,7 @@ from ..arrays import Array, constant, weighted_sd
 from ..batches import Batch
 from ..records import Points
 from .base import Recipe, Term
+from .bases import Stored
 from .cells import Cells, RowMap
 
 
@@ -90,10 +91,10 @@ class Flat(Term):
             return Cells(tally, self.read.codes, self.read.factor)
         return Cells(tally, None, self.columns)
 
-    def basis(self, cells: Cells, which: Array | slice) -> Array:
+    def basis(self, cells: Cells) -> Stored:
         if isinstance(self.read, Levels):
-            return (self.read.table[which] - self.centre) / self.unit
-        return np.eye(cells.size)[which]
+            return Stored((self.read.table - self.centre) / self.unit)
+        return Stored(np.eye(cells.size))
 
 
 def _first(points: Points) -> Array:

@@ -13,6 +13,8 @@ from ..arrays import Array
 from ..records import Points
 from ..windows.margins import frequencies, modes
 from .base import Recipe
+from .bases import ByGroup
+from .cells import Cells
 from .detail import waves_needed
 from .flat import Flat, Levels
 from .smooth import Domain, Smooth
@@ -74,6 +76,13 @@ class GroupCurves(Smooth):
     def combined(self, sites: Points, coef: Array) -> Array:
         table = self._coding @ coef.reshape(len(self._coding.T), -1)
         return np.einsum("ij,ij->i", self._shapes(sites.x), table[sites.group])
+
+    def basis(self, cells: Cells) -> ByGroup:
+        assert cells.sites is not None
+        return ByGroup(self._coding, cells.sites.group, self._shapes(cells.sites.x))
+
+    def summed(self, sites: Points, weight: Array) -> Array:
+        return ByGroup(self._coding, sites.group, self._shapes(sites.x)).after(weight[None])[0]
 
     def recipes(self) -> list[Recipe]:
         axes, waves, curves = self.domain.axes, self._waves, self._coding.shape[1]

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from ..windows.axes import Axes, Axis, wrap
 from ..windows.bins import edges_of
 from ..windows.margins import extended, fading
 from .base import Term
+from .bases import Basis, Which, basis_of
 from .cells import Cells
 from .placing import Bins, Distinct
 
@@ -67,6 +68,7 @@ class Smooth(Term):
     departure: bool = False  # from a named start, to which it gives way outside the data
     optional: bool = True
     pooled: bool = False  # the rows are bins already, and are not binned again
+    pooled_in: tuple[Array, ...] | None = None  # unless it is in those same bins, with these edges
     rows: float = 0  # how many there are to bin; with 0, none are binned
     fineness: float = 1.0
     cuts: tuple[float, ...] = ()  # further edges between bins, where there is fine detail
@@ -75,9 +77,12 @@ class Smooth(Term):
     def at_sites(self, sites: Points) -> Array:
         """Its columns, at points as it sees them."""
 
-    def basis(self, cells: Cells, which: Array | slice) -> Array:
+    def _at_some(self, sites: Points, which: Which) -> Array:
+        return self.at_sites(sites.take(which))
+
+    def basis(self, cells: Cells) -> Basis:
         assert cells.sites is not None
-        return self.at_sites(cells.sites.take(which))
+        return basis_of(partial(self._at_some, cells.sites), cells.size)
 
     def combined(self, sites: Points, coef: Array) -> Array:
         """`at_sites` times the coefficients."""
@@ -86,7 +91,7 @@ class Smooth(Term):
 
     def summed(self, sites: Points, weight: Array) -> Array:
         """The weights times `at_sites`."""
-        parts = chunks(len(sites), 2 * self.at_sites(sites.take(slice(1))).size)
+        parts = chunks(len(sites), 4 * self.at_sites(sites.take(slice(1))).size)
         return np.sum([weight[part] @ self.at_sites(sites.take(part)) for part in parts], axis=0)
 
     def value(self, points: Points, coef: Array) -> Array:
@@ -114,6 +119,8 @@ class Smooth(Term):
     def edges(self) -> list[Array] | None:
         """The bins along each covariate, or None where every distinct place is a cell."""
         axes, groups = self.domain.axes, self.domain.groups
+        if self.pooled_in is not None:
+            return list(self.pooled_in)
         distinct = min(self.rows, groups * np.prod([float(axis.distinct) for axis in axes]))
         if self.pooled or distinct <= EXACT.get(len(axes), np.inf) * min(groups, 4):
             return None

@@ -57,7 +57,7 @@ def test_a_windows_bayes_factor_is_a_ratio_of_two_normal_densities():
     state = lbr.fit("y ~ local(x)", {"x": x, "y": y}, variance="constant")._fit.joint.state
     equations, plain = state.equations, state.recipes[1][0]
     object.__setattr__(equations.normal, "dispersion", 1.0)
-    basis = equations.layout.laid[1].held
+    basis = equations.layout.laid[1].basis.values
     ground = Ground.of(equations, state.penalties()[:2], [], 1, plain, basis[:0].T, np.inf)
     window, free, held = bump(x, 0.5, 0.1), *(basis @ part for part in split(plain))
     s, t = (part[0, 0] for part in ground.sums(window[None], np.arange(40)))
