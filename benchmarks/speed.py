@@ -8,6 +8,7 @@ import os
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
+import resource
 import time
 import tracemalloc
 from typing import NamedTuple
@@ -20,7 +21,7 @@ from common import has_mgcv, main, report, run_r
 from scipy.signal import lfilter
 
 import localbayes as lbr
-from localbayes.fitting import pool
+from localbayes.fitting import pool, terms
 from localbayes.terms import smooth
 
 MILLION = 10**6
@@ -40,6 +41,9 @@ def table(n, seed=0):
         "mixed": signal + 0.3 * z + level / 8 + noise,
         "grouped": signal + 0.5 * own[0] + 0.3 * own[1] * np.sin(4 * x) + noise,
         "five": five + noise,
+        "precise": five + noise / 100,
+        "ripples": np.sin(20 * x) * np.cos(15 * u) + noise,
+        "near": (x + u / 4) / 1.25,
         "fivecount": rng.poisson(np.exp(five - 1)),
         "g": pd.Categorical.from_codes(level, list("abcdefgh")),
         "id": pd.Categorical.from_codes(group, [f"s{k}" for k in range(40)]),
@@ -95,11 +99,12 @@ def seconds(job, n, repeats=3, make=table):
     return float(np.median(times[1:]))
 
 
-def in_r(call, data):
-    """Seconds for a fit and a band at 200 points."""
+def in_r(call, data, points):
+    """Seconds for a fit and a band at so many points."""
     code = f"""
     for (name in intersect(c("g", "id"), names(d))) d[[name]] <- factor(d[[name]])
-    job <- function() suppressWarnings(predict({call}, d[1:200, ], se.fit = TRUE))
+    new <- d[rep_len(seq_len(nrow(d)), {points}), ]
+    job <- function() suppressWarnings(predict({call}, new, se.fit = TRUE))
     invisible(job())
     times <- replicate({9 if len(data) < 20_000 else 3}, system.time(job())[["elapsed"]])
     out <- data.frame(time = median(times))
@@ -121,25 +126,22 @@ def mgcv():
         own = seconds(job, job.n, 9 if job.n < 20_000 else 3)
         report(f"{job.name}, {job.n:,} rows: seconds", own)
         if has_mgcv():
-            report(
-                "    over mgcv's", own / in_r(job.theirs, table(job.n)[job.columns]), high=job.most
-            )
+            data = table(job.n)[job.columns]
+            theirs = in_r(job.theirs, data, len(job(data[:20_000])))
+            report("    over mgcv's", own / theirs, high=job.most)
 
 
 def scaling():
-    """ten times the rows of each job: the time over the smaller's, and memory beyond the data"""
+    """ten times the rows of each job: the time over the smaller's, and memory beyond the data
+
+    The memory is at a million rows, over that of the columns used as floats.
+    """
     for job in JOBS:
-        large = max(job.n, 200_000 * (job.n >= 20_000))
-        report(
-            f"{job.name}, {large:,} rows: time",
-            seconds(job, large, 1) / seconds(job, large // 10, 1),
-            high=12,
-        )
-        if job.n == MILLION:
-            used = 8 * len(job.columns)
-            report(
-                "    memory over the columns used", megabytes(job, table(MILLION)) / used, high=3
-            )
+        own, tenth = (seconds(job, n, 2) for n in (10 * job.n, job.n))
+        report(f"{job.name}, {job.n:,} to {10 * job.n:,} rows: time", own / tenth, high=12)
+    for job in (job for job in JOBS if job.n >= 20_000):
+        used = 8 * len(job.columns)
+        report(f"{job.name}: memory", megabytes(job, table(MILLION)) / used, high=3)
 
 
 def _subjects(n, seed):
@@ -210,10 +212,16 @@ def binning():
         ("surface ~ local(x, u)", "gaussian"),
         ("mixed ~ local(x) + z + g", "gaussian"),
         ("grouped ~ local(x, by=id)", "gaussian"),
+        ("ripples ~ local(x, u)", "gaussian"),
+        ("ripples ~ local(x, u) + z", "gaussian"),
+        ("mixed ~ local(x) + start(poly(x, 2)) + z + g", "gaussian"),
+        ("five ~ local(x) + local(near) + start(x + near)", "gaussian"),
         (f"five ~ {FIVE}", "gaussian"),
+        (f"precise ~ {FIVE}", "gaussian"),
         (f"fivecount ~ {FIVE}", "poisson"),
     ):
-        binned = lbr.fit(formula, data, family=family).bands(data[:500])
+        with mock.patch.object(terms, "_LONG", 0):  # the coarser bins of a longer table
+            binned = lbr.fit(formula, data, family=family).bands(data[:500])
         with (
             mock.patch.object(pool, "grid_for", return_value=None),
             mock.patch.dict(smooth.EXACT, {1: np.inf, 2: np.inf}),
@@ -223,31 +231,54 @@ def binning():
 
 
 def _partition(seed):
-    return table(MILLION, seed)[["x", "y"]]
+    rng = np.random.default_rng(seed)
+    (x, u, v), level = rng.uniform(size=(3, MILLION)), rng.integers(8, size=MILLION)
+    curve = np.sin(6 * x) + np.exp(-200 * (x - 0.6) ** 2)
+    total = curve + u**2 + np.cos(9 * v) / 2 + level / 8
+    noise, g = (
+        0.5 * rng.standard_normal(MILLION),
+        pd.Categorical.from_codes(level, list("abcdefgh")),
+    )
+    responses = {
+        "y": curve + noise,
+        "total": total + noise,
+        "count": rng.poisson(np.exp(total - 2)),
+    }
+    return pd.DataFrame({"x": x, "u": u, "v": v, "g": g, **responses})
+
+
+def _peak_megabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000
 
 
 def dask():
-    """1e8 generated rows on two workers capped at 1 GB each"""
+    """1e8 rows, generated anew at each visit, on two workers capped at 1 GB each"""
     import dask.dataframe as dd
     from distributed import Client, LocalCluster
 
     options = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "1GB"}
+    many, few = (dd.from_map(_partition, range(count)) for count in (100, 3))
     with (
         LocalCluster(host="127.0.0.1", dashboard_address=None, **options) as cluster,
-        Client(cluster),
+        Client(cluster) as client,
     ):
-        began = time.perf_counter()
-        res = lbr.fit("y ~ local(x)", dd.from_map(_partition, range(100)))
-        res.bands()
-        report("seconds", time.perf_counter() - began)
-        report("rows used, in millions", res.nobs / MILLION, low=100)
-        few = dd.from_map(_partition, range(3))
-        expected = lbr.fit("y ~ local(x)", few.compute()).bands()
-        report(
-            "on 3e6 rows: gap from the in-memory fit, in errors",
-            _gap(lbr.fit("y ~ local(x)", few).bands(), expected),
-            high=0.05,
-        )
+        workers, data = client.run(os.getpid), few.compute()
+        for formula, family in (
+            ("y ~ local(x)", "gaussian"),
+            ("total ~ local(x) + local(u) + local(v) + g", "gaussian"),
+            ("count ~ local(x) + local(u) + local(v) + g", "poisson"),
+        ):
+            began = time.perf_counter()
+            res = lbr.fit(formula, many, family=family)
+            res.bands()
+            report(f"{formula}: seconds", time.perf_counter() - began)
+            report("    rows used, in millions", res.nobs / MILLION, low=100)
+            found, expected = (
+                lbr.fit(formula, d, family=family).bands(data[:500]) for d in (few, data)
+            )
+            report("    on 3e6 rows: gap from pandas, in errors", _gap(found, expected), high=0.05)
+        report("workers restarted", float(client.run(os.getpid) != workers), high=0)
+        report("a worker's peak MB", max(client.run(_peak_megabytes).values()), high=1000)
 
 
 if __name__ == "__main__":

@@ -17,6 +17,7 @@ from ..joint.posterior import JointPosterior
 from ..progress import track
 from ..records import Points
 from ..starts.derivatives import along
+from ..terms.groups import GroupCurves
 from ..terms.random import effect_columns
 from ..terms.smooth import Domain, Smooth
 from ..windows.axes import Axes, beyond
@@ -141,6 +142,18 @@ class JointCurve(Curve):
         means = [own @ repair.coef[:, None] for own, repair in zip(windows, posterior.repairs)]
         return known[..., 0], np.concatenate([columns, *means], axis=-1), windows
 
+    def _by_groups(self, points: Points, columns: Array) -> Array:
+        """`columns` times the root. The groups' curves are most of those, and have a quicker way."""
+        posterior, others, total = self.posterior, np.ones(columns.shape[1], dtype=bool), 0.0
+        for term, own in zip(posterior.terms, posterior.slices):
+            if isinstance(term, GroupCurves) and self._has(term.label):
+                others[own], total = False, total + term.times(points, posterior.root[own])
+        return (
+            columns @ posterior.root
+            if others.all()
+            else columns[:, others] @ posterior.root[others] + total
+        )
+
     def _loadings(self, points: Points, axis: int, order: int) -> Loadings:
         posterior, random = self.posterior, self.posterior.random
         known, columns, windows = self._assemble(self.features(points, axis, order))
@@ -150,7 +163,8 @@ class JointCurve(Curve):
             columns = columns - np.stack([z @ random.slope for z in effects], axis=1)
             own = [z @ random.root.T for z in effects]
         flat = columns.reshape(-1, columns.shape[-1])
-        parts = [flat @ posterior.root]
+        plain = not order and own is None and self.centre is None
+        parts = [self._by_groups(points, flat) if plain else flat @ posterior.root]
         for weight, apart, k in posterior.doubts:
             part = flat @ apart.T
             if k is not None:
@@ -161,7 +175,7 @@ class JointCurve(Curve):
 
     def _chunks(self, points: Points, order: int = 0, least: int = 0) -> list[slice]:
         width = len(self.posterior.coef) + sum(len(d.weight) for d in self.posterior.doubts)
-        return chunks(len(points), max(width * (8 if order else 1), least))
+        return chunks(len(points), max(width * (8 if order else 3), least))
 
     def _far(self, points: Points, axis: int, order: int) -> Array:
         """(m, order + 1) the variance from `ignorance`."""

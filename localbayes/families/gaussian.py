@@ -54,7 +54,7 @@ class _SquaresLikelihood(Likelihood):
 
     def misfit(self, eta: Array) -> Array:
         rows = self.rows
-        return np.array([rows.mass @ (rows.y * np.exp(-eta) - 1) ** 2, rows.count.sum()])
+        return np.array([np.sum(rows.mass * (rows.y * np.exp(-eta) - 1) ** 2), rows.count.sum()])
 
     def dispersion(self, misfit: Array, df: float) -> float:
         """Heavy tails make mean squares noisier than under normal errors."""

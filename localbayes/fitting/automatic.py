@@ -36,6 +36,7 @@ from .starts import GroupStarts
 from .terms import GLOBALS, START, assemble
 
 _POOLED_ROWS = 20_000  # beyond this, one curve is fitted to bins and never visits the rows again
+_POOLED_GROUPS = 4  # with more, those bins would be too few for the groups' common curve
 _REFINEMENTS = 4
 
 
@@ -342,7 +343,7 @@ def fit_automatic(job: Job, pool: Pool) -> Automatic:
         and not has_offset(family.absorb(pool.rows))
     ):
         bins = pool.with_rows(pool.rows, family)
-        bins = None if bins.grid(1) is None else bins
+        bins = None if bins.grid(1) is None or pool.groups > _POOLED_GROUPS else bins
     return _fit(job, pool, starts, bins)
 
 

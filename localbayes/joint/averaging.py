@@ -200,4 +200,8 @@ def average(
         penalty = Penalty(recipes[0].transform, np.asarray(solutions[0].precision))
     else:
         penalty = blend(normal.gram, [solution.root for solution in solutions], weight)
+    solutions = [  # a covariance is large, and only that of a candidate with weight is used again
+        one if counts else one._replace(root=np.zeros((width, 0)))
+        for one, counts in zip(solutions, weight + wary)
+    ]
     return Average(names, solutions, weight, wary, normal.gram, penalty)

@@ -47,7 +47,7 @@ def _proposals(ground: Ground, lane: Lane, noise: CellNoise, odds: float) -> lis
         nearby = np.ones(len(trial.mass))
         if trial.shapes.kind[0] < JUMP:
             nearby = np.maximum(windows @ rough / (windows @ np.ones(len(rough)) + 1e-300) / 2, 1)
-        parts = chunks(len(nearby), 2 * len(ground.rigid))
+        parts = chunks(len(nearby), 6 * len(ground.rigid))
         some = [windows] if len(parts) == 1 else (windows[part] for part in parts)
         hopes = [ground.screen(ground.sums(own, lane.cells, loaded))[1] for own in some]
         values.append(tempered(np.concatenate(hopes), nearby) + trial.mass)

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 from scipy.special import chdtrc
 
-from ..arrays import Array, constant, ramp
+from ..arrays import Array, constant, is_constant, ramp
 from ..batches import Batch, Batches
 from ..records import Rows
 from ..terms.smooth import Smooth
@@ -25,7 +25,8 @@ Leverage = Callable[[Linearised], Array]
 
 
 def _even(share: float, own: Array | float, rows: Linearised) -> Array:
-    return share * rows.batch.rows.count + own
+    count = rows.batch.rows.count
+    return share * (count[:1] if is_constant(count, 1) else count) + own
 
 
 def _exact(cells: list[Array], rows: Linearised) -> Array:
@@ -60,6 +61,10 @@ def _squares(
     errors = np.sqrt(working.weight) * working.residual(fitted)
     errors = errors if serial is None else serial.innovations(errors)
     rss, spent = errors**2 / working.precision, leverage(working)
+    if batch.rows.scatter is None and len(spent) == 1 and is_constant(count, 1):
+        dof = max(1 - spent[0], 0.1)  # the same for all, which then takes no memory
+        half, zero = constant(dof / 2, len(rss)), constant(0.0, len(rss))
+        return Rows(batch.rows.points, rss / dof, half, count, zero)
     if batch.rows.scatter is None:
         dof = np.maximum(count - spent, 0.1 * count)
     else:
@@ -71,7 +76,7 @@ def _squares(
 
 
 def _totals(batch: Batch) -> Array:
-    return 2 * np.array([batch.rows.mass @ batch.rows.y, batch.rows.mass.sum()])
+    return 2 * np.array([np.sum(batch.rows.mass * batch.rows.y), batch.rows.mass.sum()])
 
 
 def _relative(overall: float, batch: Batch) -> Rows:

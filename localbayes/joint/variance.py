@@ -89,7 +89,7 @@ def _moments(fitted: Predictor, spread: Spread, working: Linearised) -> Array:
 
 def _extent(spread: Spread, batch: Batch) -> tuple[Array, list[float]]:
     values, mass = spread(batch), batch.rows.mass
-    return np.array([mass @ values, mass.sum()]), [values.min(), values.max()]
+    return np.array([np.sum(mass * values), mass.sum()]), [values.min(), values.max()]
 
 
 def _sum(spread: Spread, batch: Batch) -> float:

@@ -14,7 +14,7 @@ from scipy.linalg import block_diag
 from ..arrays import Array
 from ..records import Points
 from ..windows.axes import Axis
-from ..windows.margins import bsplines, differences, powers
+from ..windows.margins import bsplines, differences, powers, spline_at
 from .base import Recipe
 from .detail import MOST_WAVES, waves_needed
 from .smooth import Domain, Smooth
@@ -71,9 +71,8 @@ class SmoothCurve(Smooth):
     def _combined(self, coef: Array, x: Array) -> Array:
         lead = 4 + bool(self.axis.period)
         spline = np.r_[coef[lead:], coef[lead : lead + 3]] if self.axis.period else coef[lead:]
-        curve = BSpline(np.arange(-3.0, len(spline) + 1), spline, 3)
         simple = coef[0] + powers(self.axis, x) @ coef[1:lead]
-        return (simple + curve(self.axis.unit(x) * self.intervals))[:, None]
+        return (simple + spline_at(self.axis.unit(x), self.intervals, spline))[:, None]
 
     def combined(self, sites: Points, coef: Array) -> Array:
         return self.continued(self.axis, partial(self._combined, coef), sites.x[:, 0])[:, 0]

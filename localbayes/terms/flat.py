@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, constant, weighted_sd
+from ..arrays import Array, constant, is_constant, weighted_sd
 from ..batches import Batch
 from ..records import Points
 from .base import Recipe, Term
@@ -54,8 +54,9 @@ class Flat(Term):
             count = read.count(points, count)
             values, count = read.table[count > 0], count[count > 0]
         else:
-            values, count = read(points), np.ascontiguousarray(count)
-        mean, unit = count @ values / count.sum(), np.ones(values.shape[1])
+            values = read(points)
+        weight = None if is_constant(count, 1) else count
+        mean, unit = np.average(values, axis=0, weights=weight), np.ones(values.shape[1])
         for j, column in enumerate(values.T):
             low, high = column.min(), column.max()
             if high - low <= 1e-12 * abs(high):
@@ -63,7 +64,7 @@ class Flat(Term):
             elif ((column == low) | (column == high)).all():
                 unit[j] = high - low
             else:
-                unit[j] = weighted_sd(column, count)
+                unit[j] = column.std() if weight is None else weighted_sd(column, weight)
         return cls(label, read, mean * centred, unit)
 
     def columns(self, points: Points) -> Array:

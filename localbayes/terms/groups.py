@@ -77,12 +77,24 @@ class GroupCurves(Smooth):
         table = self._coding @ coef.reshape(len(self._coding.T), -1)
         return np.einsum("ij,ij->i", self._shapes(sites.x), table[sites.group])
 
+    def _by_group(self, sites: Points) -> ByGroup:
+        return ByGroup(self._coding, sites.group, self._shapes(sites.x))
+
     def basis(self, cells: Cells) -> ByGroup:
         assert cells.sites is not None
-        return ByGroup(self._coding, cells.sites.group, self._shapes(cells.sites.x))
+        return self._by_group(cells.sites)
 
     def summed(self, sites: Points, weight: Array) -> Array:
-        return ByGroup(self._coding, sites.group, self._shapes(sites.x)).after(weight[None])[0]
+        return self._by_group(sites).after(weight[None])[0]
+
+    def times(self, points: Points, matrix: Array) -> Array:
+        """Its `columns` times a matrix."""
+        values = self._by_group(self.domain.view(points)).times(matrix)
+        return (
+            values
+            if self.domain.factor is None
+            else values * self.domain.multiplier(points)[:, None]
+        )
 
     def recipes(self) -> list[Recipe]:
         axes, waves, curves = self.domain.axes, self._waves, self._coding.shape[1]

@@ -7,11 +7,15 @@ from collections.abc import Callable
 from functools import cache
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.interpolate import BSpline
 from scipy.linalg import eigh
 
 from ..arrays import Array
 from .axes import FADE, Axis
+
+# The four cubic B-splines on one interval, as falling powers of the place in it.
+_AS_POWERS = np.array([[-1, 3, -3, 1], [3, -6, 3, 0], [-3, 0, 3, 0], [1, 4, 1, 0]]) / 6
 
 
 def extended(axis: Axis, basis: Callable[[Array], Array], x: Array) -> Array:
@@ -66,6 +70,19 @@ def bsplines(unit: Array, intervals: float, cyclic: bool = False) -> Array:
     if cyclic:
         values[:, :3] += values[:, -3:]
         return values[:, :-3]
+    return values
+
+
+def spline_at(unit: Array, intervals: float, coef: Array) -> Array:
+    """`bsplines` times coefficients. With even knots no search is needed, which SciPy's makes."""
+    place = np.clip(unit * intervals, 0, len(coef) - 3)
+    first = np.minimum(place.astype(np.intp), len(coef) - 4)
+    place -= first
+    highest, *others = _AS_POWERS @ sliding_window_view(coef, 4).T
+    values = highest.take(first)
+    for power in others:
+        values *= place
+        values += power.take(first)
     return values
 
 

@@ -61,7 +61,8 @@ def test_a_windows_bayes_factor_is_a_ratio_of_two_normal_densities():
     ground = Ground.of(equations, state.penalties()[:2], [], 1, plain, basis[:0].T, np.inf)
     window, free, held = bump(x, 0.5, 0.1), *(basis @ part for part in split(plain))
     s, t = (part[0, 0] for part in ground.sums(window[None], np.arange(40)))
-    strength = 1 / ground.gains[0].min() - ground.ladder.information.max()
+    left = held - free @ np.linalg.lstsq(free, held, rcond=None)[0]
+    strength = 1 / ground.gains[0].min() - np.linalg.eigvalsh(left.T @ left).max()
     rest = np.eye(40) + held @ held.T / strength + 1e7 * (1 + free @ free.T)
     rho = 1 / (1 + SIZES[1])
     with_it, without = (
