@@ -143,16 +143,15 @@ class JointCurve(Curve):
         return known[..., 0], np.concatenate([columns, *means], axis=-1), windows
 
     def _by_groups(self, points: Points, columns: Array) -> Array:
-        """`columns` times the root. The groups' curves are most of those, and have a quicker way."""
-        posterior, others, total = self.posterior, np.ones(columns.shape[1], dtype=bool), 0.0
+        """`columns` times the root. Most may be groups' curves, which have a quicker way."""
+        posterior, others, parts = self.posterior, np.ones(columns.shape[1], dtype=bool), []
         for term, own in zip(posterior.terms, posterior.slices):
             if isinstance(term, GroupCurves) and self._has(term.label):
-                others[own], total = False, total + term.times(points, posterior.root[own])
-        return (
-            columns @ posterior.root
-            if others.all()
-            else columns[:, others] @ posterior.root[others] + total
-        )
+                others[own] = False
+                parts.append(term.times(points, posterior.root[own]))
+        if not parts:
+            return columns @ posterior.root
+        return sum(parts, columns[:, others] @ posterior.root[others])
 
     def _loadings(self, points: Points, axis: int, order: int) -> Loadings:
         posterior, random = self.posterior, self.posterior.random

@@ -116,9 +116,5 @@ class Equations:
             values = np.array([self.values(repairs[k]) for k in own.tolist()])
             gram[size + own] = self.cross(j, repairs).after(values)
             moment[own] = values @ self.tables.score(j)
-            if (tilts := self.tables.tilts.get(j)) is not None:
-                moment[own] += [
-                    np.sum(self.inside(repairs[k]).slopes * tilts) for k in own.tolist()
-                ]
         gram[:size, size:] = gram[size:, :size].T
         return replace(self.normal, gram=gram, moment=np.r_[self.normal.moment, moment])

@@ -23,7 +23,6 @@ from .visits import Placing
 
 # The share of a free column that earlier terms must leave, for it to be kept: exact, or binned.
 _REPEATS = (1e-8, 1e-4)
-_STEP = 0.01  # for a slope, as a share of the spread of the rows in a bin
 _STORED = 200_000  # entries of a basis, beyond which its cross-products are not a copy of it
 
 
@@ -50,19 +49,6 @@ class Laid:
     def binned(self) -> bool:
         """Do its cells stand for rows that lie a little apart?"""
         return isinstance(self.term, Smooth) and (self.term.pooled or self.term.edges is not None)
-
-    def after_slopes(self, values: Array) -> Array:
-        """`values` (d, cells) times the basis's slope along each covariate."""
-        term, sites, spread = self.term, self.sites, self.cells.spread
-        assert isinstance(term, Smooth) and sites is not None and spread is not None
-        total, at_sites = np.zeros(self.size), np.zeros(len(sites))
-        for j, along in enumerate(np.eye(len(values))):
-            moved = Points.of(sites.x + _STEP * spread * along, sites.group)
-            step = (moved.x - sites.x)[:, j]
-            weight = np.divide(values[j], step, out=np.zeros(len(step)), where=step > 0)
-            total += term.summed(moved, weight)
-            at_sites += weight
-        return total - self.basis.after(at_sites[None])[0]
 
     def between(self, table: Matrix, other: Laid) -> Array:
         """The two terms' block of the normal equations, from the table of their cells."""

@@ -1,7 +1,7 @@
 """A linear predictor in a form that any batch of rows can evaluate: by the terms' cells.
 
 A binned term's cross-products are those of its bins' sites, but its value at a row is not. It
-also has the term's slope and bend inside the bin, and the equations take the residuals' slope
+also has the term's slope and bend inside the bin, and the equations take the residuals' tilt
 there into their score. So the estimate's error is of second order in the width of a bin.
 """
 

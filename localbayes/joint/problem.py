@@ -110,9 +110,7 @@ class Posed:
         dispersion: float | None,
         gram: Array | None = None,
     ) -> Posed:
-        bare = equations_of(
-            problem.layout, problem.likelihood, problem.about, sums, dispersion, gram
-        )
+        bare = equations_of(problem.layout, problem.likelihood, sums, dispersion, gram)
         return cls(problem, rows, sums, *coupled(bare, rows, problem.serial, problem.effects))
 
     def about(self, predictor: Predictor) -> Posed:

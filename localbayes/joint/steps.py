@@ -27,8 +27,6 @@ def _promise(state: State) -> tuple[float, float]:
         pull = sum(tables.times(j, k, other) for k, other in steps.items())
         square += float(step @ pull)
         slope += float(step @ tables.scores[j] - np.sum(old.cells.get(j, 0) * pull))
-    for j, tilts in tables.tilts.items():
-        slope += float(np.sum((new.inside[j].slopes - old.inside[j].slopes) * tilts))
     return slope, square
 
 

@@ -120,7 +120,6 @@ class Tables(NamedTuple):
     pairs: dict[tuple[int, int], Matrix]
     scores: dict[int, Array]  # R'Pz
     total: float  # z'Pz, with any scatter inside the rows
-    tilts: dict[int, Array]  # (d, cells) the rows' scores times their distances from the sites
     coupling: Coupling | None = None
 
     @classmethod
@@ -130,14 +129,13 @@ class Tables(NamedTuple):
         precision: Precision,
         z: Array,
         scatter: float,
-        tilts: dict[int, Array],
         paired: bool,
     ) -> Tables:
         """Unless `paired`, the two-way tables are left out."""
         weighted, both = precision.times(z), combinations_with_replacement(range(len(maps)), 2)
         pairs = {(j, k): two_way(maps[j], maps[k], precision) for j, k in both if paired}
         scores = {j: rows.gather(weighted) for j, rows in enumerate(maps)}
-        return cls(pairs, scores, float(z @ weighted) + scatter, tilts)
+        return cls(pairs, scores, float(z @ weighted) + scatter)
 
     def pair(self, j: int, k: int) -> Matrix:
         """The table of two terms' cells, before any coupling."""

@@ -14,7 +14,6 @@ from ..terms.bases import Matrix
 from .effects import Effects, EffectTables
 from .equations import Equations
 from .layout import Layout, Normal
-from .predictor import Predictor
 from .serial import Serial
 from .tables import Coupling, Precision, Tables, as_matrix
 from .visits import Linearised
@@ -37,12 +36,18 @@ def precision_of(rows: Linearised, serial: Serial | None) -> Precision:
 def sums_of(serial: Serial | None, paired: bool, rows: Linearised) -> Sums:
     """With the errors independent or serial, before any random effects or risk sets."""
     placed, likelihood, precision = rows.placed, rows.likelihood, precision_of(rows, serial)
-    scatter, tilts = 0.0 if rows.scatter is None else float(rows.scatter.sum()), {}
-    if binned := rows.approximation.about.inside:
-        score = precision.times(rows.z - rows.eta)
-        for j in binned:
-            tilts[j] = np.array([placed.maps[j].gather(score * a) for a in placed.apart(j)])
-    tables = Tables.of(placed.maps, precision, rows.at_sites(rows.z), scatter, tilts, paired)
+    scatter, about = (
+        0.0 if rows.scatter is None else float(rows.scatter.sum()),
+        rows.approximation.about,
+    )
+    tables = Tables.of(placed.maps, precision, rows.at_sites(rows.z), scatter, paired)
+    score = precision.times(rows.z - rows.eta) if about.inside else None
+    for j in about.inside:
+        # The residuals' tilt inside a bin speaks of the slope there, and so of its neighbours.
+        tilts = [placed.maps[j].gather(score * apart) for apart in placed.apart(j)]
+        extra = placed.placing.cells[j].through_slopes(tilts)
+        tables.scores[j] += extra
+        tables = tables._replace(total=tables.total + 2 * float(about.cells[j] @ extra))
     loss, misfit = 0.0, None
     if not likelihood.quadratic:
         eta = rows.known + rows.eta
@@ -53,7 +58,6 @@ def sums_of(serial: Serial | None, paired: bool, rows: Linearised) -> Sums:
 def equations_of(
     layout: Layout,
     likelihood: Likelihood,
-    about: Predictor,
     sums: Sums,
     dispersion: float | None,
     gram: Array | None,
@@ -61,17 +65,13 @@ def equations_of(
     """The `gram` is that of the same two-way tables, if it is known."""
     tables, weight, linear = sums.tables, sums.weight, likelihood.family.linear
     size = float(np.abs(likelihood.rows.y[:1000]).max()) if linear else 1.0
-    moment, total = layout.after([tables.scores[j][None] for j in sorted(tables.scores)])[0], 0.0
-    for j, tilts in tables.tilts.items():
-        moment[layout.slices[j]] += layout.laid[j].after_slopes(tilts)
-        total += 2 * float(np.sum(about.inside[j].slopes * tilts))
     normal = Normal(
         gram=layout.gram(tables) if gram is None else gram,
-        moment=moment,
-        total=tables.total + total,
+        moment=layout.after([score[None] for score in tables.scores.values()])[0],
+        total=tables.total,
         n=sums.n,
         dispersion=dispersion,
-        floor=1e-13 * tables.total + weight * (1e-14 * size) ** 2 or 1e-30,
+        floor=1e-13 * abs(tables.total) + weight * (1e-14 * size) ** 2 or 1e-30,
         weak=1e-12 * weight + (0 if linear else WEAK_PRECISION * (dispersion or 1)),
     )
     return Equations(layout, tables, normal)

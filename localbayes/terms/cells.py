@@ -62,10 +62,25 @@ class Cells:
     factor: Callable[[Points], Array] | None = None
     sites: Points | None = None  # where they lie, as a smooth term sees them
     spread: Array | None = None  # (size, d) the rows' standard deviation round those, if any
+    beside: Array | None = None  # (d, 2, size) the next cell on each side, or at an end itself
 
     @property
     def size(self) -> int:
         return len(self.count)
+
+    def through_slopes(self, values: list[Array]) -> Array:
+        """From sums that multiply a function's slopes, those that multiply its values.
+
+        The slopes are differences between neighbours, so that they are the same for a function
+        whichever columns it is made of.
+        """
+        assert self.beside is not None and self.sites is not None
+        total = np.zeros(self.size)
+        for own, x, (below, above) in zip(values, self.sites.x.T, self.beside):
+            gap = x[above] - x[below]
+            share = np.divide(own, gap, out=np.zeros(self.size), where=gap > 0)
+            total += np.bincount(above, share, self.size) - np.bincount(below, share, self.size)
+        return total
 
     def rows(self, points: Points, made: dict[Hashable, Array]) -> RowMap:
         """What is `made` of the points keeps the index, in few bytes, for the next visit."""

@@ -84,9 +84,6 @@ class GroupCurves(Smooth):
         assert cells.sites is not None
         return self._by_group(cells.sites)
 
-    def summed(self, sites: Points, weight: Array) -> Array:
-        return self._by_group(sites).after(weight[None])[0]
-
     def times(self, points: Points, matrix: Array) -> Array:
         """Its `columns` times a matrix."""
         values = self._by_group(self.domain.view(points)).times(matrix)

@@ -85,6 +85,18 @@ class Bins:
             sums += [np.bincount(cell, first, size), np.bincount(cell, first * apart, size)]
         return np.column_stack(sums)
 
+    def beside(self, used: Array) -> Array:
+        """(d, 2, used) along each covariate, the next used bin below and above; else itself."""
+        found = np.array(np.unravel_index(used, self.shape))
+        result = np.tile(np.arange(len(used)), (len(self.edges), 2, 1))
+        for j, (below, above) in enumerate(result, 1):
+            others = np.delete(found, j, axis=0)
+            order = np.lexsort([found[j], *others])
+            joined = (np.diff(others[:, order]) == 0).all(axis=0)
+            first, second = order[:-1][joined], order[1:][joined]
+            below[second], above[first] = first, second
+        return result
+
     def occupied(self, tally: Array) -> Occupied:
         """A bin's site is the mean of its rows."""
         used = np.flatnonzero(tally[:, 0])

@@ -89,11 +89,6 @@ class Smooth(Term):
         parts = chunks(len(sites), len(coef))
         return np.concatenate([self.at_sites(sites.take(part)) @ coef for part in parts])
 
-    def summed(self, sites: Points, weight: Array) -> Array:
-        """The weights times `at_sites`."""
-        parts = chunks(len(sites), 4 * self.at_sites(sites.take(slice(1))).size)
-        return np.sum([weight[part] @ self.at_sites(sites.take(part)) for part in parts], axis=0)
-
     def value(self, points: Points, coef: Array) -> Array:
         values = self.combined(self.domain.view(points), coef)
         return values if self.domain.factor is None else values * self.domain.multiplier(points)
@@ -153,7 +148,9 @@ class Smooth(Term):
         used, count, sites, spread = bins.occupied(tally)
         number = None if len(used) == len(tally) else np.cumsum(tally[:, 0] > 0) - 1
         index = _Index(domain, bins.index, number)
-        return Cells(count, index, factor, sites, spread if spread.any() else None)
+        if not spread.any():
+            return Cells(count, index, factor, sites)
+        return Cells(count, index, factor, sites, spread, bins.beside(used))
 
 
 @dataclass(frozen=True)

@@ -93,16 +93,6 @@ class Surface(Smooth):
             values[part] += coef[len(self.index) :] @ np.vstack(self._simple(x[part]))
         return values
 
-    def summed(self, sites: Points, weight: Array) -> Array:
-        if self.index.shape[1] > 2:
-            return super().summed(sites, weight)
-        first, second = (
-            np.c_[np.ones(len(sites)), self._modes(j, k, sites.x)]
-            for j, k in enumerate(self.index.max(axis=0))
-        )
-        products = ((first.T * weight) @ second)[tuple(self.index.T)]
-        return np.r_[products, np.vstack(self._simple(sites.x)) @ weight]
-
     def recipes(self) -> list[Recipe]:
         axes, index = self.domain.axes, self.index
         dimension, used = len(axes), index > 0
