@@ -1,5 +1,6 @@
 """One table with a column of each type, and what a formula makes of it without a fit."""
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -33,6 +34,13 @@ DATA = mixed()
 
 def refused(reason):
     return pytest.raises(lbr.LocalBayesError, match=reason)
+
+
+def split(data, cuts, watch=lambda part: part):
+    """A Dask table cut at these rows."""
+    edges = [0, *sorted(cuts), len(data)]
+    parts = [data.iloc[a:b] for a, b in zip(edges, edges[1:])]
+    return dd.from_map(lambda k: watch(parts[k]), range(len(parts)), meta=data.iloc[:0])
 
 
 def rows(formula, data=DATA, **options):

@@ -1,7 +1,6 @@
 """Dask gives what pandas gives, or refuses by name."""
 
 import dask
-import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,7 +10,7 @@ from hypothesis import strategies as st
 import localbayes as lbr
 from localbayes.frames import survey
 
-from .common import mixed, refused, same
+from .common import mixed, refused, same, split
 
 TABLE = mixed(240).assign(
     x=lambda d: (d["x"] ** 2 / 9).round(),
@@ -25,12 +24,6 @@ TABLE = mixed(240).assign(
 def one_thread():
     with dask.config.set(scheduler="sync"):
         yield
-
-
-def split(data, cuts, watch=lambda part: part):
-    edges = [0, *sorted(cuts), len(data)]
-    parts = [data.iloc[a:b] for a, b in zip(edges, edges[1:])]
-    return dd.from_map(lambda k: watch(parts[k]), range(len(parts)), meta=data.iloc[:0])
 
 
 def winsorised(values):
