@@ -16,6 +16,7 @@ from .kernels import KERNELS
 from .polynomials import expand, monomials
 
 _RUN = 64  # neighbouring evaluation points that share one search for rows
+_ENTRIES = BLOCK // 4  # in a block's terms
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,12 @@ class Block(NamedTuple):
         return (coefficients[:, None, :] @ self.terms)[:, 0]
 
 
+def _ball(centres: Array, radii: Array) -> tuple[Array, float]:
+    """One that holds all these."""
+    centre = (centres.min(axis=0) + centres.max(axis=0)) / 2
+    return centre, float((np.linalg.norm(centres - centre, axis=1) + radii).max())
+
+
 class Neighbours:
     """Finds the sites in each window. Windows never cross from one group to another."""
 
@@ -120,23 +127,31 @@ class Neighbours:
     def blocks(self, points: Points) -> Iterator[Block]:
         """Cover every point exactly once."""
         stretch, scaled = self.stretch(points), self._scaled(points.x)
-        reach = KERNELS[self.window.kernel].reach / 2 * (1 + 1e-6)
+        reach = stretch * KERNELS[self.window.kernel].reach / 2 * (1 + 1e-6)
         runs: list[tuple[int, Array]] = []
         for label in np.unique(points.group).tolist():
             at = np.flatnonzero(points.group == label)
             at = at[cKDTree(scaled[at]).indices]
-            runs += [(label, run) for run in np.array_split(at, -(-len(at) // _RUN))]
-        for label, run in track(runs, "Local fits"):
+            runs += [(label, run) for run in self._runs(label, at, scaled, reach)]
+        for label, at in track(runs, "Local fits"):
             rows = np.zeros(0, dtype=int)
             if label in self._trees:
-                centre = scaled[run].mean(axis=0)
-                radius = np.linalg.norm(scaled[run] - centre, axis=1) + reach * stretch[run]
-                near = self._trees[label].query_ball_point(centre, radius.max(), return_sorted=True)
+                ball = _ball(scaled[at], reach[at])
+                near = self._trees[label].query_ball_point(*ball, return_sorted=True)
                 rows = self._members[label][np.array(near, dtype=int)]
-            step = max(1, BLOCK // 4 // max(len(rows) * self.window.size, 1))
-            for first in range(0, len(run), step):
-                at = run[first : first + step]
-                yield self._block(at, rows, points.x[at], stretch[at])
+            yield self._block(at, rows, points.x[at], stretch[at])
+
+    def _runs(self, label: int, at: Array, scaled: Array, reach: Array) -> list[Array]:
+        """Halve points that are in a tree's order, until each part has few rows round it."""
+        if len(at) <= _RUN:
+            if len(at) == 1 or label not in self._trees:
+                return [at]
+            tree, most = self._trees[label], _ENTRIES // (len(at) * self.window.size)
+            ball = _ball(scaled[at], reach[at])
+            if tree.n <= most or tree.query_ball_point(*ball, return_length=True) <= most:
+                return [at]
+        halves = np.split(at, [len(at) // 2])
+        return [run for half in halves for run in self._runs(label, half, scaled, reach)]
 
     def _block(self, at: Array, rows: Array, x: Array, stretch: Array) -> Block:
         window, sites = self.window, self.sites.x[rows]
