@@ -41,7 +41,7 @@ def table(n, seed=0):
         "mixed": signal + 0.3 * z + level / 8 + noise,
         "grouped": signal + 0.5 * own[0] + 0.3 * own[1] * np.sin(4 * x) + noise,
         "five": five + noise,
-        "precise": five + noise / 100,
+        "precise": signal + np.exp(u) + noise / 100,
         "ripples": np.sin(20 * x) * np.cos(15 * u) + noise,
         "near": (x + u / 4) / 1.25,
         "fivecount": rng.poisson(np.exp(five - 1)),
@@ -132,10 +132,7 @@ def mgcv():
 
 
 def scaling():
-    """ten times the rows of each job: the time over the smaller's, and memory beyond the data
-
-    The memory is at a million rows, over that of the columns used as floats.
-    """
+    """time at ten times the rows; and at 1e6 rows, memory over that of the columns as floats"""
     for job in JOBS:
         own, tenth = (seconds(job, n, 2) for n in (10 * job.n, job.n))
         report(f"{job.name}, {job.n:,} to {10 * job.n:,} rows: time", own / tenth, high=12)
@@ -189,12 +186,17 @@ def output():
                 high=limit,
             )
         plt.close("all")
-    own, automatic = (Job("", 0, f"surface ~ local(x, u{h})", "", 0) for h in (", h=0.2", ""))
-    report(
-        "h=0.2 in two covariates, 50,000 rows, over the automatic fit",
-        seconds(own, 50_000, 1) / seconds(automatic, 50_000, 1),
-        high=10,
-    )
+    for response, family, windows in (
+        ("surface", "gaussian", ("h=0.05", "h=0.2", "h=0.6", "span=0.3")),
+        ("count", "poisson", ("h=0.2",)),
+    ):
+        automatic, *own = (
+            seconds(Job("", 0, f"{response} ~ local(x, u{h})", "", 0, family), 50_000)
+            for h in ("", *(f", {window}" for window in windows))
+        )
+        for window, taken in zip(windows, own):
+            name = f"{family} surface, 50,000 rows: {window} over automatic"
+            report(name, taken / automatic, high=10)
 
 
 def _gap(found, expected):
@@ -210,6 +212,7 @@ def binning():
         ("y ~ local(exp(8*x))", "gaussian"),
         ("y ~ local(x, h=0.05) + start(poly(x, 2))", "gaussian"),
         ("surface ~ local(x, u)", "gaussian"),
+        ("surface ~ local(x, u, h=0.2)", "gaussian"),
         ("mixed ~ local(x) + z + g", "gaussian"),
         ("grouped ~ local(x, by=id)", "gaussian"),
         ("ripples ~ local(x, u)", "gaussian"),
@@ -217,7 +220,7 @@ def binning():
         ("mixed ~ local(x) + start(poly(x, 2)) + z + g", "gaussian"),
         ("five ~ local(x) + local(near) + start(x + near)", "gaussian"),
         (f"five ~ {FIVE}", "gaussian"),
-        (f"precise ~ {FIVE}", "gaussian"),
+        ("precise ~ local(x) + local(u)", "gaussian"),
         (f"fivecount ~ {FIVE}", "poisson"),
     ):
         with mock.patch.object(terms, "_LONG", 0):  # the coarser bins of a longer table

@@ -11,6 +11,7 @@ from scipy.linalg.lapack import dpotrf, dtrtri
 Array: TypeAlias = NDArray[Any]
 BLOCK = 1 << 20  # elements in the largest temporary array of a loop over blocks
 _LARGE = 100  # columns, below which a product is cheaper than a look at its structure
+_LIFTS = (0.0, *10.0 ** np.arange(-14, 3, 2))  # shares of a diagonal, to raise it by
 
 
 def constant(value: float, size: int) -> Array:
@@ -69,7 +70,7 @@ def whitening(matrix: Array) -> Array:
     """
     if not len(matrix):
         return matrix
-    for lift in (0.0, *10.0 ** np.arange(-14, 3, 2)):
+    for lift in _LIFTS:
         lifted = matrix + np.diag(lift * np.abs(matrix.diagonal()) + 1e-300) if lift else matrix
         factor, failed = dpotrf(lifted)
         if not failed:

@@ -11,6 +11,7 @@ from scipy.special import chdtrc
 from ..arrays import Array, evenly, weighted_quantile
 from ..batches import Batch, Batches
 from ..curves.base import Curve
+from ..curves.lattice import Lattice
 from ..families.base import Family, Likelihood, Visit
 from ..families.pearson import Pearson
 from ..limits import REPAIRS
@@ -34,11 +35,14 @@ def oversmoothing(estimate: Estimate, reference: Curve) -> list[Finding]:
     if (group := max(estimate.candidates, key=lambda c: c.weight).group) is not None:
         points = replace(points, group=np.full(len(points), group))
     other = reference.jet(points)
-    gap = (estimate.curve.mean(points) - other.mean[:, 0]) ** 2 - 4 * other.cov[:, 0, 0]
+    # So few points take less work than the nodes of a lattice round them.
+    own = estimate.curve.inner if isinstance(estimate.curve, Lattice) else estimate.curve
+    gap = (own.mean(points) - other.mean[:, 0]) ** 2 - 4 * other.cov[:, 0, 0]
     if gap @ working.count[rows] <= 0:
         return []
-    window = replace(estimate.window, span=None, stretch=None)
-    better = estimate.search.choose("plugin", window, [window.order]).window.h
+    better = estimate.search.narrowed(
+        replace(estimate.window, h=estimate.width, span=None, stretch=None)
+    )
     return [Finding("oversmoothed", better)] if np.prod(better / estimate.width) < 0.8 else []
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from ..arrays import Array
 from ..curves.base import WindowCurve
 from ..curves.composite import Atop, Borrowed, Grouped
-from ..curves.lattice import Lattice
+from ..curves.lattice import Lattice, steps_for
 from ..errors import LocalBayesError
 from ..records import Points, Sample
 from ..starts.named import Start
@@ -168,6 +168,7 @@ def fit_term(setting: Setting) -> Estimate:
     sample, grid = _sample(setting.plan, pool)
     estimate = replace((_fit_one if pool.groups == 1 else _fit_groups)(setting, sample), grid=grid)
     if grid is not None and pool.n > _LATTICE_ROWS:
-        steps = 4096 if len(pool.axes) == 1 else max(int(1.5 * max(grid.shape[1:])), 16)
+        dimension = len(pool.axes)
+        steps = 4096 if dimension == 1 else steps_for(dimension, max(1.2 * max(grid.shape[1:]), 16))
         estimate.curve = Lattice(estimate.curve, pool.axes, pool.groups, steps, pool.locate)
     return estimate

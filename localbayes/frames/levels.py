@@ -68,7 +68,8 @@ class ByGroups(Factors):
 
     def codes(self, columns: Columns, index: pd.Index) -> Array:
         each = [variable.numbers(columns, index).astype(np.intp) for variable in self.variables]
-        return each[0] if len(each) == 1 else np.ravel_multi_index(each, self.shape)
+        codes = each[0] if len(each) == 1 else np.ravel_multi_index(each, self.shape)
+        return codes.astype(np.int32)  # they are kept for every row
 
     def split(self, codes: Array) -> list[Array]:
         return list(np.unravel_index(codes, self.shape))

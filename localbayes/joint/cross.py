@@ -2,58 +2,53 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import reduce
+from operator import iadd
 
 import numpy as np
 from scipy.sparse import issparse
 
 from ..arrays import Array
-from ..terms.bases import EVERY, Basis, Matrix, Which
+from ..terms.bases import EVERY, Basis, Matrix, Stored, Which
 
 
-class Own(NamedTuple):
+@dataclass(frozen=True)
+class Own:
     """With the term's own columns they are just its basis, times each cell's weight."""
 
-    columns: slice
     weight: Array
     basis: Basis
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.basis.shape
+
+    def times(self, coef: Array, which: Which = EVERY) -> Array:
+        result = self.basis.times(coef, which)
+        result *= self.weight[which].reshape(-1, *[1] * (coef.ndim - 1))
+        return result
+
+    def after(self, matrix: Matrix, which: Which = EVERY) -> Array:
+        weight = self.weight[which]
+        scaled = matrix.multiply(weight).tocsr() if issparse(matrix) else matrix * weight
+        return self.basis.after(scaled, which)
 
 
 @dataclass(frozen=True)
 class Cross:
-    """A matrix (cells, columns). Those that are `own` are not stored."""
+    """A matrix (cells, columns), as blocks side by side, so that to add one copies nothing."""
 
-    stored: Array
-    own: Own | None = None
+    blocks: tuple[Stored | Own, ...]
 
     def beside(self, columns: Array) -> Cross:
-        return replace(self, stored=np.c_[self.stored, columns])
+        return Cross((*self.blocks, Stored(columns)))
 
     def times(self, coef: Array, which: Which = EVERY) -> Array:
         """At some cells."""
-        stored = self.stored[which]
-        if self.own is None:
-            return stored @ coef
-        columns, weight, basis = self.own
-        result = basis.times(coef[columns], which)
-        result *= weight[which].reshape(-1, *[1] * (coef.ndim - 1))
-        for block, part in (
-            (stored[:, : columns.start], coef[: columns.start]),
-            (stored[:, columns.start :], coef[columns.stop :]),
-        ):
-            result += block @ part if len(part) else 0
-        return result
+        parts = np.split(coef, np.cumsum([block.shape[1] for block in self.blocks[:-1]], dtype=int))
+        return reduce(iadd, (block.times(part, which) for block, part in zip(self.blocks, parts)))
 
     def after(self, matrix: Matrix, which: Which = EVERY) -> Array:
         """`matrix`, whose columns are those cells, times it."""
-        rest = matrix @ self.stored[which]
-        if self.own is None:
-            return rest
-        columns, weight, basis = self.own
-        scaled = (
-            matrix.multiply(weight[which]).tocsr() if issparse(matrix) else matrix * weight[which]
-        )
-        return np.hstack(
-            [rest[:, : columns.start], basis.after(scaled, which), rest[:, columns.start :]]
-        )
+        return np.hstack([block.after(matrix, which) for block in self.blocks])

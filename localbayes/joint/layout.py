@@ -13,7 +13,7 @@ from ..arrays import Array, independent
 from ..batches import Batch, Batches
 from ..records import Points
 from ..terms.base import Recipe, Term
-from ..terms.bases import Basis, Matrix, Remade
+from ..terms.bases import Basis, Matrix, Remade, Stored
 from ..terms.cells import Cells
 from ..terms.placing import Distinct
 from ..terms.smooth import Smooth
@@ -144,12 +144,16 @@ class Layout:
         pairs, coupling = [tables.pair(j, k) for k in range(len(self.laid))], tables.coupling
         basis, weight = self.laid[j].basis, diagonal_of(pairs[j])
         if coupling is None and weight is not None and np.prod(basis.shape) > _STORED:
-            rest = [laid.basis.after(pairs[k]) for k, laid in enumerate(self.laid) if k != j]
-            return Cross(np.hstack(rest), Own(self.slices[j], weight, basis))
+            return Cross(
+                tuple(
+                    Own(weight, basis) if k == j else Stored(laid.basis.after(pairs[k]))
+                    for k, laid in enumerate(self.laid)
+                )
+            )
         cross = self.after(pairs)
         if coupling is not None:
             cross -= coupling.by_term[j].T @ self.after(coupling.by_term)
-        return Cross(cross)
+        return Cross((Stored(cross),))
 
     def recipes(self, gram: Array) -> list[list[Recipe]]:
         """Each term's recipes, without free coefficients that earlier terms already have."""

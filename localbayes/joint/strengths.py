@@ -100,28 +100,26 @@ def solve(recipe: Recipe, normal: Normal, updates: int = UPDATES) -> Solution:
     least = np.where(held, 1e-13 * np.abs(gram.diagonal()), normal.weak)
     common = _common_strength(recipe, normal)[recipe.generous] if held.any() else 0.0
     strength, expected = np.full(len(patterns), common), np.zeros(len(patterns))
-    diagonal, system = np.diag_indices(len(gram)), gram.copy()
+    system, information = gram.copy(order="C"), gram.diagonal()
+    diagonal, weakest, strongest = system.reshape(-1)[:: len(gram) + 1], common * 1e-7, common * 1e9
     remaining, last = updates if held.any() and not recipe.generous else 0, np.inf
     while True:
         precision = strength @ patterns + least
-        system[diagonal] = gram[diagonal] + precision
+        np.add(information, precision, out=diagonal)
         root = whitening(system)
         coef = root @ (moment @ root)
         learnt = np.maximum(1 - precision * np.einsum("ij,ij->i", root, root), 0)
-        rss = float(normal.total - coef @ moment - precision @ coef**2)
-        if not remaining or (
-            len(gram) > LARGE and np.abs(learnt - last).sum() < _STILL * learnt.sum()
-        ):
+        squares, df = coef * coef, float(learnt.sum())
+        rss = float(normal.total - coef @ moment - precision @ squares)
+        if not remaining or (len(gram) > LARGE and np.abs(learnt - last).sum() < _STILL * df):
             break
         expected = patterns @ (learnt / precision)
-        found = patterns @ coef**2 / normal.scale(rss, learnt.sum())
+        found = patterns @ squares / normal.scale(rss, df)
         # A logistic prior on each log strength steadies those that the data say little of.
         above = strength / (strength + common)
         up = _SELECTION if recipe.selective else _PULL_UP * (1 - above)
         change = (strength * expected + up) / (strength * found + _PULL_DOWN * above + recipe.kept)
-        strength = np.clip(strength * change, common * 1e-7, common * 1e9)
+        strength = np.minimum(np.maximum(strength * change, weakest), strongest)
         remaining, last = remaining - 1, learnt
     tuned = float(np.tanh(2 * strength * expected).sum()) * recipe.has_terms
-    return Solution(
-        transform @ coef, before(transform, root), rss, float(learnt.sum()), tuned, precision
-    )
+    return Solution(transform @ coef, before(transform, root), rss, df, tuned, precision)

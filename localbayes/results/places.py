@@ -13,6 +13,7 @@ from scipy.spatial import cKDTree
 
 from ..arrays import Array, evenly, weighted_quantile
 from ..curves.base import Curve, Jet
+from ..curves.lattice import mesh_size
 from ..errors import LocalBayesError, check_choice, check_whole, listing, warn
 from ..fitting.fit import Fit
 from ..frames.design import Design
@@ -28,7 +29,6 @@ from .difference import Difference
 from .posterior import Posterior, Target
 
 _GRID = 200  # points along one covariate
-_MESH = 1750  # points in all, for several
 
 
 @dataclass(frozen=True)
@@ -174,7 +174,7 @@ class Places:
         """An even grid over each term's covariates in turn."""
         grids = []
         for span in self._spans(target):
-            size = _GRID if len(span) == 1 else max(int(_MESH ** (1 / len(span))), 3)
+            size = _GRID if len(span) == 1 else mesh_size(len(span))
             lines = np.meshgrid(*(self.line(j, size) for j in span), indexing="ij")
             grids.append(self.section(span, np.stack(lines, axis=-1).reshape(-1, len(span))))
         return np.vstack(grids)

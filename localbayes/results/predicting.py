@@ -163,13 +163,12 @@ class Predicting(Fitted):
     def _with_covariates(
         self, query: Query, target: Target, frame: pd.DataFrame, with_group: bool = True
     ) -> pd.DataFrame:
+        given, taken = self._places.covariates(query, target, with_group), set(frame)
         found = pd.DataFrame(
-            self._places.covariates(query, target, with_group), index=np.flatnonzero(query.complete)
+            {f"{name}_" if name in taken else name: values for name, values in given.items()},
+            index=np.flatnonzero(query.complete),
         )
-        found = found.reindex(range(len(frame))).set_axis(frame.index)
-        return pd.concat(
-            [found.rename(columns={name: f"{name}_" for name in frame}), frame], axis=1
-        )
+        return pd.concat([found.reindex(range(len(frame))).set_axis(frame.index), frame], axis=1)
 
     def bands(
         self,

@@ -19,6 +19,8 @@ from .sums import smooth
 from .window import Neighbours, Window
 
 _ANCHORS = 1024
+# Advice on a window: the ratio of neighbouring widths, and the rise in risk that ends the search.
+_STEP, _CLEAR_RISE = 0.8, 1.3
 
 
 class Trial(NamedTuple):
@@ -179,6 +181,27 @@ class Search:
                 if value < least - slack:
                     h, least = trial, value
         return Choice(replace(window, h=h), bound)
+
+    def narrowed(self, window: Window) -> Array:
+        """Roughly the widths of least risk, sought only below the given ones.
+
+        The risk may be flat while a window is far too wide, so only a clear rise ends the search.
+        """
+        narrowest, widest = self.factors(window)[[0, -1]]
+        best, least, factor = window.h, np.inf, min(widest, 1)
+        while factor >= narrowest:
+            risk = self.value("plugin", replace(window, h=window.h * factor))
+            if risk > _CLEAR_RISE * least:
+                break
+            if risk < least:
+                best, least = window.h * factor, risk
+            factor *= _STEP
+        for j in range(len(best) if len(best) > 1 else 0):  # then each covariate's own width
+            while (trial := best * _STEP ** (2 * (np.arange(len(best)) == j)))[j] > (
+                narrowest * window.h[j]
+            ) and (risk := self.value("plugin", replace(window, h=trial))) < least:
+                best, least = trial, risk
+        return best
 
     def _grow(self, window: Window) -> Choice:
         """8.3: the widest window at each point whose Q0 / sigma^2 is under its upper 20% point.

@@ -17,6 +17,7 @@ from .polynomials import expand, monomials
 
 _RUN = 64  # neighbouring evaluation points that share one search for rows
 _ENTRIES = BLOCK // 4  # in a block's terms
+_SORTED = 12  # for more than one site in so many, to sort them all is quicker than a tree
 
 
 @dataclass(frozen=True)
@@ -118,11 +119,21 @@ class Neighbours:
         wanted = max(np.floor(count.sum() * min(span, 1) + 1e-5), 1) - 1e-9
         most = min(int(np.searchsorted(np.cumsum(np.sort(count)), wanted)) + 1, len(count))
         result = np.empty(len(x))
-        for part in chunks(len(x), most):
-            distance, found = self._trees[label].query(self._scaled(x[part]), range(1, most + 1))
+        for part in chunks(len(x), min(_SORTED * most, len(count))):
+            distance, found = self._nearest(label, x[part], most)
             last = np.minimum((np.cumsum(count[found], axis=1) < wanted).sum(axis=1), most - 1)
             result[part] = distance[np.arange(len(last)), last]
         return np.maximum(2 * result * max(span, 1) ** (1 / x.shape[1]), 1e-12)
+
+    def _nearest(self, label: int, x: Array, most: int) -> tuple[Array, Array]:
+        """(points, most) the distances of a group's nearest sites, and their places in it."""
+        tree, window = self._trees[label], self.window
+        if _SORTED * most < tree.n:
+            return tree.query(self._scaled(x), range(1, most + 1))
+        sites = self.sites.x[self._members[label]]
+        squares = sum((window.offsets(sites, x, j) / h) ** 2 for j, h in enumerate(window.h))
+        found = np.argsort(squares, axis=1)[:, :most]
+        return np.sqrt(np.take_along_axis(np.asarray(squares), found, axis=1)), found
 
     def blocks(self, points: Points) -> Iterator[Block]:
         """Cover every point exactly once."""

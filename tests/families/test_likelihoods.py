@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from cases import close
 from families.responses import responses
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
@@ -10,6 +11,7 @@ from localbayes.families import FAMILIES
 from localbayes.families.beta import Beta
 from localbayes.families.gamma import Gamma
 from localbayes.families.negativebinomial import NegativeBinomial
+from localbayes.families.pearson import Pearson
 from localbayes.families.predictive import Predictive
 from localbayes.families.tweedie import Tweedie
 from localbayes.records import Points, Rows
@@ -116,3 +118,19 @@ def test_cox_derivatives_with_strata_entry_and_ties():
     z = DATA[["z"]].to_numpy() - np.average(DATA["z"], weights=weight)
     by_periods = (z.T * weight) @ z - np.sum(likelihood.coupling(ETA, z) ** 2)
     assert_allclose(by_periods, z.T @ hessian @ z, rtol=0.01)
+
+
+def test_pearson_s_classes_stand_for_its_rows():
+    rng = np.random.default_rng(0)
+    mean = np.exp(rng.normal(-1, 2, 4000))
+    squares = (rng.negative_binomial(mean, 0.5) - mean) ** 2
+
+    def of(part):
+        crude = np.array([squares[part].sum(), mean[part].sum()])
+        return Pearson(np.ones(4000)[part], (squares / mean)[part], 1 / mean[part], crude)
+
+    close(
+        (of(slice(1500)) + of(slice(1500, None))).estimate(5)[0],
+        of(slice(None)).estimate(5)[0],
+        1e-3,
+    )

@@ -54,6 +54,17 @@ def test_binned_windows_and_surfaces(monkeypatch, terms, prior):
     )
 
 
+def test_a_lattice_gives_one_value_however_it_is_asked():
+    """The default grid lies on its nodes, a few rows take some of them, and all rows take all."""
+    data = BIG[:21_000]
+    res = fit("gaussian", data, "local(x, u, h=0.15, order=1)", prior="flat")
+    grid, few = res.bands(), band(res, data[:5])
+    every = band(res, pd.concat([grid[["x", "u"]], data[["x", "u"]]]))
+    close(every[: len(grid), :2], grid[["mean", "mean_se"]], 1e-7)
+    close(every[len(grid) :][:5], few)
+    close(band(res, data[:5]), few)
+
+
 @pytest.mark.parametrize("shape", ["skewed", "stray"])
 def test_bins_and_knots_follow_the_data(monkeypatch, shape):
     def stretched(x):

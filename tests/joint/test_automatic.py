@@ -84,6 +84,15 @@ def test_an_oversmoothing_window_is_named_and_its_band_widened():
     assert "oversmooths" not in words(lbr.fit(f"y ~ local(x, h={suggested})", data))
 
 
+def test_advice_narrows_the_covariate_that_needs_it():
+    rng = np.random.default_rng(0)
+    x, u = rng.uniform(size=(2, 600))
+    data = {"x": x, "u": u, "y": np.sin(12 * x) + u + 0.1 * rng.normal(size=600)}
+    res = lbr.fit("y ~ local(x, u, h=0.9, order=1) + start(x + u)", data)
+    (found,) = (one.detail for one in res._fit.findings if one.kind == "oversmoothed")
+    assert found[0] < 0.2 and found[1] > 2 * found[0]
+
+
 @pytest.mark.parametrize(
     ("family", "terms", "prior"),
     [

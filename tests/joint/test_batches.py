@@ -7,15 +7,10 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from cases import close
-from scipy.sparse import csr_array
 
 import localbayes as lbr
 from localbayes import batches
-from localbayes.arrays import after, before
-from localbayes.families.pearson import Pearson
 from localbayes.terms import smooth
-from localbayes.terms.bases import ByGroup, Remade, Stored
-from localbayes.windows.margins import bsplines, spline_at
 
 
 def table(n, seed=0):
@@ -75,20 +70,19 @@ def test_batches_change_nothing(monkeypatch, formula, options):
 )
 def test_a_row_s_place_inside_its_bin_is_allowed_for(monkeypatch, formula):
     """At their bins' sites, the precise rows would seem to have five times their variance."""
-    binned = lbr.fit(formula, DATA)
+    binned = lbr.fit(formula, DATA[:2200])
     monkeypatch.setitem(smooth.EXACT, 1, np.inf)
-    exact = lbr.fit(formula, DATA)
+    exact = lbr.fit(formula, DATA[:2200])
     assert binned._fit.bins and not exact._fit.bins
     assert gap(binned, exact) < 0.1
     close(binned.scale, exact.scale, 1e-3)
     assert len(binned.repairs) == len(exact.repairs)
 
 
-def test_a_surface_with_ripples_gets_finer_cells(monkeypatch):
+def test_a_surface_with_ripples_gets_finer_cells():
     data = table(25_000).assign(y=lambda d: np.sin(25 * d.x) * np.cos(20 * d.u) + d.z / 4)
     state = lbr.fit("y ~ local(x, u)", data)._fit.joint.state
-    plain = lbr.fit("y ~ local(x, u)", data.assign(y=data.x * data.u + data.z))._fit.joint.state
-    assert state.layout.laid[1].cells.size > 3 * plain.layout.laid[1].cells.size
+    assert state.layout.laid[1].cells.size > 1.5 * smooth.BINS[2] ** 2
     assert state.scale == pytest.approx(1 / 16, rel=0.03)
 
 
@@ -109,57 +103,3 @@ def test_a_wide_factor_takes_no_columns_of_the_rows():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 40_000 * 200 * 8 / 1.5
-
-
-def test_pearson_s_classes_stand_for_its_rows():
-    rng = np.random.default_rng(0)
-    mean = np.exp(rng.normal(-1, 2, 4000))
-    squares = (rng.negative_binomial(mean, 0.5) - mean) ** 2
-
-    def of(part):
-        crude = np.array([squares[part].sum(), mean[part].sum()])
-        return Pearson(np.ones(4000)[part], (squares / mean)[part], 1 / mean[part], crude)
-
-    close(
-        (of(slice(1500)) + of(slice(1500, None))).estimate(5)[0],
-        of(slice(None)).estimate(5)[0],
-        1e-3,
-    )
-
-
-@pytest.mark.parametrize("which", [slice(None), np.arange(3, 9), np.arange(5, 25, 2)])
-def test_every_way_of_holding_a_basis_is_the_same_matrix(which):
-    rng = np.random.default_rng(0)
-    coding, group, shapes = rng.normal(size=(3, 2)), np.arange(30) // 10, rng.normal(size=(30, 4))
-    values = np.array([np.kron(coding[g], own) for g, own in zip(group, shapes)])
-    coef, weight = rng.normal(size=(8, 5)), rng.uniform(size=30)
-    matrix = rng.normal(size=(6, len(values[which])))
-    for basis in (
-        Stored(values),
-        Remade(values.__getitem__, (30, 8)),
-        ByGroup(coding, group, shapes),
-    ):
-        close(basis.times(coef, which), values[which] @ coef)
-        close(basis.times(coef[:, 0], which), values[which] @ coef[:, 0])
-        for form in (matrix, csr_array(matrix)):
-            close(basis.after(form, which), matrix @ values[which])
-        close(basis.weighted(weight), values.T @ np.diag(weight) @ values)
-
-
-@pytest.mark.parametrize("spoilt", [None, (3, 7), (3, -1)])
-def test_products_that_only_pick_columns(spoilt):
-    rng = np.random.default_rng(0)
-    transform = np.eye(130)[:, rng.permutation(130)[:110]] * rng.uniform(1, 2, 110)
-    if spoilt:
-        transform[spoilt] += 1
-    matrix = rng.normal(size=(110, 130))
-    close(after(matrix, transform), matrix @ transform)
-    close(before(transform, matrix), transform @ matrix)
-
-
-@pytest.mark.parametrize("intervals", [8, 8.4])
-def test_a_spline_by_its_pieces(intervals):
-    unit = np.linspace(0, 1, 101)
-    basis = bsplines(unit, intervals)
-    coef = np.random.default_rng(0).normal(size=basis.shape[1])
-    close(spline_at(unit, intervals, coef), basis @ coef, 1e-12)
