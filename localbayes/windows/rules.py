@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -196,10 +197,11 @@ class Search:
             if risk < least:
                 best, least = window.h * factor, risk
             factor *= _STEP
-        for j in range(len(best) if len(best) > 1 else 0):  # then each covariate's own width
-            while (trial := best * _STEP ** (2 * (np.arange(len(best)) == j)))[j] > (
-                narrowest * window.h[j]
-            ) and (risk := self.value("plugin", replace(window, h=trial))) < least:
+        for j, step in product(range(len(best) if len(best) > 1 else 0), (_STEP**-2, _STEP**2)):
+            while narrowest <= best[j] * step / window.h[j] <= 1:  # each covariate's own width
+                trial = best * np.where(np.arange(len(best)) == j, step, 1)
+                if (risk := self.value("plugin", replace(window, h=trial))) >= least:
+                    break
                 best, least = trial, risk
         return best
 
