@@ -26,6 +26,7 @@ from .tables import column, select
 SAMPLE = 100_000  # rows from which levels and a start's bases are learnt
 
 _OF_A_LEVEL = 32  # rows of each level from each partition, unless the levels are very many
+_LISTED = 4096  # distinct values of a covariate that any partition may report
 _TRIAL = 200  # rows that show whether an expression makes levels
 
 
@@ -138,13 +139,23 @@ def _survey(reader: Reader, size: int, frame: pd.DataFrame) -> Survey:
     check_rows(reader, usable)
     table = table_of(_bare(reader), usable)
     rows = reader.family.absorb(table.rows)
-    axes = [Axis.of(x, period) for x, period in zip(rows.points.x.T, reader.design.periods)]
+    covariates = zip(rows.points.x.T, reader.design.periods)
+    axes = [_listed(x, period, max(size, _LISTED)) for x, period in covariates]
     kept, repeats = _sampled(reader, usable, table.query.points.x, rows.count, size)
     numbers = {a: c.data for a, c in usable.columns.items() if c.kind.name != "factor"}
     with np.errstate(invalid="ignore"):  # infinities are refused where they are used
         totals = {alias: float(np.sum(rows.count * data)) for alias, data in numbers.items()}
     sums = len(rows.y), float(rows.count.sum()), float(rows.y.sum())
     return Survey(axes, frame.iloc[kept], repeats, *common, *sums)._replace(totals=totals)
+
+
+def _listed(x: Array, period: float | None, most: int) -> Axis:
+    """With all its values if they are few, so that the whole table's axis is that in memory."""
+    axis = Axis.of(x, period)
+    if not len(axis.values) < axis.distinct <= most:
+        return axis
+    values = np.unique(x)
+    return Axis(values, np.linspace(0, 1, len(values)), len(values), period)
 
 
 def merged(axes: list[Axis]) -> Axis:

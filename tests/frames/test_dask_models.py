@@ -134,3 +134,10 @@ def test_a_sum_reads_the_table_a_few_times():
     frame = split(DATA, [], lambda part: seen.append(1) or part)
     lbr.fit("y ~ local(x) + local(u) + z", frame).summary()
     assert len(seen) <= 7
+
+
+def test_a_covariate_of_some_thousand_values_has_the_cells_that_it_has_in_memory():
+    data = DATA.assign(x=np.arange(len(DATA)) % 1400 / 1400)
+    found, expected = (lbr.fit("y ~ local(x) + z", d) for d in (split(data, [1500]), data))
+    assert_agree(found.bands(), expected.bands(), 1e-4)
+    assert "binned" not in words(found)
