@@ -24,6 +24,7 @@ from .starts import GroupSizes
 from .terms import alike
 
 _OVERDISPERSED = 1.3, 1e-4  # the dispersion and the p-value: both material and clear
+_SPARE = 0.5  # residual degrees of freedom, below which a fit passes through every row
 _COLLAPSED = 0.01  # a robust fit's squared scale, over that of the rows that differ from the rest
 
 
@@ -139,7 +140,10 @@ def of_joint_fit(automatic: Automatic) -> list[Finding]:
     job, state = automatic.job, automatic.state
     likelihood = state.problem.likelihood
     rows, found = likelihood.rows, overdispersion(likelihood, state.visit, automatic.curve.df)
-    if not (automatic.settled.converged or collapsed(likelihood.family, rows, state.scale)):
+    robust = likelihood.family.linear and not likelihood.family.pools
+    if robust and state.normal.n - automatic.curve.df < _SPARE:
+        found.append(Finding("interpolated"))
+    elif not (automatic.settled.converged or collapsed(likelihood.family, rows, state.scale)):
         moved = state.rows.weight * (state.eta - state.rows.known - state.rows.eta) ** 2
         found.append(Finding("unsettled", rows.points.x[np.argmax(moved)]))
     if len(state.repairs) >= REPAIRS:

@@ -12,10 +12,11 @@ from ..curves.assembled import GlobalTerms, OnEdge, Swap, Swapped, WithTerms
 from ..curves.base import Curve
 from ..curves.levelled import LooseLevel
 from . import checks
-from .automatic import Automatic, fit_automatic, fit_starts
+from .automatic import Automatic
 from .coefficients import Coefficients, of_dependent_rows, of_independent_rows
 from .fit import Fit
 from .groups import fit_term
+from .jointly import fit_automatic, fit_starts
 from .outcome import Estimate, Finding
 from .partial import Partial
 from .plan import Job, StartPlan

@@ -17,9 +17,10 @@ from ..terms.flat import INTERCEPT
 from ..windows.rules import Search
 from ..windows.sums import smooth
 from ..windows.window import Neighbours, Window
-from .automatic import Automatic, fit_automatic
+from .automatic import Automatic
 from .choice import given_window
 from .coefficients import Coefficients
+from .jointly import fit_automatic
 from .outcome import Candidate, Estimate, Finding, Variance
 from .plan import Job
 from .pool import Pool

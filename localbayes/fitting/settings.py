@@ -15,9 +15,10 @@ from ..records import Points, Rows, Working
 from ..terms.smooth import Domain
 from ..windows.margins import extended, modes
 from ..windows.rules import Search
-from .automatic import Automatic, fit_automatic
+from .automatic import Automatic
 from .choice import given_window
 from .groups import Setting
+from .jointly import fit_automatic
 from .outcome import Finding, Variance
 from .partial import Partial, partial_for
 from .plan import Job

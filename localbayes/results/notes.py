@@ -101,6 +101,12 @@ def _in_words(finding: Finding, fit: Fit, design: Design) -> Note:
                 "level with another, or drop its rows.",
                 True,
             )
+        case "interpolated":
+            return Note(
+                "The curve passes through every row, so outliers cannot be told from it and the "
+                "band is far too narrow. With so few rows give a wide h, or use family='gaussian'.",
+                True,
+            )
         case "collapsed":
             return Note(
                 f"The response is exactly {detail[1]:g} in {detail[0]:.0%} of the rows, so the "

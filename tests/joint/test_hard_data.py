@@ -100,6 +100,13 @@ def test_overdispersed_proportions_are_named(prior):
         )
 
 
+def test_a_robust_curve_through_every_row_is_named():
+    x = [0.049, 0.092, 0.565, 0.229, 0.693, 0.002, 0.743, 0.182, 0.14, 50.0]
+    y = [0.03, 0.48, -13.6, 0.49, 15.66, -15.28, -0.13, 0.6, 1.75, -0.73]
+    with pytest.warns(lbr.LocalBayesWarning, match="passes through every row"):
+        lbr.fit("y ~ local(x)", {"x": x, "y": y}, family="student")
+
+
 @pytest.mark.parametrize("floor", [0, 7.5])
 def test_a_scale_that_collapses_is_named(floor):
     rng, x = np.random.default_rng(0), np.linspace(0, 1, 200)
