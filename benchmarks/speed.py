@@ -1,7 +1,7 @@
 """Time and memory of a fit plus its band, beside mgcv. Usage: speed.py [SECTION ...]
 
 Both sides use OpenBLAS on one thread. R needs Debian's libopenblas0-pthread for that: with its
-reference BLAS it is several times slower. Times are medians over fresh data, after a warm-up.
+reference BLAS it is several times slower. Times are medians over the same tables, after a warm-up.
 """
 
 import os
@@ -99,17 +99,20 @@ def seconds(job, n, repeats=3, make=table):
     return float(np.median(times[1:]))
 
 
-def in_r(call, data, points):
-    """Seconds for a fit and a band at so many points."""
+def in_r(call, tables, points):
+    """Median seconds over the tables, for a fit and a band at so many points."""
     code = f"""
     for (name in intersect(c("g", "id"), names(d))) d[[name]] <- factor(d[[name]])
-    new <- d[rep_len(seq_len(nrow(d)), {points}), ]
-    job <- function() suppressWarnings(predict({call}, new, se.fit = TRUE))
-    invisible(job())
-    times <- replicate({9 if len(data) < 20_000 else 3}, system.time(job())[["elapsed"]])
-    out <- data.frame(time = median(times))
+    time <- function(d) {{
+      new <- d[rep_len(seq_len(nrow(d)), {points}), ]
+      system.time(suppressWarnings(predict({call}, new, se.fit = TRUE)))[["elapsed"]]
+    }}
+    tables <- split(d, d$table)
+    invisible(time(tables[[1]]))
+    out <- data.frame(time = median(sapply(tables, time)))
     """
-    return run_r(code, data)["time"].iloc[0]
+    stacked = pd.concat(data.assign(table=k) for k, data in enumerate(tables))
+    return run_r(code, stacked)["time"].iloc[0]
 
 
 def megabytes(job, data):
@@ -123,11 +126,12 @@ def megabytes(job, data):
 def mgcv():
     """each job's seconds, and its time over mgcv's"""
     for job in JOBS:
-        own = seconds(job, job.n, 9 if job.n < 20_000 else 3)
+        repeats = 25 if job.n < 20_000 else 3
+        own = seconds(job, job.n, repeats)
         report(f"{job.name}, {job.n:,} rows: seconds", own)
         if has_mgcv():
-            data = table(job.n)[job.columns]
-            theirs = in_r(job.theirs, data, len(job(data[:20_000])))
+            tables = [table(job.n, seed + 1)[job.columns] for seed in range(repeats)]
+            theirs = in_r(job.theirs, tables, len(job(tables[0][:20_000])))
             report("    over mgcv's", own / theirs, high=job.most)
 
 
