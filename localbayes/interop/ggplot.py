@@ -20,7 +20,9 @@ def _stat() -> Any:
     owners = (
         frame.f_locals.get("self") for frame in frames() if "self" in frame.f_code.co_varnames
     )
-    return next((one for one in owners if type(one).__name__ == "stat_smooth"), None)
+    # Before plotnine 0.15 the stat computes in class methods, and only its layer is among those.
+    stats = (getattr(one, "__dict__", {}).get("stat", one) for one in owners)
+    return next((one for one in stats if type(one).__name__ == "stat_smooth"), None)
 
 
 def _formula(options: dict[str, Any], params: dict[str, Any], stat: Any) -> str:
