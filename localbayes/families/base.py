@@ -65,9 +65,14 @@ class Family:
         return None
 
     @property
+    def robust(self) -> bool:
+        """Are its errors additive, but not normal?"""
+        return self.linear and not self.pools
+
+    @property
     def tied(self) -> bool:
         """Does a row's likelihood depend on the other rows: by their spread, or their risk sets?"""
-        return "Surv" in self.forms or (self.linear and not self.pools)
+        return "Surv" in self.forms or self.robust
 
     @property
     def plain(self) -> Family:

@@ -125,7 +125,7 @@ def eventless(job: Job, batches: Batches) -> list[Finding]:
 
 def collapsed(family: Family, rows: Rows, scale: float) -> list[Finding]:
     """A robust family takes a value that most rows share for the curve, with no error at all."""
-    if not family.linear or family.pools:
+    if not family.robust:
         return []
     middle = weighted_quantile(rows.y, rows.count, 0.5)
     others = rows.y != middle
@@ -140,8 +140,7 @@ def of_joint_fit(automatic: Automatic) -> list[Finding]:
     job, state = automatic.job, automatic.state
     likelihood = state.problem.likelihood
     rows, found = likelihood.rows, overdispersion(likelihood, state.visit, automatic.curve.df)
-    robust = likelihood.family.linear and not likelihood.family.pools
-    if robust and state.normal.n - automatic.curve.df < _SPARE:
+    if likelihood.family.robust and state.normal.n - automatic.curve.df < _SPARE:
         found.append(Finding("interpolated"))
     elif not (automatic.settled.converged or collapsed(likelihood.family, rows, state.scale)):
         moved = state.rows.weight * (state.eta - state.rows.known - state.rows.eta) ** 2

@@ -27,6 +27,7 @@ from .windowed import Noise, fit_windowed
 _FINENESS = {1: (8, 8), 2: (1, 0.6), 3: (0.67, 0.4)}
 _BINS_PER_WINDOW = {1: 24, 2: 6, 3: 3.5}  # the fewest that will do, by the number of covariates
 _LATTICE_ROWS = 20_000
+_NODES_PER_BIN = 1.2  # at least, so that the lattice is never coarser than the bins
 
 
 class Setting(NamedTuple):
@@ -168,7 +169,7 @@ def fit_term(setting: Setting) -> Estimate:
     sample, grid = _sample(setting.plan, pool)
     estimate = replace((_fit_one if pool.groups == 1 else _fit_groups)(setting, sample), grid=grid)
     if grid is not None and pool.n > _LATTICE_ROWS:
-        dimension = len(pool.axes)
-        steps = 4096 if dimension == 1 else steps_for(dimension, max(1.2 * max(grid.shape[1:]), 16))
+        dimension, least = len(pool.axes), max(_NODES_PER_BIN * max(grid.shape[1:]), 16)
+        steps = 4096 if dimension == 1 else steps_for(dimension, least)
         estimate.curve = Lattice(estimate.curve, pool.axes, pool.groups, steps, pool.locate)
     return estimate

@@ -18,7 +18,7 @@ from ..records import Points
 from ..windows.axes import Axis
 from .columns import Columns, lookalikes, used_levels
 from .design import Design
-from .partitions import Partitions, Stream, check_supported
+from .partitions import DaskBatches, Partitions, check_supported
 from .reader import Reader, Table, Usable
 from .survey import check_rows, learn_kinds, take_survey
 from .tables import column, select
@@ -181,7 +181,7 @@ def from_partitions(
         locate=design.locate,
         binnable=local,
         rows=None,
-        stream=Stream(partitions, thinned(sample, survey.n)),
+        stream=DaskBatches(partitions, thinned(sample, survey.n)),
         sample=None if reducible else sample,
     )
     origin = _origins(axes, table)

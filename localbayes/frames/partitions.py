@@ -166,7 +166,7 @@ def _visit(
 
 
 @dataclass(frozen=True)
-class Stream(Batches):
+class DaskBatches(Batches):
     """The partitions are read again at each visit."""
 
     partitions: Partitions
@@ -178,5 +178,7 @@ class Stream(Batches):
         width = sum(len(part.names) for part in (reader.design.terms, reader.design.start) if part)
         return self.partitions.total(partial(_visit, reader, self.changes, width, function))
 
-    def mapped(self, function: Callable[[Batch], Rows]) -> Stream:
-        return Stream(self.partitions, remade(function, self.sample), (*self.changes, function))
+    def mapped(self, function: Callable[[Batch], Rows]) -> DaskBatches:
+        return DaskBatches(
+            self.partitions, remade(function, self.sample), (*self.changes, function)
+        )

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays import Array
 from .predictor import Predictor
-from .problem import Spread
+from .problem import RowVariance
 from .state import State
 from .visits import Linearised
 
@@ -25,7 +25,7 @@ class CellNoise:
 
 
 def _sums(
-    terms: Sequence[int], fitted: Predictor, ratio: Spread | None, rows: Linearised
+    terms: Sequence[int], fitted: Predictor, ratio: RowVariance | None, rows: Linearised
 ) -> tuple[dict[int, Array], list[float]]:
     residual, sums = rows.residual(fitted), {}
     weighted = rows.weight * residual

@@ -18,11 +18,11 @@ from .layout import Layout
 from .predictor import ZERO, Predictor
 from .serial import Serial
 from .visits import Approximation, Linearised, Placed, Placing
-from .working import Integrated, Sums, coupled, equations_of, sums_of
+from .working import Integrated, RowSums, coupled, equations_of, sums_of
 
 
 @dataclass(frozen=True)
-class Spread:
+class RowVariance:
     """A `multiple` of some `power` of the rows' variances, whose log has a fit of its own."""
 
     placing: Placing
@@ -35,12 +35,12 @@ class Spread:
         logs = np.maximum(Placed(self.placing, batch).values(self.logs), self.least)
         return self.multiple * np.exp(self.power * logs)
 
-    def times(self, other: Spread) -> Spread:
+    def times(self, other: RowVariance) -> RowVariance:
         return replace(
             self, power=self.power + other.power, multiple=self.multiple * other.multiple
         )
 
-    def to_the(self, power: float, times: float = 1.0) -> Spread:
+    def to_the(self, power: float, times: float = 1.0) -> RowVariance:
         return replace(self, power=self.power * power, multiple=times * self.multiple**power)
 
 
@@ -54,8 +54,10 @@ class Problem:
     effects: Effects | None = None
     about: Predictor = ZERO  # where the likelihood is approximated
     inside_bins: bool = True  # is a row's place inside its bin allowed for?
-    precision: Spread | None = None  # multiplies the weights
-    ratio: Spread | None = None  # each row's variance over what its weight implies, if they differ
+    precision: RowVariance | None = None  # multiplies the weights
+    ratio: RowVariance | None = (
+        None  # each row's variance over what its weight implies, if they differ
+    )
     dispersion: float | None = None  # if it is to be held fixed
 
     @property
@@ -89,12 +91,12 @@ def _total(problem: Problem, rows: Linearised, function: Callable[[Linearised], 
 class Posed:
     problem: Problem
     rows: Linearised  # at the sample
-    sums: Sums
+    sums: RowSums
     equations: Equations
     integrated: Integrated | None
 
     @classmethod
-    def of(cls, problem: Problem, df: float, sums: Sums | None = None) -> Posed:
+    def of(cls, problem: Problem, df: float, sums: RowSums | None = None) -> Posed:
         """`df` are those of the last fit, for the dispersion. Given `sums` save the visit."""
         rows = Linearised.of(problem.approximation, problem.batches.sample)
         sums = sums or _total(problem, rows, partial(sums_of, problem.serial, True))
@@ -106,7 +108,7 @@ class Posed:
         cls,
         problem: Problem,
         rows: Linearised,
-        sums: Sums,
+        sums: RowSums,
         dispersion: float | None,
         gram: Array | None = None,
     ) -> Posed:

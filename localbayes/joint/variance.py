@@ -20,7 +20,7 @@ from ..terms.smooth import Smooth
 from ..terms.surface import Surface
 from .layout import Layout
 from .predictor import Predictor
-from .problem import Problem, Spread
+from .problem import Problem, RowVariance
 from .settling import settle
 from .squares import LEAST
 from .state import State
@@ -49,12 +49,12 @@ class VarianceCurve:
 
 class Weighting(NamedTuple):
     curve: VarianceCurve
-    variance: Spread  # the curve at the rows
-    precision: Spread  # what their weights are multiplied by
+    variance: RowVariance  # the curve at the rows
+    precision: RowVariance  # what their weights are multiplied by
     implied: float  # the mean of the one times the other
 
     @property
-    def ratio(self) -> Spread | None:
+    def ratio(self) -> RowVariance | None:
         ratio = self.variance.times(self.precision)
         flat = not ratio.power or np.ptp(self.curve.limits) < 1e-9
         return None if flat else ratio.to_the(1, 1 / self.implied)
@@ -78,7 +78,7 @@ def _terms(layout: Layout, squares: Rows) -> list[Term]:
     return sorted(terms.values(), key=lambda term: isinstance(term, Smooth))
 
 
-def _moments(fitted: Predictor, spread: Spread, working: Linearised) -> Array:
+def _moments(fitted: Predictor, spread: RowVariance, working: Linearised) -> Array:
     """The sums of single rows' standardised errors to the powers 0, 2 and 3."""
     rows, variance = working.batch.rows, spread(working.batch)
     errors = working.residual(fitted) * np.sqrt(rows.weight / variance)
@@ -87,16 +87,16 @@ def _moments(fitted: Predictor, spread: Spread, working: Linearised) -> Array:
     return np.array([rows.count.sum(), squares.sum(), errors @ (squares + 2 * inner)])
 
 
-def _extent(spread: Spread, batch: Batch) -> tuple[Array, list[float]]:
+def _extent(spread: RowVariance, batch: Batch) -> tuple[Array, list[float]]:
     values, mass = spread(batch), batch.rows.mass
     return np.array([np.sum(mass * values), mass.sum()]), [values.min(), values.max()]
 
 
-def _sum(spread: Spread, batch: Batch) -> float:
+def _sum(spread: RowVariance, batch: Batch) -> float:
     return float(np.sum(batch.rows.count * spread(batch)))
 
 
-def mean_of(state: State, spread: Spread) -> float:
+def mean_of(state: State, spread: RowVariance) -> float:
     return state.problem.batches.total(partial(_sum, spread)) / state.normal.n
 
 
@@ -108,7 +108,7 @@ def fit_variance(state: State, squares: Batches, strength: float, copies: int) -
     fit = State.of(Problem(squares, likelihood, layout, Level(0.0), inside_bins=False))
     fit = settle(settle(fit, "quick", 0.1, 12), "full", 0.3, 2).averaged()
     logs = Predictor({j: strength * values for j, values in enumerate(fit.cells)}, {})
-    variance = Spread(layout.placing, logs, np.log(LEAST))
+    variance = RowVariance(layout.placing, logs, np.log(LEAST))
     (total, mass), ends = squares.total(partial(_extent, variance))
     variance = variance.to_the(1, mass / total)
     curve = VarianceCurve(

@@ -19,7 +19,7 @@ from .tables import Coupling, Precision, Tables, as_matrix
 from .visits import Linearised
 
 
-class Sums(NamedTuple):
+class RowSums(NamedTuple):
     """All that a least squares problem keeps of the rows. Those of several batches add."""
 
     tables: Tables
@@ -33,7 +33,7 @@ def precision_of(rows: Linearised, serial: Serial | None) -> Precision:
     return Precision(rows.weight) if serial is None else serial.precision(rows.weight)
 
 
-def sums_of(serial: Serial | None, paired: bool, rows: Linearised) -> Sums:
+def sums_of(serial: Serial | None, paired: bool, rows: Linearised) -> RowSums:
     """With the errors independent or serial, before any random effects or risk sets."""
     placed, likelihood, precision = rows.placed, rows.likelihood, precision_of(rows, serial)
     scatter, about = (
@@ -52,13 +52,15 @@ def sums_of(serial: Serial | None, paired: bool, rows: Linearised) -> Sums:
     if not likelihood.quadratic:
         eta = rows.known + rows.eta
         loss, misfit = likelihood.loss(eta), likelihood.misfit(eta)
-    return Sums(tables, float(rows.weight.sum()), float(likelihood.rows.count.sum()), loss, misfit)
+    return RowSums(
+        tables, float(rows.weight.sum()), float(likelihood.rows.count.sum()), loss, misfit
+    )
 
 
 def equations_of(
     layout: Layout,
     likelihood: Likelihood,
-    sums: Sums,
+    sums: RowSums,
     dispersion: float | None,
     gram: Array | None,
 ) -> Equations:

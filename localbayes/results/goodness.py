@@ -95,7 +95,7 @@ def scores(rows: RowFit) -> tuple[Array, Array]:
     Unlike a deviance residual, a score has mean 0 wherever the curve is right, in every family.
     """
     fit, table = rows.fit, rows.table
-    if fit.family.linear and not fit.family.pools:  # their scores belong to the fit's last step
+    if fit.family.robust:  # their scores belong to the fit's last step
         values = 1.0 * (rows.resid > 0) if hasattr(fit.family, "q") else rows.resid_quantile
         return values - values.mean(), np.ones(len(values))
     likelihood = rows.cox or fit.family.likelihood(table.rows)

@@ -127,7 +127,7 @@ def _sums(cell: Array, offsets: list[Array], size: int, rows: Rows, centre: floa
 
 
 @dataclass(frozen=True)
-class Cells:
+class BinSums:
     """The occupied cells' sums, turned into sites."""
 
     corners: Points
@@ -200,17 +200,17 @@ class Cells:
         return Points.of(x, np.repeat(self.corners.group, self.copies))
 
 
-def occupied(grid: Grid, sums: Array) -> Cells:
+def occupied(grid: Grid, sums: Array) -> BinSums:
     """The cells of a grid that hold any rows."""
     used = np.flatnonzero(sums[:, 1] > 0)
-    return Cells(grid.corners().take(used), sums[used], grid.sloped)
+    return BinSums(grid.corners().take(used), sums[used], grid.sloped)
 
 
 @dataclass(frozen=True)
 class Pooling:
     """The tie between rows and sites, for likelihoods that must revisit the rows."""
 
-    cells: Cells
+    cells: BinSums
     cell: Array  # (n,) each row's cell
     whitened: Array  # (n, k) each row's place in its cell
 
@@ -229,7 +229,7 @@ class Pooling:
         cell = np.empty(len(order), dtype=np.intp)
         cell[order] = np.cumsum(fresh) - 1
         sums = _sums(cell, [], int(fresh.sum()), rows, centre)
-        return cls(Cells(points.take(order[fresh]), sums, []), cell, np.empty((len(cell), 0)))
+        return cls(BinSums(points.take(order[fresh]), sums, []), cell, np.empty((len(cell), 0)))
 
     @classmethod
     def bins(cls, rows: Rows, grid: Grid) -> Pooling:
