@@ -55,9 +55,8 @@ class Problem:
     about: Predictor = ZERO  # where the likelihood is approximated
     inside_bins: bool = True  # is a row's place inside its bin allowed for?
     precision: RowVariance | None = None  # multiplies the weights
-    ratio: RowVariance | None = (
-        None  # each row's variance over what its weight implies, if they differ
-    )
+    # Each row's variance over what its weight implies, if they differ.
+    ratio: RowVariance | None = None
     dispersion: float | None = None  # if it is to be held fixed
 
     @property
