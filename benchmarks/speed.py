@@ -217,6 +217,8 @@ def binning():
         ("y ~ local(x, h=0.05) + start(poly(x, 2))", "gaussian"),
         ("surface ~ local(x, u)", "gaussian"),
         ("surface ~ local(x, u, h=0.2)", "gaussian"),
+        ("surface ~ local(x, u, h=0.1)", "gaussian"),
+        ("surface ~ local(exp(4*x), u, h=(4, 0.3))", "gaussian"),
         ("mixed ~ local(x) + z + g", "gaussian"),
         ("grouped ~ local(x, by=id)", "gaussian"),
         ("ripples ~ local(x, u)", "gaussian"),

@@ -52,6 +52,7 @@ class Lattice(Wrapper):
     groups: int
     steps: int  # along each covariate
     locate: Callable[[Points], Points]  # supplies what the start reads at bare points
+    longest: Array | None = None  # the step along each covariate that is too long to interpolate
     _tables: dict[Hashable, Any] = field(default_factory=dict, init=False)  # at all the nodes
 
     @cached_property
@@ -80,10 +81,20 @@ class Lattice(Wrapper):
             self._tables[key] = table
         return table, np.searchsorted(needed, every)
 
+    def _unserved(self, x: Array) -> Array:
+        """Which points lie beyond the nodes, or in a tail where they are too far apart?"""
+        result = beyond(self.axes, x) > 0
+        if self.longest is None:
+            return result
+        for column, (nodes, _), longest in zip(x.T, self._nodes, self.longest):
+            if (long := np.diff(nodes) > longest).any():
+                result |= long[np.searchsorted(nodes[1:-1], column)]
+        return result
+
     def _interpolate(
         self, key: Hashable, evaluate: Callable[[Points], Record], points: Points
     ) -> Record:
-        outside = beyond(self.axes, points.x) > 0
+        outside = self._unserved(points.x)
         if outside.all():
             return evaluate(points)
         if outside.any():

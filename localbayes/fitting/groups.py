@@ -11,7 +11,6 @@ import numpy as np
 from ..arrays import Array
 from ..curves.base import WindowCurve
 from ..curves.composite import Atop, Borrowed, Grouped
-from ..curves.lattice import Lattice, steps_for
 from ..errors import LocalBayesError
 from ..records import Points, Sample
 from ..starts.named import Start
@@ -19,15 +18,9 @@ from ..windows.rules import Search
 from .outcome import Estimate, Finding, Variance
 from .partial import Partial
 from .plan import Plan
-from .pool import Pool, Pooled
+from .resolution import sites_for, tabulated
 from .starts import THIN_GROUP, fit_start, group_sample, group_working, thin_groups
 from .windowed import Noise, fit_windowed
-
-# How much finer the bins are for a window of the user's choosing, if it is narrow or wide.
-_FINENESS = {1: (8, 8), 2: (1, 0.6), 3: (0.67, 0.4)}
-_BINS_PER_WINDOW = {1: 24, 2: 6, 3: 3.5}  # the fewest that will do, by the number of covariates
-_LATTICE_ROWS = 20_000
-_NODES_PER_BIN = 1.2  # at least, so that the lattice is never coarser than the bins
 
 
 class Setting(NamedTuple):
@@ -143,33 +136,8 @@ def _fit_groups(setting: Setting, sample: Sample) -> Estimate:
     )
 
 
-def _sample(plan: Plan, pool: Pool) -> Pooled:
-    """Bins serve a given window only if it spans enough of them."""
-    dimension = len(pool.axes)
-    shares = np.full(dimension, (plan.span or 1) ** (1 / dimension))
-    if plan.h:
-        shares = np.array(plan.h) / [axis.stride for axis in pool.axes]
-    wide = bool((plan.h or plan.span) and shares.min() > 0.3)
-    pooled = pool.pooled(_FINENESS.get(dimension, (1, 1))[wide])
-    grid = pooled.grid
-    if grid is None or all(
-        shares[j] * len(grid.edges[j]) >= _BINS_PER_WINDOW[dimension] for j in grid.sloped
-    ):
-        return pooled
-    if pool.rows is None:
-        raise LocalBayesError(
-            "This window is too narrow for the bins that a Dask table is reduced to. "
-            "Widen it, or fit a table in memory."
-        )
-    return pool.pooled(None)
-
-
 def fit_term(setting: Setting) -> Estimate:
-    pool = setting.partial.pool
-    sample, grid = _sample(setting.plan, pool)
-    estimate = replace((_fit_one if pool.groups == 1 else _fit_groups)(setting, sample), grid=grid)
-    if grid is not None and pool.n > _LATTICE_ROWS:
-        dimension, least = len(pool.axes), max(_NODES_PER_BIN * max(grid.shape[1:]), 16)
-        steps = 4096 if dimension == 1 else steps_for(dimension, least)
-        estimate.curve = Lattice(estimate.curve, pool.axes, pool.groups, steps, pool.locate)
-    return estimate
+    plan, pool = setting.plan, setting.partial.pool
+    sample, grid = sites_for(plan, pool)
+    estimate = (_fit_one if pool.groups == 1 else _fit_groups)(setting, sample)
+    return replace(estimate, grid=grid, curve=tabulated(estimate.curve, plan, pool, grid))

@@ -118,12 +118,15 @@ class Pool:
             self._made[fineness] = self._pool(fineness)
         return self._made[fineness]
 
+    def pooled_on(self, grid: Grid) -> Pooled:
+        sample = occupied(grid, self.sums(grid)).sample(self.centre, self.family.bounds)
+        return Pooled(replace(sample, points=self._located(sample.points)), grid)
+
     def _pool(self, fineness: float | None) -> Pooled:
         rows, bounds = self.rows, self.family.bounds
         grid = None if rows is not None and has_offset(rows) else self.grid(fineness)
         if grid is not None:
-            sample = occupied(grid, self.sums(grid)).sample(self.centre, bounds)
-            return Pooled(replace(sample, points=self._located(sample.points)), grid)
+            return self.pooled_on(grid)
         assert rows is not None
         also = np.column_stack([rows.offset, *([] if self.binnable else [rows.points.inputs])])
         pooling = Pooling.ties(rows, self.centre, also)

@@ -54,6 +54,22 @@ def test_binned_windows_and_surfaces(monkeypatch, terms, prior):
     )
 
 
+def test_a_fixed_window_is_resolved_in_a_long_tail(monkeypatch):
+    """Bins and nodes follow the data, so out there they are too far apart for the window."""
+    rng = np.random.default_rng(0)
+    data = BIG[:21_000].assign(x=rng.lognormal(size=21_000))
+    data["y"] = np.sin(np.log(data["x"])) * data["u"] + rng.normal(0, 0.5, len(data))
+    new = data[data["x"].between(4, 15)][:60]
+
+    def make(rows=data):
+        return lbr.fit("y ~ local(x, u, h=(2, 0.3), order=1)", rows, prior="flat")
+
+    streamed = band(make(dd.from_pandas(data[["x", "u", "y"]], npartitions=2)), new)
+    binned, exact = binned_and_exact(monkeypatch, make, new)
+    for found in (binned, streamed):
+        assert (np.abs(found - exact)[:, :2] < 0.1 * exact[:, 1:2]).all()
+
+
 def test_a_lattice_gives_one_value_however_it_is_asked():
     """The default grid lies on its nodes, a few rows take some of them, and all rows take all."""
     data = BIG[:21_000]

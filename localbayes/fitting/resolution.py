@@ -1,0 +1,89 @@
+"""How finely a window needs the rows binned, and its curve tabulated."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import Array
+from ..curves.base import WindowCurve
+from ..curves.lattice import Lattice, steps_for
+from ..errors import LocalBayesError
+from ..windows.bins import BINS, Grid, locate
+from .plan import Plan
+from .pool import Pool, Pooled
+
+# How much finer the bins are for a window of the user's choosing, if it is narrow or wide.
+_FINENESS = {1: (8, 8), 2: (1, 0.6), 3: (0.67, 0.4)}
+_BINS_PER_WINDOW = {1: 24, 2: 6, 3: 3.5}  # the fewest that will do, by the number of covariates
+_CUT_TO = {1: 24, 2: 9, 3: 3.5}  # bins per fixed window; a surface's lattice adds its own error
+_MOST_CELLS = 1 << 18  # whose sums take some 30 MB
+_PROBES = 256  # even places at which a Dask table, whose rows are out of reach, may have values
+_LATTICE_ROWS = 20_000
+_NODES_PER_BIN = 1.2  # at least, so that the lattice is never coarser than the bins
+
+
+def _divided(edges: Array, high: float, longest: float, x: Array) -> Array:
+    """Bins that are too long are cut evenly, but only round the pieces that hold some of `x`."""
+    lengths = np.diff(edges, append=high)
+    if lengths.max() <= longest:
+        return edges
+    found = locate(edges, x)
+    long = lengths[found] > longest
+    low, length = edges[found[long]], lengths[found[long]]
+    pieces = np.ceil(length / longest)
+    piece = np.minimum(np.floor((x[long] - low) / length * pieces), pieces - 1)
+    return np.union1d(edges, low + length * piece / pieces)
+
+
+def _fitted_to(grid: Grid, longest: Array, pool: Pool) -> Grid:
+    """Bins follow the data and lengthen in a tail, where a fixed window does not."""
+    edges = list(grid.edges)
+    for j in grid.sloped:
+        axis = pool.axes[j]
+        if pool.rows is None:
+            x = np.r_[axis.values, np.linspace(axis.low, axis.high, _PROBES)]
+        else:
+            x = pool.rows.points.x[:, j]
+        edges[j] = _divided(edges[j], axis.high, longest[j], x)
+    return replace(grid, edges=tuple(edges))
+
+
+def sites_for(plan: Plan, pool: Pool) -> Pooled:
+    """Bins serve a given window only if it spans enough of them."""
+    dimension = len(pool.axes)
+    shares = np.full(dimension, (plan.span or 1) ** (1 / dimension))
+    if plan.h:
+        shares = np.array(plan.h) / [axis.stride for axis in pool.axes]
+    wide = bool((plan.h or plan.span) and shares.min() > 0.3)
+    pooled = pool.pooled(_FINENESS.get(dimension, (1, 1))[wide])
+    if (grid := pooled.grid) is None:
+        return pooled
+    if any(shares[j] * len(grid.edges[j]) < _BINS_PER_WINDOW[dimension] for j in grid.sloped):
+        if pool.rows is None:
+            raise LocalBayesError(
+                "This window is too narrow for the bins that a Dask table is reduced to. "
+                "Widen it, or fit a table in memory."
+            )
+        return pool.pooled(None)
+    if not plan.h:
+        return pooled
+    finer = _fitted_to(grid, np.array(plan.h) / _CUT_TO[dimension], pool)
+    if finer.shape == grid.shape:
+        return pooled
+    if pool.rows is not None and math.prod(finer.shape) > _MOST_CELLS:
+        return pool.pooled(None)
+    return pool.pooled_on(finer)
+
+
+def tabulated(curve: WindowCurve, plan: Plan, pool: Pool, grid: Grid | None) -> WindowCurve:
+    """The curve on a lattice, if it would otherwise be evaluated at very many rows."""
+    if grid is None or pool.n <= _LATTICE_ROWS:
+        return curve
+    dimension = len(pool.axes)
+    bins = min(max(grid.shape[1:]), BINS[dimension] * _FINENESS[dimension][0])  # before any is cut
+    steps = 4096 if dimension == 1 else steps_for(dimension, max(_NODES_PER_BIN * bins, 16))
+    longest = np.array(plan.h) / _BINS_PER_WINDOW[dimension] if plan.h else None
+    return Lattice(curve, pool.axes, pool.groups, steps, pool.locate, longest)
