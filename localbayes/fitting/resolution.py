@@ -18,11 +18,19 @@ from .pool import Pool, Pooled
 # How much finer the bins are for a window of the user's choosing, if it is narrow or wide.
 _FINENESS = {1: (8, 8), 2: (1, 0.6), 3: (0.67, 0.4)}
 _BINS_PER_WINDOW = {1: 24, 2: 6, 3: 3.5}  # the fewest that will do, by the number of covariates
-_CUT_TO = {1: 24, 2: 9, 3: 3.5}  # bins per fixed window; a surface's lattice adds its own error
+_CUT_TO = {1: 24, 2: 9, 3: 3.5}  # bins, and nodes, per fixed window: their errors add
 _MOST_CELLS = 1 << 18  # whose sums take some 30 MB
 _PROBES = 256  # even places at which a Dask table, whose rows are out of reach, may have values
 _LATTICE_ROWS = 20_000
 _NODES_PER_BIN = 1.2  # at least, so that the lattice is never coarser than the bins
+_NODES_PER_WINDOW = 12  # for a surface; with 8, interpolation alone is off by 0.1 standard errors
+
+
+def _shares(plan: Plan, pool: Pool) -> Array:
+    """The part of each covariate's scale that a window covers, amid the data."""
+    if plan.h:
+        return np.asarray(np.array(plan.h) / [axis.stride for axis in pool.axes])
+    return np.full(len(pool.axes), (plan.span or 1) ** (1 / len(pool.axes)))
 
 
 def _divided(edges: Array, high: float, longest: float, x: Array) -> Array:
@@ -53,10 +61,7 @@ def _fitted_to(grid: Grid, longest: Array, pool: Pool) -> Grid:
 
 def sites_for(plan: Plan, pool: Pool) -> Pooled:
     """Bins serve a given window only if it spans enough of them."""
-    dimension = len(pool.axes)
-    shares = np.full(dimension, (plan.span or 1) ** (1 / dimension))
-    if plan.h:
-        shares = np.array(plan.h) / [axis.stride for axis in pool.axes]
+    dimension, shares = len(pool.axes), _shares(plan, pool)
     wide = bool((plan.h or plan.span) and shares.min() > 0.3)
     pooled = pool.pooled(_FINENESS.get(dimension, (1, 1))[wide])
     if (grid := pooled.grid) is None:
@@ -84,6 +89,10 @@ def tabulated(curve: WindowCurve, plan: Plan, pool: Pool, grid: Grid | None) -> 
         return curve
     dimension = len(pool.axes)
     bins = min(max(grid.shape[1:]), BINS[dimension] * _FINENESS[dimension][0])  # before any is cut
-    steps = 4096 if dimension == 1 else steps_for(dimension, max(_NODES_PER_BIN * bins, 16))
-    longest = np.array(plan.h) / _BINS_PER_WINDOW[dimension] if plan.h else None
+    least, longest = max(_NODES_PER_BIN * bins, 16), None
+    if plan.h:
+        longest = np.array(plan.h) / _CUT_TO[dimension]
+        if dimension == 2:
+            least = max(least, min(_NODES_PER_WINDOW / _shares(plan, pool).min(), 2 * bins))
+    steps = 4096 if dimension == 1 else steps_for(dimension, least)
     return Lattice(curve, pool.axes, pool.groups, steps, pool.locate, longest)
