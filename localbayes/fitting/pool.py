@@ -67,6 +67,10 @@ class Pool:
             return grid
         return replace(grid, edges=(np.union1d(grid.edges[0], self.cuts),))
 
+    def sample_grid(self, fineness: float | None) -> Grid | None:
+        """The bins of `pooled`, found without summing the rows. Sums cannot keep an offset."""
+        return None if self.rows is not None and has_offset(self.rows) else self.grid(fineness)
+
     def sums(self, grid: Grid) -> Array:
         if self.rows is not None:
             return grid.sums(self.rows, self.centre)
@@ -124,8 +128,7 @@ class Pool:
 
     def _pool(self, fineness: float | None) -> Pooled:
         rows, bounds = self.rows, self.family.bounds
-        grid = None if rows is not None and has_offset(rows) else self.grid(fineness)
-        if grid is not None:
+        if (grid := self.sample_grid(fineness)) is not None:
             return self.pooled_on(grid)
         assert rows is not None
         also = np.column_stack([rows.offset, *([] if self.binnable else [rows.points.inputs])])

@@ -17,11 +17,13 @@ from .pool import Pool, Pooled
 
 # How much finer the bins are for a window of the user's choosing, if it is narrow or wide.
 _FINENESS = {1: (8, 8), 2: (1, 0.6), 3: (0.67, 0.4)}
+_WIDE = 0.3  # of each covariate's scale: such a window spans enough of the coarser bins
 _BINS_PER_WINDOW = {1: 24, 2: 6, 3: 3.5}  # the fewest that will do, by the number of covariates
 _CUT_TO = {1: 24, 2: 9, 3: 3.5}  # bins, and nodes, per fixed window: their errors add
 _MOST_CELLS = 1 << 18  # whose sums take some 30 MB
 _PROBES = 256  # even places at which a Dask table, whose rows are out of reach, may have values
 _LATTICE_ROWS = 20_000
+_CURVE_STEPS = 4096  # in one covariate, as many as it has bins
 _NODES_PER_BIN = 1.2  # at least, so that the lattice is never coarser than the bins
 _NODES_PER_WINDOW = 12  # for a surface; with 8, interpolation alone is off by 0.1 standard errors
 
@@ -62,10 +64,10 @@ def _fitted_to(grid: Grid, longest: Array, pool: Pool) -> Grid:
 def sites_for(plan: Plan, pool: Pool) -> Pooled:
     """Bins serve a given window only if it spans enough of them."""
     dimension, shares = len(pool.axes), _shares(plan, pool)
-    wide = bool((plan.h or plan.span) and shares.min() > 0.3)
-    pooled = pool.pooled(_FINENESS.get(dimension, (1, 1))[wide])
-    if (grid := pooled.grid) is None:
-        return pooled
+    wide = bool((plan.h or plan.span) and shares.min() > _WIDE)
+    fineness = _FINENESS.get(dimension, (1, 1))[wide]
+    if (grid := pool.sample_grid(fineness)) is None:
+        return pool.pooled(fineness)
     if any(shares[j] * len(grid.edges[j]) < _BINS_PER_WINDOW[dimension] for j in grid.sloped):
         if pool.rows is None:
             raise LocalBayesError(
@@ -73,11 +75,9 @@ def sites_for(plan: Plan, pool: Pool) -> Pooled:
                 "Widen it, or fit a table in memory."
             )
         return pool.pooled(None)
-    if not plan.h:
-        return pooled
-    finer = _fitted_to(grid, np.array(plan.h) / _CUT_TO[dimension], pool)
+    finer = _fitted_to(grid, np.array(plan.h) / _CUT_TO[dimension], pool) if plan.h else grid
     if finer.shape == grid.shape:
-        return pooled
+        return pool.pooled(fineness)
     if pool.rows is not None and math.prod(finer.shape) > _MOST_CELLS:
         return pool.pooled(None)
     return pool.pooled_on(finer)
@@ -94,5 +94,5 @@ def tabulated(curve: WindowCurve, plan: Plan, pool: Pool, grid: Grid | None) -> 
         longest = np.array(plan.h) / _CUT_TO[dimension]
         if dimension == 2:
             least = max(least, min(_NODES_PER_WINDOW / _shares(plan, pool).min(), 2 * bins))
-    steps = 4096 if dimension == 1 else steps_for(dimension, least)
+    steps = _CURVE_STEPS if dimension == 1 else steps_for(dimension, least)
     return Lattice(curve, pool.axes, pool.groups, steps, pool.locate, longest)
