@@ -6,11 +6,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg.lapack import dpotrf, dtrtri
+from scipy.linalg.lapack import dpotrf, dsyevd, dtrtri
 
 Array: TypeAlias = NDArray[Any]
 BLOCK = 1 << 20  # elements in the largest temporary array of a loop over blocks
-_LARGE = 100  # columns, below which a product is cheaper than a look at its structure
 _LIFTS = (0.0, *10.0 ** np.arange(-14, 3, 2))  # shares of a diagonal, to raise it by
 
 
@@ -106,34 +105,12 @@ def scaled_root(covariance: Array) -> Array:
     return square_root(covariance / np.outer(scale, scale)) * scale
 
 
-def _picked(transform: Array) -> tuple[Array, Array] | None:
-    """Each column's one row and its value, if a large matrix only picks and scales."""
-    size = transform.shape[1]
-    if (
-        size < _LARGE
-        or np.count_nonzero(transform[:, -1]) > 1
-        or np.count_nonzero(transform) > size
-    ):
-        return None
-    rows = (transform != 0).argmax(axis=0)
-    values = transform[rows, np.arange(size)]
-    return (rows, values) if values.all() and len(np.unique(rows)) == size else None
-
-
-def after(matrix: Array, transform: Array) -> Array:
-    """matrix @ transform, which is far cheaper where that only picks and scales."""
-    if (picked := _picked(transform)) is None:
-        return matrix @ transform
-    return matrix.take(picked[0], axis=-1) * picked[1]
-
-
-def before(transform: Array, matrix: Array) -> Array:
-    """transform @ matrix, likewise."""
-    if (picked := _picked(transform)) is None:
-        return transform @ matrix
-    result = np.zeros((len(transform), matrix.shape[1]))
-    result[picked[0]] = matrix * picked[1][:, None]
-    return result
+def eigen(matrix: Array) -> tuple[Array, Array]:
+    """Of a symmetric matrix, in rising order. NumPy's checks cost more than a small one does."""
+    if not len(matrix):
+        return np.zeros(0), matrix
+    values, vectors, failed = dsyevd(matrix)
+    return np.linalg.eigh(matrix) if failed else (values, vectors)
 
 
 def row_forms(rows: Array, matrix: Array) -> Array:

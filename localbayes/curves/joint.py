@@ -12,38 +12,42 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..arrays import Array, chunks, evenly
-from ..joint.equations import Repair
-from ..joint.posterior import JointPosterior
+from ..gam.posterior import Posterior
 from ..progress import track
 from ..records import Points
 from ..starts.derivatives import along
 from ..terms.groups import GroupCurves
 from ..terms.random import effect_columns
+from ..terms.repairs import Repair
 from ..terms.smooth import Domain, Smooth
 from ..windows.axes import Axes, beyond
 from .base import Curve, Jet, joined, standardised
 from .walls import UNSURE, Walls
 
 _CENTRED = 30_000  # rows over which the columns are averaged
-_FAR = 0.3  # of the range: the distance from the data at which `Ignorance` has its full size
-_NO_GAP = 0.05  # likewise, the widest distance to a row that is no gap
+_NO_GAP = 0.05  # of the range: the widest distance to a row that the knots allow for themselves
 
 
-class Ignorance(NamedTuple):
-    """Variance for what no candidate can know: one smooth term far from every row."""
+class Drift(NamedTuple):
+    """How far one smooth term may wander where there are no rows, by its own prior.
+
+    The variance grows with the distance as that of a random slope does, until it nears that of the
+    difference between two unrelated values of the term.
+    """
 
     label: str
     domain: Domain
-    in_gaps: float
-    outside: float
+    slope: float  # the mean square of the prior's slope, per range
+    size: float  # and of its values
 
-    def __call__(self, points: Points) -> Array:
+    def __call__(self, points: Points) -> tuple[Array, Array]:
+        """The variance that it adds to the curve, and to the slope per range."""
         axes, x = self.domain.axes, self.domain.view(points).x
         # Between a few evenly spaced values there is no gap to speak of.
         void = np.max([a.void(c) - 0.5 / (a.distinct - 1) for a, c in zip(axes, x.T)], axis=0)
-        away, in_gap = beyond(axes, x) / _FAR, np.maximum(void - _NO_GAP, 0) / _FAR
-        variance = self.in_gaps * in_gap**2 + self.outside * away**2 / (1 + away)
-        return variance * self.domain.multiplier(points) ** 2
+        free = self.slope * (beyond(axes, x) + np.maximum(void - _NO_GAP, 0) / 2) ** 2
+        share = free / (free + 2 * self.size + 1e-300) * self.domain.multiplier(points) ** 2
+        return 2 * self.size * share, self.slope * share
 
 
 class Loadings(NamedTuple):
@@ -58,12 +62,10 @@ class Loadings(NamedTuple):
 class JointCurve(Curve):
     """The `known` part, plus the terms whose labels are `chosen`, less their `centre`."""
 
-    posterior: JointPosterior
+    posterior: Posterior
     known: Callable[[Points], Array] | None  # (m, 1)
     axes: Axes
     names: tuple[str, ...]  # of the covariates; one that has two periods is there twice
-    ignorance: tuple[Ignorance, ...]
-    effective_df: float
     degrees: float = np.inf
     walls: Walls | None = None
     chosen: frozenset[str] | None = None  # None is the whole model, with its random effects
@@ -71,17 +73,24 @@ class JointCurve(Curve):
 
     @property
     def df(self) -> float:
-        return self.effective_df
+        return float(self.posterior.df.sum()) + self.posterior.effects_df
+
+    @cached_property
+    def _drifts(self) -> list[Drift]:
+        return [
+            Drift(term.label, term.domain, weights.slope, weights.bends)
+            for weights in self.posterior.weights
+            if isinstance(term := self.posterior.terms[weights.term], Smooth)
+            and self._has(term.label)
+        ]
 
     def _has(self, label: str) -> bool:
         return self.chosen is None or label in self.chosen
 
     @cached_property
-    def _sizes(self) -> Array:
-        """The repairs' coefficients, zero for those of other terms."""
-        posterior = self.posterior
-        used = [self._has(posterior.terms[r.track.term].label) for r in posterior.repairs]
-        return posterior.coef[posterior.slices[-1].stop :] * used
+    def _used(self) -> list[bool]:
+        """Which repairs belong to the chosen terms."""
+        return [self._has(self.posterior.terms[r.term].label) for r in self.posterior.repairs]
 
     def _columns(self, points: Points) -> Array:
         """The known part, then the terms' columns."""
@@ -98,24 +107,22 @@ class JointCurve(Curve):
 
     def _windows(self, repair: Repair, points: Points, axis: int, order: int) -> Array:
         """(m, order + 1, windows)"""
-        track, direction = repair.track, self._direction(axis)
+        domain, direction = repair.domain, self._direction(axis)
 
         def values(at: Points, derivative: int = 0) -> Array:
-            sites = track.domain.view(at)
-            factor = track.inside(sites) * track.domain.multiplier(at)
-            return (repair.shapes.at(track.coordinates(sites), derivative) * factor).T
+            return (repair.each_window(domain.view(at), derivative) * domain.multiplier(at)).T
 
-        if len(track.domain.axes) > 1:
+        if len(domain.axes) > 1:
             return along(values, points, self.axes, direction, order)
-        moves = direction[track.domain.covariates[0]]
+        moves = direction[domain.covariates[0]]
         return np.stack([values(points, k) * moves**k for k in range(order + 1)], axis=1)
 
     def features(self, points: Points, axis: int = 0, order: int = 0) -> Array:
         """(m, order + 1, features) `_columns`, then the windows of each repair."""
         parts = [along(self._columns, points, self.axes, self._direction(axis), order)]
-        for repair, size in zip(self.posterior.repairs, self._sizes):
+        for repair, used in zip(self.posterior.repairs, self._used):
             unused = np.zeros((len(points), order + 1, len(repair.size)))
-            parts.append(self._windows(repair, points, axis, order) if size else unused)
+            parts.append(self._windows(repair, points, axis, order) if used else unused)
         features = np.concatenate(parts, axis=-1)
         if self.centre is not None:
             features[:, 0] -= self.centre
@@ -164,24 +171,29 @@ class JointCurve(Curve):
         flat = columns.reshape(-1, columns.shape[-1])
         plain = not order and own is None and self.centre is None
         parts = [self._by_groups(points, flat) if plain else flat @ posterior.root]
-        for weight, apart, k in posterior.doubts:
+        for weight, apart, k, _ in posterior.alternatives:
             part = flat @ apart.T
             if k is not None:
-                sizes = posterior.repairs[k].size * self._sizes[k]
+                sizes = posterior.repairs[k].size
                 part[:, : len(sizes)] += windows[k].reshape(len(flat), -1) * sizes
             parts.append(part * np.sqrt(weight))
         return Loadings(mean, np.hstack(parts).reshape(*mean.shape, -1), own)
 
     def _chunks(self, points: Points, order: int = 0, least: int = 0) -> list[slice]:
-        width = len(self.posterior.coef) + sum(len(d.weight) for d in self.posterior.doubts)
+        width = len(self.posterior.coef) + sum(len(d.weight) for d in self.posterior.alternatives)
         return chunks(len(points), max(width * (8 if order else 3), least))
 
     def _far(self, points: Points, axis: int, order: int) -> Array:
-        """(m, order + 1) the variance from `ignorance`."""
+        """(m, order + 1) the variance that the terms' drifts add."""
         total, moves = np.zeros((len(points), order + 1)), self._direction(axis)
-        for part in (part for part in self.ignorance if self._has(part.label)):
-            rate = moves[list(part.domain.covariates)].any() / (_FAR * self.axes[axis].length)
-            total += np.outer(part(points), rate ** (2.0 * np.arange(order + 1)))
+        for drift in self._drifts:
+            value, slope = drift(points)
+            total[:, 0] += value
+            if moves[list(drift.domain.covariates)].any():
+                rate = drift.slope / (drift.size + 1e-300) / self.axes[axis].length ** 2
+                total[:, 1:] += np.outer(
+                    slope / self.axes[axis].length ** 2, rate ** np.arange(order)
+                )
         return total
 
     def split_mean(self, points: Points) -> tuple[Array, Array]:
@@ -192,11 +204,11 @@ class JointCurve(Curve):
         for term, own in zip(posterior.terms, posterior.slices):
             if self._has(term.label):
                 smooth += term.value(points, posterior.coef[own])
-        for repair, size in zip(posterior.repairs, self._sizes):
-            if size:
-                domain, values = repair.track.domain, repair.coef * size
-                combined = repair.track.combined(repair.shapes, values, domain.view(points))
-                repaired += combined * domain.multiplier(points)
+        sizes = posterior.coef[posterior.slices[-1].stop :]
+        for repair, size, used in zip(posterior.repairs, sizes, self._used):
+            if used:
+                values = repair.values(repair.domain.view(points))
+                repaired += size * values * repair.domain.multiplier(points)
         if posterior.random is not None and (effects := self._effects(points, 0, 0)):
             smooth += effects[0] @ posterior.random.mean
         if self.centre is not None:

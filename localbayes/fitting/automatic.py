@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,54 +15,71 @@ from ..curves.assembled import Embedding, GlobalTerms, Mapped
 from ..curves.base import Curve
 from ..curves.joint import JointCurve
 from ..families.base import Family, Likelihood
-from ..joint.averaging import ABSENT
-from ..joint.fit import Settled
-from ..joint.state import State
-from ..joint.visits import Level
-from ..records import Points
+from ..gam.posterior import Posterior
+from ..gam.rows import Level
+from ..gam.significance import Sufficient
+from ..gam.variance import VarianceCurve
+from ..records import Points, Rows
 from ..starts.named import Linear, Start
 from ..terms.flat import INTERCEPT, Flat
+from ..terms.priors import ABSENT
 from ..windows.bins import Grid
-from .outcome import Candidate, Variance
+from .outcome import Candidate, Finding
 from .partial import Aside, Partial, whole_of
 from .plan import Job
 from .pool import Pool
 from .starts import GroupStarts
 from .terms import GLOBALS, START
 
+_LISTED = 0.001  # the least weight of a candidate that is shown
+
 
 def _summed(curve: Curve, batch: Batch) -> float:
     return float(np.sum(batch.rows.count * curve.mean(batch.rows.points)))
 
 
+class Sites(NamedTuple):
+    """Where a smooth term's cells lie, as it sees them, and what they hold."""
+
+    points: Points
+    count: Array
+    information: Array  # the rows' weights in the fit
+    spread: Array | None  # the rows' standard deviation round each site, if the cells are bins
+
+
 @dataclass(frozen=True)
 class Automatic:
+    """Nothing of the solver is in it: only arrays, and the rows that it was given."""
+
     job: Job
-    settled: Settled
+    pool: Pool
     curve: JointCurve
+    sufficient: Sufficient
+    likelihood: Likelihood  # with the family's parameters at their estimates
+    variance: VarianceCurve | None
+    rows: Rows  # all of them or their bins if `whole`, and otherwise a sample
+    whole: bool
+    sites: dict[int, Sites]  # by term
+    means: Array  # of the flat terms' columns, over the rows
+    bins: int  # the most that a term has, if any stand for rows that lie apart
+    uncoupled: Array | None  # the gram before any random effects were integrated out
     starts: GroupStarts | None  # about which a named start was linearised
     kept: Array  # of the global columns
     grid: Grid | None  # if the rows were replaced by bins
-    locate: Callable[[Points], Points]  # supplies what the start reads at bare points
+    findings: list[Finding]
 
     @property
-    def state(self) -> State:
-        return self.settled.state
+    def posterior(self) -> Posterior:
+        return self.curve.posterior
 
     @property
     def family(self) -> Family:
-        """With its own parameters at their estimates."""
-        return self.state.problem.likelihood.family
-
-    @property
-    def variance(self) -> Variance | None:
-        return None if self.settled.weighting is None else self.settled.weighting.curve
+        return self.likelihood.family
 
     @property
     def scale(self) -> float:
         """Where the variance is local, its mean over the rows."""
-        weighting = self.settled.weighting
-        return self.state.scale / (1 if weighting is None else weighting.implied)
+        return self.posterior.scale
 
     @property
     def flexible(self) -> JointCurve:
@@ -71,36 +89,34 @@ class Automatic:
     @cached_property
     def correction(self) -> JointCurve:
         """Beside a named start: the repairs, and what the start cannot absorb of the departure."""
-        state, posterior, coef = self.state, self.curve.posterior, self.curve.posterior.coef.copy()
+        posterior, coef = self.posterior, self.posterior.coef.copy()
         start, smooth = (
             np.r_[(np.zeros(0, dtype=int), *(posterior.slices[j] for j in self.blocks(*labels)))]
             for labels in ((START, INTERCEPT.label), self.curve.smooth_labels)
         )
-        gram = state.equations.normal.gram[start]
+        gram = self.sufficient.equations.gram[start]
         coef[start] = -generalised_inverse(gram[:, start]) @ gram[:, smooth] @ coef[smooth]
         return replace(self.flexible, posterior=replace(posterior, coef=coef), known=None)
 
     def candidates(self, k: int) -> list[Candidate]:
-        """What was averaged for local term k, or with groups for their common curve."""
-        state, named = self.state, self.starts is not None
-        averages = [state.averages[j] for j in self.blocks(self.job.plans[k].label)]
-        found = next(average for average in averages if average is not None)
+        """What was averaged for local term k; of several components, for the one with most df."""
+        blocks, named = self.blocks(self.job.plans[k].label), self.starts is not None
+        own = (weights for weights in self.posterior.weights if weights.term in blocks)
+        found = max(own, key=lambda weights: weights.weight @ weights.df)
         base = self.df_of(START, INTERCEPT.label) * self.job.single
+        names = [f"{found.component}: " * bool(found.component) + name for name in found.shapes]
+        weight = np.r_[found.weight, 1 - found.weight.sum()]
+        weight = np.where(weight > _LISTED, weight, 0) / weight[weight > _LISTED].sum()
         return [
-            Candidate(
-                name, None, None, float(name == ABSENT or not named), base + one.df, float(weight)
-            )
-            for name, one, weight in zip(found.names, found.solutions, found.weight)
+            Candidate(name, None, None, float(name == ABSENT or not named), base + df, float(share))
+            for name, df, share in zip([*names, ABSENT], [*found.df.tolist(), 0], weight)
         ]
 
     def blocks(self, *labels: str) -> list[int]:
-        return [j for j, term in enumerate(self.state.layout.terms) if term.label in labels]
+        return [j for j, term in enumerate(self.posterior.terms) if term.label in labels]
 
     def df_of(self, *labels: str) -> float:
-        state, blocks = self.state, self.blocks(*labels)
-        repairs = zip(state.repairs, state.solved.learnt[len(state.recipes) :])
-        own = sum(df + repair.placing for repair, df in repairs if repair.track.term in blocks)
-        return float(state.solved.learnt[blocks].sum() + own)
+        return float(self.posterior.df[self.blocks(*labels)].sum())
 
     @cached_property
     def globals(self) -> GlobalTerms | None:
@@ -120,27 +136,27 @@ class Automatic:
     def global_means(self) -> Array:
         """Of the kept global columns, over the rows."""
         means = []
-        for laid in (self.state.layout.laid[j] for j in self.blocks(GLOBALS)):
-            assert isinstance(laid.term, Flat)
-            mean = laid.basis.after(laid.cells.count[None])[0] / self.state.normal.n
-            means.append(laid.term.centre + laid.term.unit * mean)
+        for j in self.blocks(GLOBALS):
+            assert isinstance(term := self.posterior.terms[j], Flat)
+            means.append(term.centre + term.unit * self.means[self.posterior.slices[j]])
         return np.concatenate(means)
 
     def labels_of(self, k: int) -> set[str]:
         """What makes up local term k: by itself, it takes in the start or the intercept."""
         return {self.job.plans[k].label} | ({START, INTERCEPT.label} if self.job.single else set())
 
+    def sites_of(self, k: int) -> Sites:
+        return self.sites[self.blocks(self.job.plans[k].label)[-1]]
+
     def spots(self, k: int) -> tuple[Points, Array]:
         """Points and counts that stand for the rows, as far as local term k goes.
 
         Many rows are stood in for by its cells: by points that keep each one's mean and spread.
         """
-        rows, job = self.state.rows.batch.rows, self.job
-        if self.state.problem.batches.whole or (job.single and not job.start.local):
+        rows, job = self.rows, self.job
+        if self.whole or (job.single and not job.start.local):
             return rows.points, rows.count
-        laid = self.state.layout.laid[self.blocks(job.plans[k].label)[-1]]
-        sites, count, spread = laid.sites, laid.cells.count, laid.cells.spread
-        assert sites is not None
+        sites, count, _, spread = self.sites_of(k)
         if spread is not None:
             axes, size = job.plans[k].domain.axes, spread.shape[1]
             steps = np.sqrt(size) * np.r_[np.eye(size), -np.eye(size)]
@@ -155,10 +171,9 @@ class Automatic:
         """A curve of local term k's covariates, with mean 0 over the rows."""
         points, count = self.spots(k)
         curve = curve.centred(points if setting is None else setting(points), count)
-        batches = self.state.problem.batches
-        if not batches.whole and self.job.single and not self.job.start.local:
+        if not self.whole and self.job.single and not self.job.start.local:
             assert curve.centre is not None  # those points were only a sample
-            curve.centre[0] += batches.total(partial(_summed, curve)) / self.state.normal.n
+            curve.centre[0] += self.pool.batches().total(partial(_summed, curve)) / self.pool.n
         return curve
 
     def _piece(self, k: int) -> JointCurve:
@@ -171,7 +186,7 @@ class Automatic:
 
     def located(self, sites: Points) -> Points:
         """A term's own sites, ready for its `piece`."""
-        return self.locate(sites) if self.job.single else sites
+        return self.pool.locate(sites) if self.job.single else sites
 
     def piece(self, k: int) -> Curve:
         """Local term k, as a curve of that term's view."""
@@ -188,7 +203,7 @@ class Automatic:
             )
         alone = self.job.single and not (self.job.groupings or len(self.kept))
         domain = None if self.job.single else self.job.plans[k].domain
-        aside = Aside(self._likelihood, self.curve, None if alone else self._piece(k), domain)
+        aside = Aside(self.likelihood, self.curve, None if alone else self._piece(k), domain)
         return aside.partial(pool)
 
     def for_start(self, pool: Pool) -> Partial:
@@ -197,11 +212,7 @@ class Automatic:
 
     @property
     def beside_start(self) -> Aside:
-        return Aside(self._likelihood, self.curve, self.flexible, None)
-
-    @property
-    def _likelihood(self) -> Likelihood:
-        return self.state.problem.approximation.likelihood
+        return Aside(self.likelihood, self.curve, self.flexible, None)
 
     def as_start(self, k: int, group: int) -> Start:
         """Local term k in one group, as the start of the paper's estimator."""
@@ -213,7 +224,7 @@ class Automatic:
         repairs = [
             posterior.slices[-1].stop + r
             for r, one in enumerate(posterior.repairs)
-            if one.track.term in blocks
+            if one.term in blocks
         ]
         own = np.r_[(*(posterior.slices[j] for j in blocks), np.array(repairs, dtype=int))]
         cov, level = posterior.covariance(own), 0.0

@@ -14,13 +14,13 @@ from ..curves.base import Curve
 from ..curves.lattice import Lattice
 from ..families.base import Family, Likelihood, Visit
 from ..families.pearson import Pearson
+from ..gam.fit import Solved
 from ..limits import REPAIRS
 from ..records import Rows
 from ..terms.smooth import Domain
-from .automatic import Automatic
 from .outcome import Estimate, Finding
 from .plan import Job
-from .starts import GroupSizes
+from .starts import GroupSizes, GroupStarts
 from .terms import alike
 
 _OVERDISPERSED = 1.3, 1e-4  # the dispersion and the p-value: both material and clear
@@ -136,21 +136,22 @@ def collapsed(family: Family, rows: Rows, scale: float) -> list[Finding]:
     return [Finding("collapsed", (share, float(middle)))]
 
 
-def of_joint_fit(automatic: Automatic) -> list[Finding]:
-    job, state = automatic.job, automatic.state
-    likelihood = state.problem.likelihood
-    rows, found = likelihood.rows, overdispersion(likelihood, state.visit, automatic.curve.df)
-    if likelihood.family.robust and state.normal.n - automatic.curve.df < _SPARE:
+def of_joint_fit(job: Job, solved: Solved, starts: GroupStarts | None) -> list[Finding]:
+    solution, converged = solved.solutions[0], solved.converged
+    model, df = solution.model, solution.spent
+    likelihood, working = model.likelihood, model.rows
+    rows = likelihood.rows
+    found = overdispersion(likelihood, partial(model.at_predictor, solution.fitted), df)
+    if likelihood.family.robust and model.sums.n - df < _SPARE:
         found.append(Finding("interpolated"))
-    elif not (automatic.settled.converged or collapsed(likelihood.family, rows, state.scale)):
-        moved = state.rows.weight * (state.eta - state.rows.known - state.rows.eta) ** 2
+    elif not (converged or collapsed(likelihood.family, rows, solution.scale)):
+        moved = working.weight * (solution.eta - working.known - working.eta) ** 2
         found.append(Finding("unsettled", rows.points.x[np.argmax(moved)]))
-    if len(state.repairs) >= REPAIRS:
+    if len(solution.repairs) >= REPAIRS:
         found.append(Finding("many repairs", REPAIRS))
     for k, plan in enumerate(job.plans):
         if plan.automatic and plan.domain.groups > 1:
-            starts = automatic.starts
             separate = starts is not None and starts.separate
-            thin = starts.thin if starts and separate else _thin(job, state.problem.batches, k)
+            thin = starts.thin if starts and separate else _thin(job, model.batches, k)
             found += [Finding("thin groups", thin, k)] if thin else []
-    return found + [Finding("alike", pair) for pair in alike(state.layout.terms, rows.points)]
+    return found + [Finding("alike", pair) for pair in alike(model.layout.terms, rows.points)]

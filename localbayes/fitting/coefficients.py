@@ -11,8 +11,7 @@ import numpy as np
 from ..arrays import Array, row_forms, scaled_inverse
 from ..curves.assembled import GlobalTerms
 from ..families.base import Family
-from ..joint.layout import Normal
-from ..joint.state import State
+from ..gam.posterior import Posterior
 from ..records import Points, Rows, Sample
 from ..starts.named import Start
 from ..terms.flat import Flat
@@ -129,26 +128,28 @@ def of_independent_rows(
     return _assemble(starts, cov, np.vstack(slopes), every, terms, names, points)  # type: ignore[arg-type]
 
 
-def _flat_covariance(normal: Normal, own: Array) -> Array:
-    return scaled_inverse(normal.gram[np.ix_(own, own)] + normal.weak * np.eye(len(own)))
+def _flat_covariance(gram: Array, own: Array, weak: float) -> Array:
+    return scaled_inverse(gram[np.ix_(own, own)] + weak * np.eye(len(own)))
 
 
 def _between_degrees(automatic: Automatic, own: Array, residual_df: float) -> Array:
     """Satterthwaite's: the share of a variance due to random effects rests on their levels."""
-    state = automatic.state
-    if state.integrated is None or np.isinf(residual_df):
+    if automatic.uncoupled is None or np.isinf(residual_df):
         return np.full(len(own), residual_df)
-    both = state.integrated.bare.normal, state.equations.normal
-    bare, whole = (_flat_covariance(normal, own).diagonal() for normal in both)
+    both, weak = (
+        (automatic.uncoupled, automatic.sufficient.equations.gram),
+        automatic.sufficient.weak,
+    )
+    bare, whole = (_flat_covariance(gram, own, weak).diagonal() for gram in both)
     share = np.clip(1 - bare / whole, 0, 1)
     levels = min(grouping.levels for grouping in automatic.job.groupings) - 1
     return 1 / (share**2 / levels + (1 - share) ** 2 / residual_df)
 
 
-def _flat_columns(state: State, wanted: Callable[[str], bool]) -> tuple[Array, Array]:
+def _flat_columns(posterior: Posterior, wanted: Callable[[str], bool]) -> tuple[Array, Array]:
     """The places and units of the columns of the flat terms whose labels are `wanted`."""
     places, units = [np.zeros(0, dtype=int)], [np.zeros(0)]
-    for term, own in zip(state.layout.terms, state.layout.slices):
+    for term, own in zip(posterior.terms, posterior.slices):
         if isinstance(term, Flat) and wanted(term.label):
             places.append(np.arange(own.start, own.stop))
             units.append(term.unit)
@@ -159,16 +160,18 @@ def of_dependent_rows(
     automatic: Automatic, names: list[str], residual_df: float
 ) -> tuple[Coefficients, GroupStarts | None]:
     """The start by generalised least squares, under the joint fit's covariance of the errors."""
-    state, first, normal = automatic.state, automatic.starts, automatic.state.equations.normal
-    own, unit = _flat_columns(state, lambda label: label != GLOBALS)
-    theirs, their_unit = _flat_columns(state, lambda label: label == GLOBALS)
-    inverse = _flat_covariance(normal, own)
+    posterior, first, normal = automatic.posterior, automatic.starts, automatic.sufficient.equations
+    own, unit = _flat_columns(posterior, lambda label: label != GLOBALS)
+    theirs, their_unit = _flat_columns(posterior, lambda label: label == GLOBALS)
+    inverse = cov = _flat_covariance(normal.gram, own, automatic.sufficient.weak)
+    if (meat := automatic.sufficient.meat) is not None:
+        cov = inverse @ meat[np.ix_(own, own)] @ inverse
     slopes = -inverse @ normal.gram[np.ix_(own, theirs)]
     step = (inverse @ normal.moment[own] + slopes @ automatic.curve.posterior.coef[theirs]) / unit
     starts, used = Starts(), np.zeros(0, dtype=int)
     if first is not None and (first.own or not first.separate):
         ends = np.cumsum([len(start.params) for start in first.shown.values()])
-        in_start = np.isin(own, _flat_columns(state, lambda label: label == START)[0])
+        in_start = np.isin(own, _flat_columns(posterior, lambda label: label == START)[0])
         used = np.flatnonzero(in_start)[: ends[-1]]
         for (group, start), change in zip(first.shown.items(), np.split(step[used], ends[:-1])):
             starts[group] = replace(start, params=start.params + change)
@@ -177,11 +180,11 @@ def of_dependent_rows(
     degrees = _between_degrees(automatic, np.r_[own, theirs], residual_df)
     found = _assemble(
         starts,
-        cov=state.scale * (inverse / np.outer(unit, unit))[np.ix_(used, used)],
+        cov=automatic.scale * (cov / np.outer(unit, unit))[np.ix_(used, used)],
         slopes=(slopes / unit[:, None] * their_unit)[used],
         degrees=np.r_[degrees[used], degrees[len(own) :]],
         terms=automatic.globals,
         names=names,
-        points=state.problem.likelihood.rows.points,
+        points=automatic.rows.points,
     )
     return found, first

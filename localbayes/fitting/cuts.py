@@ -8,17 +8,15 @@ from functools import partial
 import numpy as np
 
 from ..arrays import Array, chunks, is_constant, take
-from ..joint.equations import Repair
-from ..joint.layout import Laid
-from ..joint.predictor import Predictor
-from ..joint.serial import Serial
-from ..joint.state import State
-from ..joint.visits import Linearised
+from ..gam.rows import Predictor, WorkingRows
+from ..gam.serial import Serial
+from ..gam.solution import Solution
 from ..terms.base import Term
+from ..terms.cells import Cells
 from ..terms.curve import SmoothCurve
-from ..terms.shapes import JUMP
+from ..terms.repairs import KINDS, Repair
 from ..terms.smooth import Smooth
-from ..terms.surface import Surface
+from ..terms.surface import Interaction, Surface
 from ..windows.axes import Axis
 from ..windows.bins import Grid, locate
 from .pool import Pool
@@ -65,16 +63,23 @@ def suspect(weight: Array, total: Array, squares: Array, count: Array) -> Array:
 
 
 def unresolved(edges: Array, repair: Repair) -> Array:
-    """The bins round a repair that is sharper than they are."""
-    shape, (low, middle, high) = repair.shapes.take(slice(1)), repair.interval[:, 0]
-    if shape.kind[0] < JUMP:
-        low, high = middle - shape.reach[0], middle + shape.reach[0]
-    if period := shape.period[0]:
-        low, high = low % period, low % period + high - low
-    first, last = np.searchsorted(edges, [low, high], side="right") - 1
-    if last - first >= _ACROSS * (2 if shape.kind[0] < JUMP else 1) or repair.probability < 0.5:
-        return np.zeros(0, dtype=int)
-    return np.arange(max(first - 1, 0), min(last + 2, len(edges)))
+    """The bins round each end of a repair, or round the whole, if it is sharper than they are."""
+    window, (low, middle, high) = repair.windows.take(slice(1)), repair.interval[:, 0]
+    kind, width, period = KINDS[window.kind[0]], abs(window.width[0]), window.period[0]
+    stretches = [
+        (low + end * width, high + end * width, _ACROSS)
+        for end, sudden in zip(kind.ends, kind.sudden)
+        if sudden or len(kind.ends) == 1
+    ]
+    if len(kind.ends) == 2:
+        stretches.append((middle - width, middle + width, 2 * _ACROSS))
+    bins = [np.zeros(0, dtype=int)]
+    for begin, end, enough in stretches if repair.probability >= 0.5 else ():
+        shift = begin % period - begin if period else 0
+        first, last = np.searchsorted(edges, [begin + shift, end + shift], side="right") - 1
+        if last - first < enough:
+            bins.append(np.arange(max(first - 1, 0), min(last + 2, len(edges))))
+    return np.unique(np.concatenate(bins))
 
 
 def _in_pieces(x: Array, y: Array, weight: Array, count: Array, edges: Array, high: float) -> Array:
@@ -92,7 +97,7 @@ def _in_pieces(x: Array, y: Array, weight: Array, count: Array, edges: Array, hi
 
 
 def _residuals_in_pieces(
-    terms: dict[int, Smooth], fitted: Predictor, serial: Serial | None, working: Linearised
+    terms: dict[int, Smooth], fitted: Predictor, serial: Serial | None, working: WorkingRows
 ) -> dict[int, Array]:
     rows, residual, sums = working.batch.rows, working.residual(fitted), {}
     if serial is not None:  # else every run would stand out
@@ -121,53 +126,57 @@ def _with_cuts(
     return tuple(np.union1d(cuts, pieces(edges, axis.high, chosen)[:, 1:]).tolist())
 
 
-def _crowded(laid: Laid, edges: Array, bins: Array) -> Array:
+def _crowded(cells: Cells, edges: Array, bins: Array) -> Array:
     """Those of some bins that hold more rows than sites."""
-    assert laid.sites is not None
-    own = locate(edges, laid.sites.x[:, 0])
-    rows = np.bincount(own, laid.cells.count, len(edges))
+    assert cells.sites is not None
+    own = locate(edges, cells.sites.x[:, 0])
+    rows = np.bincount(own, cells.count, len(edges))
     return bins[rows[bins] > np.bincount(own, minlength=len(edges))[bins]]
 
 
-def _too_coarse(laid: Laid, df: float, repairs: list[Repair]) -> bool:
-    """Has a term waves, or a surface bumps, that its bins barely resolve?"""
-    term = laid.term
-    if isinstance(term, SmoothCurve) and term.edges is not None and term.fineness < 1:
-        return _PER_INTERVAL * term.intervals > len(term.edges[0])
+def _fineness(term: Smooth, cells: int, df: float, repairs: list[Repair]) -> float:
+    """Greater than it has, if it has waves, or a surface bumps, that its bins barely resolve."""
+    if isinstance(term, SmoothCurve) and term.edges is not None:
+        short = _PER_INTERVAL * term.splines.intervals / len(term.edges[0])
+        coarse = short > 1 and term.domain.axes[0].distinct > len(term.edges[0])
+        return max(term.fineness * 2 ** np.ceil(np.log2(short)), 1) if coarse else term.fineness
     if not isinstance(term, Surface) or term.edges is None or term.fineness > 1:
-        return False
+        return term.fineness
     bins = np.array([len(edges) for edges in term.edges])
-    narrow = any(r.probability > 0.5 and r.shapes.reach[0] * bins.max() < _ACROSS for r in repairs)
-    fine = narrow or df * _PER_DF > laid.cells.size
-    coarse = bins < [axis.distinct for axis in term.domain.axes]
-    return bool((coarse & (fine | (_PER_MODE * term.index.max(axis=0) > bins))).any())
+    narrow = any(r.probability > 0.5 and r.windows.width[0] * bins.max() < _ACROSS for r in repairs)
+    waves = max(p.radius if isinstance(p, Interaction) else p.intervals for p in term.parts)
+    fine = narrow or df * _PER_DF > cells or _PER_MODE * waves > bins.min()
+    return 2 if fine and (bins < [axis.distinct for axis in term.domain.axes]).any() else 1
 
 
-def refined(state: State, bins: Pool | None, first: bool) -> tuple[list[Term], Pool | None] | None:
+def refined(
+    solution: Solution, bins: Pool | None, first: bool
+) -> tuple[list[Term], Pool | None] | None:
     """The terms and bins with cuts round sharp repairs and, the `first` time, hidden detail.
 
     None if nothing needs cutting. Without `bins`, each term bins the rows for itself.
     """
-    terms, changed = list(state.layout.terms), False
-    grid = None if bins is None else bins.pooled().grid
+    model, layout, changed = solution.model, solution.layout, False
+    terms, grid = list(layout.terms), None if bins is None else bins.pooled().grid
     curves, hiding = dict[int, tuple[Smooth, Array, list[Array]]](), dict[int, Smooth]()
-    for j, laid in enumerate(state.layout.laid):
-        term, repairs = laid.term, [r for r in state.repairs if r.track.term == j]
-        if isinstance(term, Smooth) and _too_coarse(laid, state.solved.learnt[j], repairs):
-            terms[j], changed = replace(term, fineness=len(term.domain.axes), pooled_in=None), True
+    for j, term in layout.smooths.items():
+        cells, repairs = layout.cells[j], [r for r in solution.repairs if r.term == j]
+        df = solution.component_df(j).sum()
+        if (fineness := _fineness(term, cells.size, df, repairs)) > term.fineness:
+            terms[j], changed = replace(term, fineness=fineness, pooled_in=None), True
             continue
-        if not isinstance(term, Smooth) or len(term.domain.axes) > 1:
+        if len(term.domain.axes) > 1:
             continue
         own, domain = term.edges if grid is None else grid.edges, term.domain
         if own is None or domain.axes[0].distinct <= len(edges := own[0]):
             continue
-        curves[j] = term, edges, [_crowded(laid, edges, unresolved(edges, r)) for r in repairs]
+        curves[j] = term, edges, [_crowded(cells, edges, unresolved(edges, r)) for r in repairs]
         plain = domain.groups == 1 and domain.factor is None
-        if first and plain and state.normal.n > _HIDING * len(edges):
+        if first and plain and model.sums.n > _HIDING * len(edges):
             hiding[j] = term
     if hiding and bins is None:
-        visit = partial(_residuals_in_pieces, hiding, state.fitted, state.problem.serial)
-        for j, sums in state.posed.total(visit).items():
+        visit = partial(_residuals_in_pieces, hiding, solution.fitted, model.serial)
+        for j, sums in model.total(visit).items():
             curves[j][2].append(suspect(*sums))
     for j, (term, edges, which) in curves.items():
         if j in hiding and bins is not None:

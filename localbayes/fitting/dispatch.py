@@ -75,10 +75,7 @@ def _alone(job: Job, pool: Pool, alone: Alone) -> Fit:
         # Too wide a window would look the same, so the automatic fit has to agree.
         likelihood = alone.setting.partial.pool.family.likelihood(rows)
         if checks.overdispersion(likelihood, lambda function: function(likelihood, eta), 0):
-            state = fit.automatic.state
-            fit.findings.extend(
-                checks.overdispersion(state.problem.likelihood, state.visit, state.df)
-            )
+            fit.findings.extend(f for f in fit.automatic.findings if f.kind == "overdispersed")
     return fit
 
 
@@ -102,7 +99,7 @@ def _own_fit(automatic: Automatic, pool: Pool, first: GroupStarts) -> tuple[Grou
 def _of_joint(automatic: Automatic, pool: Pool) -> Fit:
     job, starts, partial = automatic.job, automatic.starts, None
     names = [job.globals.names[j] for j in automatic.kept]
-    df, findings = _residual_df(job, pool, automatic.curve.df), checks.of_joint_fit(automatic)
+    df, findings = _residual_df(job, pool, automatic.curve.df), list(automatic.findings)
     if job.dependent:
         coefficients, starts = of_dependent_rows(automatic, names, df)
     else:
@@ -163,8 +160,9 @@ def _with_windows(fit: Fit, automatic: Automatic) -> Fit:
     if swaps[0].guarded:
         return fit
     if terms is not None:
-        working = automatic.state.rows
-        terms = with_trend(terms, plan.domain, working.batch.rows, working.weight)
+        rows = automatic.rows
+        eta = automatic.curve.mean(rows.points) + rows.offset
+        terms = with_trend(terms, plan.domain, rows, automatic.likelihood.derivatives(eta)[1])
     curve = estimate.curve if terms is None else WithTerms(estimate.curve, terms)
     return replace(fit, curve=curve, swaps={}, scale=estimate.scale, variance=estimate.variance)
 

@@ -61,10 +61,8 @@ class Fit:
         if self.joint is not None and not all(
             k in self.windows for k in range(len(self.job.plans))
         ):
-            laid = self.joint.state.layout.laid
-            own = [one.cells.size for one in laid if one.binned and self.joint.grid is None]
-            if own:
-                return max(own)
+            if self.joint.bins and self.joint.grid is None:
+                return self.joint.bins
             grids.append(self.joint.grid)
         return max((int(np.prod(grid.shape)) for grid in grids if grid is not None), default=0)
 
@@ -155,7 +153,7 @@ class Fit:
 
     def _spots(self, k: int) -> tuple[Points, Array]:
         """Points and counts that stand for the rows, as far as local term k goes."""
-        if self.joint is not None and not self.joint.state.problem.batches.whole:
+        if self.joint is not None and not self.joint.whole:
             return self.joint.spots(k)
         pool = self.pool
         some = pool.some if pool.n < 20_000 or self.joint else pool.pooled().sample

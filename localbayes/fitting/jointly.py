@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -11,18 +10,19 @@ from ..arrays import Array, evenly
 from ..batches import Batches, Held
 from ..curves import walls
 from ..curves.base import Curve
-from ..curves.joint import Ignorance, JointCurve
+from ..curves.joint import JointCurve
 from ..families.base import has_offset
-from ..joint.fit import Request, Settled, fit_joint
-from ..joint.posterior import posterior_of
-from ..joint.state import State
-from ..joint.visits import Level
-from ..records import Points
+from ..gam.fit import Request, Solved, fit_model
+from ..gam.posterior import posterior_of
+from ..gam.rows import Level
+from ..gam.significance import Sufficient
+from ..gam.solution import Solution
 from ..terms.base import Term
 from ..terms.flat import Flat, Levels
-from ..terms.groups import GroupCurves
 from ..terms.smooth import Smooth
-from .automatic import Automatic
+from ..windows.bins import Grid
+from .automatic import Automatic, Sites
+from .checks import of_joint_fit
 from .cuts import refined
 from .partial import Partial, partial_for, whole_of
 from .plan import Job, StartPlan
@@ -73,49 +73,55 @@ def _first_starts(job: Job, pool: Pool, plain: bool) -> GroupStarts | None:
     return fit_starts(job, free.for_start(pool), flexible)
 
 
-def _ignorance(state: State, scale: float) -> tuple[Ignorance, ...]:
-    """How wrong each term could be far from data: by part of a row's noise, or by its own bends."""
-    noise, found = scale * state.normal.n / state.posed.sums.weight, []
-    noise = (noise if state.problem.likelihood.family.linear else min(noise, 1)) / 4
-    for j, (laid, values) in enumerate(zip(state.layout.laid, state.cells)):
-        term = laid.term
-        if isinstance(term, Smooth) and laid.sites is not None:
-            if isinstance(term, GroupCurves) and not term.departure:
-                continue
-            x, weight = laid.sites.x, np.abs(state.equations.tables.pair(j, j).diagonal())
-            root = np.sqrt(weight / weight.sum())
-            plane = np.c_[np.ones(len(x)), (x - x[0]) / np.maximum(np.ptp(x, axis=0), 1e-300)]
-            plane, target = plane * root[:, None], values * root
-            bends = np.sum((target - plane @ np.linalg.lstsq(plane, target, rcond=None)[0]) ** 2)
-            found.append(Ignorance(term.label, term.domain, noise, noise + float(bends)))
-    return tuple(found)
-
-
-def _walls(state: State) -> walls.Walls | None:
-    likelihood = state.problem.likelihood
-    rows, family = likelihood.rows, likelihood.family
+def _walls(solution: Solution) -> walls.Walls | None:
+    rows, family = solution.model.likelihood.rows, solution.model.likelihood.family
     if family.linear or rows.time is not None:
         return None
     some = rows
     if len(rows.y) > walls.ROWS:
-        some = rows.take(np.argsort(state.eta, kind="stable")[evenly(len(rows.y), walls.ROWS)])
+        some = rows.take(np.argsort(solution.eta, kind="stable")[evenly(len(rows.y), walls.ROWS)])
         some = replace(some, count=some.count * len(rows.y) / len(some.y))
-    return walls.Walls(family, some, state.scale)
+    return walls.Walls(family, some, solution.scale)
 
 
-def _curve(job: Job, pool: Pool, settled: Settled, known: Callable[[Points], Array]) -> JointCurve:
-    state, weighting = settled.state, settled.weighting
-    df = state.df + state.effects_df
-    degrees = np.inf if job.family.dispersion is not None else max(state.normal.n - df, 1)
-    return JointCurve(
-        posterior=posterior_of(settled),
-        known=known,
-        axes=pool.axes,
-        names=job.covariates,
-        ignorance=_ignorance(state, state.scale),
-        effective_df=df,
-        degrees=degrees if weighting is None else max(min(degrees, weighting.curve.degrees), 1),
-        walls=_walls(state),
+def _finished(
+    job: Job, pool: Pool, solved: Solved, starts: GroupStarts | None, kept: Array, grid: Grid | None
+) -> Automatic:
+    """All that outlives the solver."""
+    solutions, variance, noisy, _ = solved
+    posterior, best = posterior_of(solutions, noisy)
+    model, layout = best.model, best.layout
+    df = float(posterior.df.sum()) + posterior.effects_df
+    degrees = np.inf if job.family.dispersion is not None else max(model.sums.n - df, 1)
+    degrees = degrees if variance is None else max(min(degrees, variance.curve.degrees), 1)
+    expansion = model.rows.expansion if model.batches.whole else model.rows.expansion.without_rows()
+    sites, means, bins = {}, np.zeros(layout.size), 0
+    for j, (term, cells) in enumerate(zip(layout.terms, layout.cells)):
+        if isinstance(term, Smooth) and cells.sites is not None:
+            information = model.tables.pair(j, j).diagonal()
+            sites[j] = Sites(cells.sites, cells.count, information, cells.spread)
+            bins = max(bins, cells.size * (term.edges is not None))
+        else:
+            means[layout.slices[j]] = layout.bases[j].after(cells.count[None])[0] / model.sums.n
+    return Automatic(
+        job=job,
+        pool=pool,
+        curve=JointCurve(
+            posterior, expansion.known, pool.axes, job.covariates, degrees, _walls(best)
+        ),
+        sufficient=Sufficient.of(best, noisy),
+        likelihood=expansion.likelihood,
+        variance=variance and variance.curve,
+        rows=model.batches.sample.rows,
+        whole=model.batches.whole,
+        sites=sites,
+        means=means,
+        bins=bins,
+        uncoupled=None if model.effects is None else model.gram,
+        starts=starts,
+        kept=kept,
+        grid=grid,
+        findings=of_joint_fit(job, solved, starts),
     )
 
 
@@ -146,15 +152,15 @@ def _batches(job: Job, pool: Pool, terms: list[Term]) -> Batches:
 
 
 def _fit(job: Job, pool: Pool, starts: GroupStarts | None, bins: Pool | None) -> Automatic:
-    settled, known = None, None
+    """Fit, and again with finer bins wherever the fit shows that they are needed."""
+    solved: Solved | None = None
     for _ in range(_REFINEMENTS):
         pooled = None if bins is None else bins.pooled()
-        rows = pool.some if pooled is None else pooled.sample.as_rows()
-        if settled is None:
+        rows, first = pool.some if pooled is None else pooled.sample.as_rows(), solved is None
+        if first:
             terms, kept = assemble(job, pool, rows, starts, pooled and pooled.grid)
-            first = job.family.pilot or job.family
-            known = Level(first.likelihood(rows).level()) if starts is None else starts.values
-        assert known is not None
+            level = (job.family.pilot or job.family).likelihood(rows).level
+            known = Level(level()) if starts is None else starts.values
         request = Request(
             family=job.family,
             batches=_batches(job, pool, terms) if pooled is None else Held.as_one(rows),
@@ -163,14 +169,11 @@ def _fit(job: Job, pool: Pool, starts: GroupStarts | None, bins: Pool | None) ->
             groupings=job.groupings,
             variance=job.joint_variance,
             copies=1 if pooled is None else pooled.copies,
-            repairs=None if settled is None else settled.state.repairs,
+            repairs=() if solved is None else solved.solutions[0].repairs,
         )
-        settled = fit_joint(request)
-        if (finer := refined(settled.state, bins, first=request.repairs is None)) is None:
+        solved = fit_model(request)
+        if (finer := refined(solved.solutions[0], bins, first)) is None:
             break
         terms, bins = finer
-    assert settled is not None and known is not None
-    curve = _curve(job, pool, settled, known)
-    return Automatic(
-        job, settled, curve, starts, kept, None if pooled is None else pooled.grid, pool.locate
-    )
+    assert solved is not None
+    return _finished(job, pool, solved, starts, kept, None if pooled is None else pooled.grid)

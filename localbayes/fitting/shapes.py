@@ -92,9 +92,8 @@ def _information(fit: Fit, k: int) -> tuple[Points, Array]:
     if fit.joint is None:
         sample = fit.pool.some
         return domain.view(sample.points), sample.count * working.weight.sum() / working.count.sum()
-    state = fit.joint.state
-    points = state.rows.batch.rows.points
-    return domain.view(points), state.rows.weight * domain.multiplier(points) ** 2
+    sites = fit.joint.sites_of(k)
+    return sites.points, sites.information
 
 
 def _without_voids(jet: Jet) -> Jet:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -20,6 +21,7 @@ from ..terms.products import GlobalColumns
 from ..terms.smooth import Smooth
 from ..terms.surface import Surface
 from ..windows.bins import Grid
+from ..windows.margins import modes
 from .plan import Job
 from .pool import Pool
 from .starts import GroupStarts
@@ -37,7 +39,7 @@ def _smooths(
     job: Job, pool: Pool, rows: Rows, grid: Grid | None, separate: bool
 ) -> tuple[list[Term], list[Smooth]]:
     """The groups' levels, and the smooth terms. `separate` groups have a start each."""
-    levels, smooths, n = list[Term](), dict[object, Smooth](), pool.n
+    levels, smooths = list[Term](), dict[object, Smooth]()
     departure = job.start.kind != "auto"
     size = pool.n if pool.rows is None else len(rows.y)
     # Serial errors are judged by the steps between rows, which bins would turn into stairs.
@@ -55,11 +57,10 @@ def _smooths(
             options["pooled_in"] = grid.edges  # a quarter as many cells as sites
         if not separate:
             kind = SmoothCurve if len(domain.axes) == 1 else Surface
-            optional = departure or len(job.plans) > 1
-            common = kind.of(domain.pooled(), n, departure=departure, optional=optional, **options)
+            common = kind(domain=domain.pooled(), departure=departure, **options)
             smooths.setdefault((domain.covariates, domain.factor), common)
         if domain.groups > 1:
-            smooths[plan.label] = GroupCurves.of(domain, separate, **options)
+            smooths[plan.label] = GroupCurves(domain=domain, departure=separate, **options)
             if not separate:
                 levels.append(group_levels(plan.label, domain, rows.points, rows.count, False))
     return levels, list(smooths.values())
@@ -157,16 +158,15 @@ def with_centred_factors(job: Job, rows: Rows) -> Job:
     return replace(job, plans=tuple(plans))
 
 
-def alike(terms: list[Term], points: Points) -> list[tuple[str, str]]:
+def alike(terms: Sequence[Term], points: Points) -> list[tuple[str, str]]:
     """Pairs of smooths in different covariates, of which one is nearly a function of the other."""
     curves = [t for t in terms if isinstance(t, SmoothCurve | Surface) and t.domain.factor is None]
     some, pairs = points.take(evenly(len(points), 1000)), []
     lines = [t.domain.view(some).x for t in curves]
     for term in curves if len(curves) > 1 and len(some) > 20 else ():
-        plain = type(term).of(term.domain, 1, label="")
-        if isinstance(plain, SmoothCurve):
-            plain = replace(plain, intervals=min(8, len(some) // 10))
-        if (columns := plain.columns(some)).shape[1] > len(some) / 2:
+        count, axes = min(10, len(some) // 10), term.domain.axes
+        waves = (modes(axis, count, x) for axis, x in zip(axes, term.domain.view(some).x.T))
+        if (columns := np.hstack([np.ones((len(some), 1)), *waves])).shape[1] > len(some) / 2:
             continue
         vectors, values, _ = np.linalg.svd(columns, full_matrices=False)
         vectors = vectors[:, values > 1e-8 * values[0]]

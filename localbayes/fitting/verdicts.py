@@ -9,11 +9,8 @@ import numpy as np
 from scipy.special import chdtrc, fdtrc
 
 from ..arrays import Array, evenly, generalised_inverse
-from ..joint.averaging import Penalty
-from ..joint.significance import Verdict, restricted, test_terms
-from ..joint.state import State
+from ..gam.significance import TestResult
 from ..records import Points
-from ..terms.smooth import Smooth
 from .automatic import Automatic
 from .fit import Fit
 from .starts import GroupStarts
@@ -42,12 +39,10 @@ class Region(NamedTuple):
 
 def _smooth_test(fit: Fit, k: int) -> TermTest:
     automatic, label = fit.automatic, fit.job.plans[k].label
-    state, blocks = automatic.state, automatic.blocks(label)
-    null = restricted(state, {j: Penalty.absent(state.layout.laid[j].size) for j in blocks})
-    verdict, df = test_terms(automatic.settled, null, blocks), automatic.df_of(label)
+    verdict, df = automatic.sufficient.test(automatic.blocks(label)), automatic.df_of(label)
     if k in fit.windows:
         df = max(fit.windows[k].curve.df - (fit.job.plans[k].domain.factor is None), 0)
-    return TermTest(label, df, verdict.statistic, verdict.pvalue, verdict.shapes)
+    return TermTest(label, df, verdict.statistic, verdict.pvalue, verdict.df)
 
 
 def _global_test(fit: Fit, label: str, columns: list[int]) -> TermTest:
@@ -94,19 +89,11 @@ def _patches(x: Array, ratio: Array, flagged: Array) -> list[Array]:
 
 
 def _gaps(
-    automatic: Automatic, null: State, k: int, shown: GroupStarts | None
+    automatic: Automatic, coef: Array, k: int, shown: GroupStarts | None
 ) -> tuple[Points, Array]:
-    """Some of term k's sites, and there the fit less the start, in standard errors."""
-    laid = automatic.state.layout.laid[automatic.blocks(automatic.job.plans[k].label)[-1]]
-    assert laid.sites is not None
-    sites, posterior = laid.sites.take(evenly(len(laid.sites), _SITES)), automatic.curve.posterior
-    coef = np.zeros(len(posterior.coef))
-    if automatic.starts is None:
-        coef[: null.layout.size] = null.solved.coef[: null.layout.size]
-    else:  # the departure from a named start is a term of its own
-        coef[: null.layout.size] = posterior.coef[: null.layout.size]
-        for j in null.imposed:
-            coef[null.layout.slices[j]] = 0
+    """Some of term k's sites, and there the fit less that with `coef`, in standard errors."""
+    sites, posterior = automatic.sites_of(k).points, automatic.posterior
+    sites = sites.take(evenly(len(sites), _SITES))
     curve = replace(automatic.curve, posterior=replace(posterior, coef=coef))
     sites = automatic.located(sites)
     jet = automatic.piece(k).jet(sites)
@@ -116,8 +103,15 @@ def _gaps(
     return sites, gap / np.sqrt(jet.cov[:, 0, 0] + 1e-300)
 
 
-def _regions(automatic: Automatic, null: State, shown: GroupStarts | None) -> list[Region]:
-    gaps, regions = [_gaps(automatic, null, k, shown) for k in range(len(automatic.job.plans))], []
+def _regions(automatic: Automatic, shown: GroupStarts | None) -> list[Region]:
+    posterior, coef = automatic.posterior, np.zeros(len(automatic.posterior.coef))
+    size = posterior.slices[-1].stop
+    if automatic.starts is None:
+        coef[:size] = automatic.sufficient.null(automatic.sites, straight=True).coef[:size]
+    else:  # the departure from a named start is a term of its own
+        for own in (own for j, own in enumerate(posterior.slices) if j not in automatic.sites):
+            coef[own] = posterior.coef[own]
+    gaps, regions = [_gaps(automatic, coef, k, shown) for k in range(len(automatic.job.plans))], []
     clear = min(_CLEAR, 0.8 * max(np.abs(ratio).max() for _, ratio in gaps))
     for k, (sites, ratios) in enumerate(gaps):
         for group in np.unique(sites.group).tolist():
@@ -132,13 +126,7 @@ def _regions(automatic: Automatic, null: State, shown: GroupStarts | None) -> li
 
 def test_the_start(
     automatic: Automatic, shown: GroupStarts | None = None
-) -> tuple[Verdict, list[Region]]:
+) -> tuple[TestResult, list[Region]]:
     """Where the start was automatic, lines are tested: is any smoothing needed at all?"""
-    state, penalties = automatic.state, {}
-    for j, laid in enumerate(state.layout.laid):
-        if isinstance(laid.term, Smooth):
-            straight = Penalty.flat(laid.term.straight(), state.normal.weak)
-            penalties[j] = straight if automatic.starts is None else Penalty.absent(laid.size)
-    null = restricted(state, penalties)
-    verdict = test_terms(automatic.settled, null, list(penalties))
-    return verdict, _regions(automatic, null, shown) if verdict.pvalue <= LEVEL else []
+    verdict = automatic.sufficient.test(automatic.sites, straight=automatic.starts is None)
+    return verdict, _regions(automatic, shown) if verdict.pvalue <= LEVEL else []

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,6 +16,7 @@ from scipy.special import ndtri
 from ..arrays import Array, evenly
 from ..fitting.fit import Fit
 from ..frames.partitions import refuse
+from ..gam.serial import Serial
 from ..results.effects import effects_by_level
 from ..results.goodness import Series, scores, series_of
 from ..results.places import Places
@@ -76,7 +78,9 @@ def _spread(ax: Axes, places: Places, rows: RowFit, residual: Array) -> None:
 def _lags(ax: Axes, places: Places, rows: RowFit) -> None:
     """Along the time of ar(...), before and after allowing for it; or along the first covariate."""
     design, joint, table = places.design, places.fit.joint, rows.table
-    serial = joint and joint.state.problem.serial
+    serial = None
+    if joint is not None and table.rows.clock is not None and table.rows.series is not None:
+        serial = replace(Serial.of(table.rows.clock, table.rows.series), phi=joint.posterior.phi)
     time = table.query.points.x[:, 0] if table.rows.clock is None else table.rows.clock
     score, information = scores(rows)
     series = Series.of(time, series_of(rows), score, information)

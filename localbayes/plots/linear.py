@@ -13,7 +13,7 @@ from ..frames.columns import Column, Columns, subset
 from ..frames.design import TableRows
 from ..frames.kinds import Kind
 from ..frames.reader import Query
-from ..results.posterior import Posterior
+from ..results.posterior import TargetPosterior
 from .curve import Estimates, band_name, draw_legend, draw_line, draw_marks, finish
 from .look import Extent, coordinates, label_axis, literal, rug
 from .scene import Scene, shown
@@ -38,7 +38,7 @@ def _combinations(columns: Columns, size: int) -> tuple[Array, Array, list[str]]
 
 def _own_values(scene: Scene, query: Query) -> Array:
     places = scene.places
-    return Posterior(places.fit, places.curve(scene.target), query, scene.target).eta()
+    return TargetPosterior(places.fit, places.curve(scene.target), query, scene.target).eta()
 
 
 def _marked(scene: Scene) -> bool:

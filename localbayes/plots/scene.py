@@ -15,7 +15,7 @@ from ..frames.reader import Query
 from ..records import Points
 from ..results.goodness import scores, some_of
 from ..results.places import Places
-from ..results.posterior import Posterior, Target
+from ..results.posterior import Target, TargetPosterior
 from ..results.prediction import Prediction
 from ..results.repairs import LIKELY, Found, found_in
 from ..results.residuals import RowFit
@@ -272,7 +272,7 @@ class Scene:
         if target.term is None and family.trials:
             return None
         query = places.for_groups(places.section([j], x[:, None]), [code])
-        drawn = Posterior(fit, places.curve(target), query, target).eta()
+        drawn = TargetPosterior(fit, places.curve(target), query, target).eta()
         if target.term is not None:
             return self.partial(x, drawn, own)
         population = table.query._replace(points=replace(self.points, members=None))

@@ -111,5 +111,5 @@ def run_test(fit: Fit, design: Design) -> StartTest:
         places += [f"and depart from it less clearly in {more} more places"] * (more > 1)
         where = " The misfit is spread along the curve, in detail too fine to place."
         where = f" The data lie {'; '.join(places)}." if places else where
-    size = float(np.sqrt(max(verdict.statistic - verdict.shapes + 1, 0)))
+    size = float(np.sqrt(max(verdict.statistic - verdict.df + 1, 0)))
     return StartTest(size, verdict.pvalue, _frame(regions, design, fit), words, words + where)

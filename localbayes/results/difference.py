@@ -7,15 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
-from .posterior import Marginal, Posterior, symmetric
+from .posterior import Marginal, TargetPosterior, symmetric
 
 
 @dataclass(frozen=True)
 class Difference:
     """Row by row. As a `ratio` it is the exponential of a difference on the link scale."""
 
-    first: Posterior
-    second: Posterior
+    first: TargetPosterior
+    second: TargetPosterior
     ratio: bool = False
 
     def marginal(self) -> Marginal:

@@ -11,7 +11,7 @@ import pandas as pd
 from ..arrays import Array
 from ..fitting.fit import Fit
 from ..frames.design import Design
-from ..joint.posterior import RandomPart
+from ..gam.posterior import RandomPart
 from ..records import Points
 
 

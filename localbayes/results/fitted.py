@@ -233,8 +233,7 @@ class Fitted:
     @property
     def autocorrelation(self) -> float:
         """phi of ``ar(t)``, for the median step of t; 0 for independent errors."""
-        serial = self._fit.joint and self._fit.joint.state.problem.serial
-        return float(serial.phi) if serial else 0.0
+        return 0.0 if self._fit.joint is None else self._fit.joint.posterior.phi
 
     def _by_term(self, values: list[Any]) -> Any:
         labels = [plan.label for plan in self._fit.job.plans]

@@ -14,7 +14,7 @@ from ..formula.spec import ModelSpec
 from ..frames.design import Design
 from ..frames.intake import Intake, describe_dropped
 from ..frames.matrices import Matrix
-from ..joint.averaging import ABSENT
+from ..terms.priors import ABSENT
 from .goodness import autocorrelated
 from .residuals import RowFit
 

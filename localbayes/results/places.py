@@ -26,7 +26,7 @@ from ..records import Points
 from ..terms.smooth import Domain
 from ..windows.axes import wrap
 from .difference import Difference
-from .posterior import Posterior, Target
+from .posterior import Target, TargetPosterior
 
 _GRID = 200  # points along one covariate
 
@@ -108,21 +108,21 @@ class Places:
             self._curves[target.term] = found
         return self._curves[target.term]
 
-    def posterior(self, query: Query, target: Target) -> Posterior | Difference:
+    def posterior(self, query: Query, target: Target) -> TargetPosterior | Difference:
         if target.reference is None or not len(query.points):
-            return Posterior(self.fit, self.curve(target), query, target)
+            return TargetPosterior(self.fit, self.curve(target), query, target)
         ratio, both = not (target.link or self.fit.family.linear), []
         for points in (query.points, referred(self.design, query.points, target.reference)):
             both.append(
-                Posterior(
+                TargetPosterior(
                     self.fit, self.curve(target), Query.of(points), target._replace(link=True)
                 )
             )
         return Difference(both[0], both[1], ratio)
 
-    def plain(self, query: Query, link: bool = False) -> Posterior:
+    def plain(self, query: Query, link: bool = False) -> TargetPosterior:
         """Of the whole model's value."""
-        return Posterior(self.fit, self.fit.curve, query, Target(link=link))
+        return TargetPosterior(self.fit, self.fit.curve, query, Target(link=link))
 
     def at(self, x: Array, group: Array | None = None) -> Query:
         """Given covariates, with other columns at typical values and no offset."""

@@ -70,7 +70,7 @@ def symmetric(mean: Array, variance: Array, degrees: float) -> Marginal:
 
 
 @dataclass(frozen=True)
-class Posterior:
+class TargetPosterior:
     fit: Fit
     curve: Curve  # the fit's, or one term's
     query: Query

@@ -19,7 +19,7 @@ from ..progress import showing
 from .difference import Difference
 from .fitted import Fitted
 from .places import Places
-from .posterior import Posterior, Target, pointwise_level
+from .posterior import Target, TargetPosterior, pointwise_level
 from .prediction import Prediction, spread_out
 from .residuals import portable
 from .survival import survival_table
@@ -33,7 +33,7 @@ def _predict(
 ) -> pd.Series:
     query, values = places.query(new, target, **keywords), np.zeros(0)
     if len(query.points):
-        posterior = Posterior(places.fit, places.curve(target), query, target)
+        posterior = TargetPosterior(places.fit, places.curve(target), query, target)
         quick = places.fit.job.automatic and not target.order
         values = posterior.link.inverse(posterior.eta()) if quick else posterior.linearised()[0]
         if warns and new is not None:
@@ -115,7 +115,7 @@ class Predicting(Fitted):
 
     def _prediction(self, query: Query, target: Target, warns: bool) -> Prediction:
         posterior, marginal = self._places.posterior(query, target), None
-        plain = posterior if isinstance(posterior, Posterior) else None
+        plain = posterior if isinstance(posterior, TargetPosterior) else None
         if len(query.points):
             with showing(self._progress):
                 marginal = posterior.marginal()
@@ -371,7 +371,10 @@ class Predicting(Fitted):
                 f"{size:,} curves at {len(query.index):,} rows exceed the limit of "
                 f"{limits.DRAWN_VALUES:,} values. Ask for fewer of either."
             )
-        posterior, draws = Posterior(self._fit, self._fit.curve, query, target), np.zeros((size, 0))
+        posterior, draws = (
+            TargetPosterior(self._fit, self._fit.curve, query, target),
+            np.zeros((size, 0)),
+        )
         if len(query.points):
             with showing(self._progress):
                 draws = posterior.draws(size, rng)

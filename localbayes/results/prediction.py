@@ -13,7 +13,7 @@ from ..families.predictive import Predictive
 from ..fitting.fit import Fit
 from ..frames.reader import Query
 from .effects import unknown_level_variance
-from .posterior import Marginal, Posterior
+from .posterior import Marginal, TargetPosterior
 
 
 def spread_out(query: Query, values: Array) -> Array:
@@ -32,7 +32,7 @@ def noise_variance(fit: Fit, query: Query) -> Array:
     return fit.family.noise(fit.scale) * multiple / np.maximum(weight, 1e-300)
 
 
-def _no_interval(posterior: Posterior | None) -> str:
+def _no_interval(posterior: TargetPosterior | None) -> str:
     """Why a new observation has no interval, if it has none."""
     if posterior is None or posterior.target.reference:
         return "a comparison of two curves is not observed"
@@ -45,7 +45,7 @@ def _no_interval(posterior: Posterior | None) -> str:
 
 
 def observation_limits(
-    posterior: Posterior, marginal: Marginal, alpha: float
+    posterior: TargetPosterior, marginal: Marginal, alpha: float
 ) -> tuple[Array, Array]:
     fit, query = posterior.fit, posterior.query
     new = Predictive(
@@ -82,7 +82,7 @@ class Prediction:
         query: Query,
         marginal: Marginal | None,
         level: Callable[[float], float],
-        posterior: Posterior | None = None,
+        posterior: TargetPosterior | None = None,
     ) -> None:
         nothing = np.zeros(0)
         self._marginal = marginal or Marginal(nothing, nothing, lambda share: nothing)

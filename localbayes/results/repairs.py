@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,9 +14,8 @@ from ..fitting.fit import Fit
 from ..fitting.verdicts import LEVEL
 from ..frames.design import Design
 from ..frames.kinds import Kind
-from ..joint.averaging import ABSENT
-from ..joint.equations import Repair
-from ..terms.shapes import HALF_HEIGHT, JUMP, KINDS, KINK
+from ..terms.priors import ABSENT
+from ..terms.repairs import KINDS, Repair
 from ..windows.axes import Axis
 
 COLUMNS = [
@@ -40,20 +40,20 @@ class Found(NamedTuple):
 
     term: int
     group: int | None
-    kind: int
+    kind: str
     interval: Array  # (3, d) the 2.5%, 50% and 97.5% points of its location
     width: Array  # (d,) at half its height
     size: float  # on the link scale; for a kink, the change of slope
     probability: float
 
 
-def _found(repair: Repair, coef: float, term: int, origin: Array) -> Found:
-    domain, shapes = repair.track.domain, repair.shapes
-    kind = int(np.argmax(np.bincount(shapes.kind, repair.weight)))
-    share = repair.weight * (shapes.kind == kind)
-    share, reach = share / share.sum(), np.abs(shapes.reach)
-    size = coef * share @ (repair.size / (reach if kind == KINK else 1)) / domain.factor_unit
-    interval, half = repair.interval, HALF_HEIGHT.get(kind, 0) * (share @ reach)
+def _found(repair: Repair, term: int, origin: Array) -> Found:
+    domain, windows, kind = repair.domain, repair.windows, repair.kind
+    share = repair.weight * np.array([one.name == kind for one in KINDS])[windows.kind]
+    share, span = share / share.sum(), np.abs(windows.width)
+    size = share @ (repair.size / (span if kind == "kink" else np.sign(windows.width)))
+    size /= domain.factor_unit
+    interval, half = repair.interval, (kind not in ("jump", "kink")) * (share @ span) / 2
     width = np.array([2 * half])
     if len(domain.axes) > 1:  # from the unit scale
         places = np.vstack([interval, interval[1] - half, interval[1] + half])
@@ -65,7 +65,7 @@ def _found(repair: Repair, coef: float, term: int, origin: Array) -> Found:
         if axis.period:  # into the cycle that is drawn
             turns = np.floor((interval[1, j] - origin[domain.covariates[j]]) / axis.period)
             interval = interval - turns * axis.period * (np.arange(len(domain.axes)) == j)
-    return Found(term, repair.track.group, kind, interval, width, float(size), repair.probability)
+    return Found(term, repair.group, kind, interval, width, float(size), repair.probability)
 
 
 def found_in(fit: Fit, origin: tuple[float, ...]) -> list[Found]:
@@ -73,11 +73,16 @@ def found_in(fit: Fit, origin: tuple[float, ...]) -> list[Found]:
     if fit.joint is None:
         return []
     posterior, labels = fit.joint.curve.posterior, [plan.label for plan in fit.job.plans]
+    merged: list[Repair] = []  # rival sets of repairs often have one in the same place
+    for repair in sorted(posterior.repairs, key=lambda repair: -repair.probability):
+        same = [k for k, one in enumerate(merged) if one.overlaps(repair)]
+        if same and (total := merged[same[0]].probability + repair.probability) < 1 + 1e-9:
+            merged[same[0]] = replace(merged[same[0]], probability=min(total, 1))
+        else:
+            merged.append(repair)
     found = [
-        _found(
-            repair, coef, labels.index(posterior.terms[repair.track.term].label), np.array(origin)
-        )
-        for repair, coef in zip(posterior.repairs, posterior.coef[posterior.slices[-1].stop :])
+        _found(repair, labels.index(posterior.terms[repair.term].label), np.array(origin))
+        for repair in merged
         if repair.probability >= LISTED
     ]
     found = [one for one in found if one.term not in fit.windows]
@@ -98,7 +103,7 @@ def repairs_table(found: list[Found], fit: Fit, design: Design) -> pd.DataFrame:
         rows.append(
             [
                 fit.job.plans[one.term].label,
-                KINDS[one.kind],
+                one.kind,
                 *places,
                 one.size,
                 one.probability,
@@ -117,7 +122,7 @@ def day_alone(kind: Kind, axis: Axis) -> float:
 
 
 def name_of(one: Found) -> str:
-    return "dip" if one.kind < JUMP and one.size < 0 else KINDS[one.kind]
+    return "dip" if one.kind in ("bump", "peak") and one.size < 0 else one.kind
 
 
 def _described(one: Found, fit: Fit, design: Design) -> str:
@@ -127,7 +132,7 @@ def _described(one: Found, fit: Fit, design: Design) -> str:
         fine = max(fine, day_alone(kind, axis))
         low, middle, high = (kind.show_to(value, fine) for value in (low, middle, high))
         places.append(f"{design.names[j]} = {middle} ({low} to {high})")
-    size = f"{float(f'{one.size:.2g}'):+,.10g}" + " in slope" * (one.kind == KINK)
+    size = f"{float(f'{one.size:.2g}'):+,.10g}" + " in slope" * (one.kind == "kink")
     scale = "" if fit.family.linear else f" on the {fit.family.link.name} scale"
     group = design.groups_of(one.term)
     within = (

@@ -15,7 +15,7 @@ from ..families.cox import PartialLikelihood
 from ..fitting.fit import Fit
 from ..frames.partitions import read_partition
 from ..frames.reader import Reader, Table
-from .posterior import Posterior, Target
+from .posterior import Target, TargetPosterior
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class RowFit:
 
     @cached_property
     def eta(self) -> Array:
-        return Posterior(self.fit, self.fit.curve, self.table.query, Target()).eta()
+        return TargetPosterior(self.fit, self.fit.curve, self.table.query, Target()).eta()
 
     @cached_property
     def cox(self) -> PartialLikelihood | None:

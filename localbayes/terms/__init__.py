@@ -1,1 +1,1 @@
-"""The kinds of term in the joint model: each has columns, candidate priors, and cells."""
+"""The kinds of term in the automatic fit. Each has columns, a mixture prior, and cells."""

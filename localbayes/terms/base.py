@@ -1,9 +1,8 @@
-"""What the joint model asks of a term."""
+"""What the automatic fit asks of a term."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,61 +12,42 @@ from ..batches import Batch
 from ..records import Points
 from .bases import Basis
 from .cells import Cells
-
-
-@dataclass(frozen=True)
-class Recipe:
-    """One candidate for a term: which combinations of its columns, and how they are shrunk.
-
-    The prior precision is diagonal: a positive combination of the `patterns`.
-    """
-
-    name: str
-    transform: Array  # (columns, k)
-    patterns: Array  # (j, k); a coefficient with only zeros here is free
-    kept: Array | float = 0.0  # (j,) degrees of freedom that each pattern is never shrunk below
-    has_terms: bool = False  # patterns decide which terms are in, so each in use is a parameter
-    generous: bool = False  # shrink as little as the marginal likelihood plausibly allows
-    selective: bool = False  # a pattern with only weak evidence behind it is shrunk to nothing
-
-    @classmethod
-    def free(cls, name: str, transform: Array) -> Recipe:
-        return cls(name, transform, np.zeros((0, transform.shape[1])))
-
-    @property
-    def held(self) -> Array:
-        """Which coefficients are shrunk."""
-        return np.asarray(self.patterns.any(axis=0))
+from .priors import Mixture
 
 
 class Term(ABC):
-    """Columns with a normal prior, flat for some."""
+    """Columns of the linear predictor, and the prior of their coefficients."""
 
     label: str  # shared by the terms that one part of the formula gives rise to
-    optional = False  # may it be left out altogether?
+
+    @property
+    @abstractmethod
+    def size(self) -> int:
+        """The number of its columns."""
 
     @abstractmethod
     def columns(self, points: Points) -> Array:
         """(m, size) at any points."""
 
-    @abstractmethod
-    def recipes(self) -> list[Recipe]:
-        """The candidates to average. The first serves wherever one cheap fit will do."""
+    def mixtures(self) -> list[Mixture]:
+        """The independent priors of its components. A term without any has a flat prior."""
+        return []
+
+    def straight(self) -> Array:
+        """(size, k) the combinations of its columns that make it a line, or a plane."""
+        return np.eye(self.size)
 
     @abstractmethod
     def tally(self, batch: Batch) -> Any:
         """What it must know of the rows to find its cells. The batches' tallies add."""
 
     @abstractmethod
-    def cells(self, tally: Any) -> Cells: ...
+    def cells(self, tally: Any) -> Cells:
+        """The few places at which it has to be evaluated for the fit."""
 
     @abstractmethod
     def basis(self, cells: Cells) -> Basis:
         """Its columns at its cells."""
-
-    def straight(self) -> Array:
-        """The combinations of its columns that make it a line, or a plane."""
-        return self.recipes()[0].transform
 
     def value(self, points: Points, coef: Array) -> Array:
         parts = chunks(len(points), len(coef))

@@ -63,6 +63,7 @@ class Cells:
     sites: Points | None = None  # where they lie, as a smooth term sees them
     spread: Array | None = None  # (size, d) the rows' standard deviation round those, if any
     beside: Array | None = None  # (d, 2, size) the next cell on each side, or at an end itself
+    view: Callable[[Points], Points] | None = None  # any points as the sites are given
 
     @property
     def size(self) -> int:

@@ -1,119 +1,175 @@
-"""A curve in one covariate: polynomials, and splines whose stiffness may change along it."""
+"""A curve in one covariate: a line, plus cubic B-splines with a Gaussian process prior."""
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
-from functools import cache, partial
-from typing import Any
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 from scipy.interpolate import BSpline
 from scipy.linalg import block_diag
 
-from ..arrays import Array
+from ..arrays import Array, ramp
 from ..records import Points
 from ..windows.axes import Axis
-from ..windows.margins import bsplines, differences, powers, spline_at
-from .base import Recipe
-from .detail import MOST_WAVES, waves_needed
-from .smooth import Domain, Smooth
-
-INTERVALS = 30  # between knots, up to 1,000 rows; more only if the residuals ask for them
-# Name, the order of the differences that are shrunk, and the strengths along the curve.
-_SPLINES = (
-    ("spline", 2, 1),
-    ("adaptive spline", 2, 6),
-    ("smoother spline", 3, 3),
-    ("smoother adaptive spline", 3, 8),
+from ..windows.margins import levelled
+from .detail import Residuals, Spectrum
+from .priors import (
+    PRIOR,
+    Kernel,
+    Mixture,
+    Shape,
+    absence,
+    constant_level,
+    distances,
+    factor_of,
+    prior_key,
+    stationary,
 )
+from .smooth import Smooth
+
+INTERVALS = 25  # between the knots of the first basis
+FINEST = 32  # the most by which that is multiplied; the time goes as its cube
+_STRETCHES = ((0.25, 3, 0.55), (0.09, 7, 1.0))  # half-width, number of places, share of the pace
+_RESOLVED = 0.75  # the half-waves that a spline holds for each interval
 
 
-@cache
-def _profiles(size: int, count: int, cyclic: bool) -> Array:
-    """`count` smooth bumps along the knots that sum to one: (count, size)."""
-    place = np.arange(size) / (size - 1 + cyclic)
-    if count == 1:
-        return np.ones((1, size))
-    if cyclic:
-        return bsplines(place, count, cyclic).T
-    degree = min(count - 1, 3)
-    knots = np.arange(-degree, count + 1) / (count - degree)
-    return BSpline.design_matrix(place, knots, degree).toarray().T
+@lru_cache(maxsize=32)
+def _shapes(size: int, detail: int, cyclic: bool, _: tuple[float, ...]) -> list[Shape]:
+    """For evenly spaced coefficients: stationary shapes, and those that hurry in one stretch."""
+    place, shapes = np.linspace(0, 1, size, endpoint=not cyclic), []
+    apart = distances(place, cyclic)
+    for kernel, mass in stationary(detail):
+        factor = factor_of(kernel(apart))
+        shapes.append(Shape(kernel.name, factor, (1 - PRIOR.stretched) * mass, kernel.slope))
+    kernel = Kernel(3.5, 1.125 * PRIOR.length)
+    for width, count, share in _STRETCHES:
+        for centre in np.linspace(0, 1, count, endpoint=not cyclic):
+            gap = distances(np.r_[centre, place], cyclic)[0, 1:] / width
+            profile = np.exp(-(gap**2) / 2) if detail == 1 else 1 / (1 + gap**2)
+            pace = 1 + share * PRIOR.pace * detail * profile
+            clock = np.cumsum(pace) / size
+            factor = factor_of(kernel(distances(clock, cyclic * clock[-1])))
+            name = f"{'quicker' if share < 1 else 'much quicker'} near {centre:.0%} of the range"
+            mass = PRIOR.stretched / len(_STRETCHES) / count
+            shapes.append(Shape(name, factor, mass, kernel.slope * float(np.median(pace))))
+    return shapes
+
+
+@lru_cache(maxsize=32)
+def _with_line(size: int, detail: int, cyclic: bool, key: tuple[float, ...]) -> list[Shape]:
+    """The line alone, then the line plus each shape. Round a cycle a sine wave takes its place."""
+    line = np.eye(1 + cyclic)
+    simplest = Shape("sine wave" if cyclic else "line", np.eye(len(line) + size, len(line)), 1.0)
+    return [simplest._replace(mass=PRIOR.line)] + [
+        shape._replace(factor=block_diag(line, shape.factor), mass=(1 - PRIOR.line) * shape.mass)
+        for shape in _shapes(size, detail, cyclic, key)
+    ]
+
+
+@dataclass(frozen=True)
+class Splines:
+    """The columns of one covariate: its line, or its sine and cosine, and then the B-splines."""
+
+    axis: Axis
+    detail: int = 1  # how many times as fine as the first basis
+
+    @property
+    def intervals(self) -> int:
+        return min(INTERVALS * self.detail, max(self.axis.distinct + 1, 4))
+
+    @property
+    def lead(self) -> int:
+        """The number of columns before the B-splines."""
+        return 2 if self.axis.period else 1
+
+    @property
+    def size(self) -> int:
+        return self.lead + self.intervals + (0 if self.axis.period else 3)
+
+    @cached_property
+    def knots(self) -> Array:
+        """On `Axis.linear`. They are even, but lean towards the ranks of very uneven values."""
+        axis, inner = self.axis, np.linspace(0, 1, self.intervals + 1)
+        if not axis.period:
+            even = axis.linear(axis.values)
+            lean = 0.75 * ramp(np.abs(even - axis.shares).max(), 0.15, 0.45)
+            inner = np.interp(inner, (1 - lean) * even + lean * axis.shares, even)
+        steps = np.arange(1, 4)
+        return np.r_[-inner[1] * steps[::-1], inner, 1 + (1 - inner[-2]) * steps]
+
+    def _line(self, x: Array) -> Array:
+        place = self.axis.linear(x)
+        if self.axis.period:
+            return np.c_[np.cos(2 * np.pi * place), np.sin(2 * np.pi * place)]
+        middle = self.axis.linear(self.axis.quantile(0.5))
+        return (place - middle)[:, None] / max(middle, 1 - middle)
+
+    def _splines(self, coef: Array, x: Array) -> Array:
+        """(m, k) for (splines, k) coefficients."""
+        place = self.axis.linear(x)
+        if self.axis.period:
+            place, coef = place % 1, np.r_[coef, coef[:3]]
+        return np.asarray(BSpline.construct_fast(self.knots, np.ascontiguousarray(coef), 3)(place))
+
+    def _each_spline(self, x: Array) -> Array:
+        place = self.axis.linear(x) % 1 if self.axis.period else self.axis.linear(x)
+        values = BSpline.design_matrix(place, self.knots, 3, extrapolate=True).toarray()
+        if self.axis.period:
+            values[:, :3] += values[:, -3:]
+        return values[:, : self.size - self.lead]
+
+    def __call__(self, x: Array) -> Array:
+        """(m, size) Beyond the data the line goes on, and the rest levels off."""
+        return np.hstack([self._line(x), levelled(self.axis, self._each_spline, x)])
+
+    def combined(self, x: Array, coef: Array) -> Array:
+        bends = levelled(self.axis, partial(self._splines, coef[self.lead :, None]), x)
+        return self._line(x) @ coef[: self.lead] + bends[:, 0]
+
+    def mixture(self, name: str, first: int, departure: bool) -> Mixture:
+        """For these columns, from the `first` of their term on."""
+        shapes = _with_line(self.size - self.lead, self.detail, bool(self.axis.period), prior_key())
+        return Mixture(name, slice(first, first + self.size), shapes, absence(departure))
+
+    def finer(self, spectrum: Spectrum, df: float) -> Splines:
+        """Finer if the residuals hold faster waves, or the fit uses most of the basis."""
+        waves = _RESOLVED * INTERVALS
+        steps = max(spectrum.doublings(waves * self.detail, waves * FINEST), int(df > self.size / 2))
+        finer = replace(self, detail=min(self.detail * 2**steps, FINEST))
+        return finer if finer.size > self.size else self
 
 
 @dataclass(frozen=True, kw_only=True)
 class SmoothCurve(Smooth):
-    """Its columns are a constant, low powers, and cubic B-splines."""
+    """Its columns are a constant, which only a varying coefficient uses, and its `splines`."""
 
-    intervals: float
+    detail: int = 1
 
-    @classmethod
-    def of(cls, domain: Domain, n: float, **options: Any) -> SmoothCurve:
-        (axis,) = domain.axes
-        growth = np.clip(n / 1000, 1, 1000) ** 0.1  # as a spline's best df grows with the rows
-        intervals = min(INTERVALS * growth, max(1.5 * axis.distinct, 8))
-        return cls(
-            domain=domain, intervals=round(intervals) if axis.period else intervals, **options
-        )
+    @cached_property
+    def splines(self) -> Splines:
+        return Splines(self.domain.axes[0], self.detail)
 
     @property
-    def axis(self) -> Axis:
-        return self.domain.axes[0]
+    def size(self) -> int:
+        return 1 + self.splines.size
 
-    def _inside(self, x: Array) -> Array:
-        splines = bsplines(self.axis.unit(x), self.intervals, bool(self.axis.period))
-        return np.column_stack([np.ones(len(x)), powers(self.axis, x), splines])
+    def _columns(self, sites: Points) -> Array:
+        return np.c_[np.ones(len(sites)), self.splines(sites.x[:, 0])]
 
-    def at_sites(self, sites: Points) -> Array:
-        return self.continued(self.axis, self._inside, sites.x[:, 0])
+    def _combined(self, sites: Points, coef: Array) -> Array:
+        return coef[0] + self.splines.combined(sites.x[:, 0], coef[1:])
 
-    def _combined(self, coef: Array, x: Array) -> Array:
-        lead = 4 + bool(self.axis.period)
-        spline = np.r_[coef[lead:], coef[lead : lead + 3]] if self.axis.period else coef[lead:]
-        simple = coef[0] + powers(self.axis, x) @ coef[1:lead]
-        return (simple + spline_at(self.axis.unit(x), self.intervals, spline))[:, None]
-
-    def combined(self, sites: Points, coef: Array) -> Array:
-        return self.continued(self.axis, partial(self._combined, coef), sites.x[:, 0])[:, 0]
-
-    def recipes(self) -> list[Recipe]:
-        axis, cyclic, recipes = self.axis, bool(self.axis.period), []
-        lead, size = 4 + cyclic, math.ceil(self.intervals) + 3 * (not cyclic)
-        pick = np.eye(lead + size)
-        for name, order, count in _SPLINES:
-            if axis.distinct < 2 * order - 1:
-                continue
-            free, held = differences(size, order, cyclic)
-            transform = pick[:, lead:] @ np.c_[free, held]
-            if count > 3:  # more knots can bear more changes of stiffness
-                count = round(count * max(self.intervals / (2 * INTERVALS), 1) ** 0.5)
-            patterns = np.pad(_profiles(held.shape[1], count, cyclic), ((0, 0), (free.shape[1], 0)))
-            if axis.warp:  # on a bent scale, the splines no longer hold a line in x
-                transform = np.c_[transform, pick[:, 1] * size * axis.warp]
-                patterns = block_diag(patterns, 1.0)
-            recipes.append(Recipe(name, transform, patterns))
-            if (
-                count == 1
-            ):  # on a weak signal the others all turn into lines, with too narrow a band
-                recipes.append(Recipe("rougher spline", transform, patterns, generous=True))
-        simple = {3: "sine wave", 5: "two harmonics"} if cyclic else {2: "line", 3: "parabola"}
-        simple |= {1: "constant"} if cyclic or self.domain.factor is not None else {}
-        simple |= {} if cyclic else {4: "cubic"}
-        return recipes + [
-            Recipe.free(name, pick[:, :columns])
-            for columns, name in simple.items()
-            if columns <= axis.distinct + (cyclic and columns == 3)
-        ]
+    def mixtures(self) -> list[Mixture]:
+        own = [] if self.domain.factor is None else [constant_level("level", 0, self.departure)]
+        return [*own, self.splines.mixture("", 1, self.departure)]
 
     def straight(self) -> Array:
-        size = 4 + math.ceil(self.intervals) + (1 if self.axis.period else 3)
-        return np.eye(size, 1 if self.axis.period else 2)
+        return np.eye(self.size, 1 if self.domain.axes[0].period else 2)
 
-    def doubled(self) -> Smooth:
-        room = 2 * self.intervals <= min(MOST_WAVES, self.axis.distinct / 2)
-        return replace(self, intervals=2 * self.intervals) if room else self
+    def finer(self, residuals: Residuals, df: Array) -> Smooth:
+        detail = self.splines.finer(residuals.along(0), df[-1]).detail
+        return self if detail == self.detail else replace(self, detail=detail)
 
-    def finer(self, sites: Points, score: Array, information: Array, scale: float) -> Smooth:
-        needed = waves_needed(sites.x[:, 0], score, information, scale, self.intervals)
-        return replace(self, intervals=needed) if needed > self.intervals else self
+    def coarsest(self) -> Smooth:
+        return replace(self, detail=1)

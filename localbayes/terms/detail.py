@@ -1,58 +1,66 @@
-"""Do the residuals along a covariate hold waves that a basis is too coarse for?"""
+"""A quick screen for detail that a basis is too coarse to hold.
+
+The screen only proposes a finer basis. The fit takes it if the score then rises.
+"""
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.fft import dct
-from scipy.special import fdtrc
 
 from ..arrays import Array
+from ..records import Points
 
-MOST_WAVES = 256  # half-waves along one covariate; the solver's time goes as their cube
-_LEVEL = 1e-4  # of the test that a finer basis has to pass
-
-
-def unevenness(errors: Array) -> float:
-    """Their kurtosis over the normal's: large where the misfit is a few spikes."""
-    squares = errors**2 / max(np.mean(errors**2), 1e-300)
-    return max(float(np.mean(squares**2)) / 3, 1.0)
+_PROMISING = 5.0  # the log Bayes factor of the screen from which a finer basis is worth a fit
 
 
-def _spectrum(x: Array, score: Array, information: Array) -> tuple[Array, float]:
-    """The residuals' energy at each number of half-waves along the ranks of x.
+class Spectrum(NamedTuple):
+    """The squares of standardised residuals' coefficients, in order of rising frequency."""
 
-    Also their unevenness, by which that energy varies more than under normal errors.
-    """
-    cell = np.unique(x, return_inverse=True)[1]
-    errors = np.bincount(cell, score) / np.sqrt(np.maximum(np.bincount(cell, information), 1e-300))
-    return dct(errors, norm="ortho") ** 2, unevenness(errors)
+    squares: Array
+    kurtosis: float  # the residuals', over the normal's: so many coefficients move as one
+
+    def excess(self, band: Array | slice, rest: Array | slice) -> bool:
+        """Have the coefficients in a `band` clearly more variance than the `rest`?
+
+        Those stand for the noise, since any misfit has inflated the dispersion.
+        """
+        own, rest = self.squares[band], self.squares[rest]
+        if not (len(own) and len(rest)) or own.mean() <= rest.mean():
+            return False
+        pooled = np.r_[own, rest].mean()
+        gain = sum(len(part) * np.log(pooled / (part.mean() + 1e-300)) for part in (own, rest)) / 2
+        return bool(gain > _PROMISING * self.kurtosis)
+
+    def doublings(self, resolved: float, most: float) -> int:
+        """How often to double a basis that holds `resolved` half-waves, to at most `most`."""
+        ends = [resolved / 2, *(resolved * 2**k for k in range(1, int(np.log2(most / resolved)) + 1))]
+        bands = [(int(low), int(high)) for low, high in zip(ends, ends[1:])]
+        found = [self.excess(slice(low, high), slice(high, None)) for low, high in bands]
+        return int(np.flatnonzero([False, *found]).max(initial=0))
 
 
-def _excess_pvalue(energy: Array, uneven: float, waves: int, scale: float) -> float:
-    """Is there more energy in the first `waves` than in the faster ones, which are noise?"""
-    rest = energy[waves:]
-    noise = max(rest.mean(), 0.05 * scale) if len(rest) >= 10 else scale
-    degrees = len(rest) if len(rest) >= 10 else 1e6
-    return float(fdtrc(waves / uneven, degrees / uneven, energy[:waves].mean() / noise))
+class Residuals(NamedTuple):
+    """What a fit leaves at one term's cells."""
 
+    sites: Points
+    score: Array  # the weighted residuals, summed over each cell
+    information: Array  # the weights, likewise
 
-def fine_pvalue(x: Array, score: Array, information: Array, scale: float) -> float | None:
-    """Of a test for waves faster than a first basis holds; None if the cells are too few."""
-    energy, uneven = _spectrum(x, score, information)
-    tried = [2**k for k in range(6, 20) if 2**k < 0.8 * len(energy)]
-    found = [_excess_pvalue(energy, uneven, waves, scale) for waves in tried]
-    return 1 - (1 - min(found)) ** len(found) if found else None
+    def _kurtosis(self, errors: Array) -> float:
+        return max(float(np.mean((errors**2 / (np.mean(errors**2) + 1e-300)) ** 2)) / 3, 1.0)
 
+    def along(self, covariate: int, chosen: Array | slice = slice(None)) -> Spectrum:
+        """At 0, 1, 2, ... half-waves along the ranks of one covariate."""
+        cell = np.unique(self.sites.x[chosen, covariate], return_inverse=True)[1]
+        score, weight = (np.bincount(cell, v[chosen]) for v in (self.score, self.information))
+        errors = score / np.sqrt(np.maximum(weight, 1e-300))
+        return Spectrum(dct(errors, norm="ortho") ** 2, self._kurtosis(errors))
 
-def waves_needed(x: Array, score: Array, information: Array, scale: float, now: float) -> float:
-    """The half-waves to allow for: `now`, or the doubling of it that gains most by AIC."""
-    energy, uneven = _spectrum(x, score, information)
-    tried = [w for w in now * 2.0 ** np.arange(1, 6) if w < 1.5 * min(MOST_WAVES, len(energy) / 3)]
-    best, gain = now, 0.0
-    for waves in np.minimum(tried, MOST_WAVES):
-        resolved = int(0.75 * waves)  # a spline needs more than one knot for each half-wave
-        noise = max(float(energy[resolved:].mean()), 0.05 * scale)
-        own = energy[:resolved].sum() / noise - 2 * (resolved - 0.5 * now)
-        if own > gain and _excess_pvalue(energy, uneven, resolved, scale) < _LEVEL:
-            best, gain = float(waves), own
-    return best
+    def across(self, first: Array, second: Array) -> Spectrum:
+        """At the product of each of the `first` columns with each of the `second`."""
+        variances = (first.T**2 * self.information) @ second**2 + 1e-300
+        errors = self.score / np.sqrt(np.maximum(self.information, 1e-300))
+        return Spectrum(((first.T * self.score) @ second) ** 2 / variances, self._kurtosis(errors))

@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import Array, constant, is_constant, weighted_sd
 from ..batches import Batch
 from ..records import Points
-from .base import Recipe, Term
+from .base import Term
 from .bases import Stored
 from .cells import Cells, RowMap
 
@@ -72,8 +72,9 @@ class Flat(Term):
         values /= self.unit
         return values
 
-    def recipes(self) -> list[Recipe]:
-        return [Recipe.free(self.label, np.eye(len(self.unit)))]
+    @property
+    def size(self) -> int:
+        return len(self.unit)
 
     def value(self, points: Points, coef: Array) -> Array:
         if not isinstance(read := self.read, Levels):

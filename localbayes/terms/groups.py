@@ -4,27 +4,23 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
-from scipy.linalg import helmert
+from scipy.linalg import block_diag, helmert
 
 from ..arrays import Array
 from ..records import Points
-from ..windows.margins import frequencies, modes
-from .base import Recipe
+from ..windows.margins import extended, mode_covariance, modes
 from .bases import ByGroup
 from .cells import Cells
-from .detail import waves_needed
+from .detail import Residuals
 from .flat import Flat, Levels
+from .priors import PRIOR, Kernel, Mixture, Shape, absence, distances, factor_of
 from .smooth import Domain, Smooth
 
-_MODES = 26  # for each group, shared among the covariates
+_MODES = 24  # in the first basis of each group, shared among the covariates
 _COLUMNS = 400  # for all groups together, unless that leaves each under three modes
-_OWN_STRENGTHS = 20  # groups, up to which each may be shrunk by a strength of its own
-# Degrees of freedom that the groups' tilts and bends are never shrunk below. Departures shrunk
-# to nothing would leave the band of a contrast no room for small ones.
-_KEPT = (0.5, 2.5)
+_OWN_PRIORS = 20  # groups, up to which each departure from a start is a component of its own
 
 
 def group_levels(label: str, domain: Domain, points: Points, count: Array, centred: bool) -> Flat:
@@ -36,49 +32,48 @@ def group_levels(label: str, domain: Domain, points: Points, count: Array, centr
 
 @dataclass(frozen=True, kw_only=True)
 class GroupCurves(Smooth):
-    """Each group's `modes` of each covariate. Round a common curve they sum to zero."""
+    """Each group's level, and its `modes` of each covariate. Round a common curve they sum to 0."""
 
-    count: int  # modes of each covariate
+    detail: int = 1
 
-    @classmethod
-    def of(cls, domain: Domain, departure: bool, **options: Any) -> GroupCurves:
-        size = len(domain.axes)
-        count = np.clip(_COLUMNS // (domain.groups * size), 3, _MODES // size + 1)
-        options["optional"] = departure
-        return cls(
-            domain=domain,
-            departure=departure,
-            count=int(count),
-            **options,
-        )
+    @property
+    def count(self) -> int:
+        """The modes of each covariate."""
+        size = len(self.domain.axes)
+        first = np.clip(_COLUMNS // (self.domain.groups * size), 3, _MODES // size + 1)
+        return int(first) * self.detail
 
     @cached_property
     def _coding(self) -> Array:
         groups = self.domain.groups
-        return np.eye(groups) if self.departure else helmert(groups).T * np.sqrt(groups)
+        return np.eye(groups) if self.departure else helmert(groups).T
 
     @property
-    def _waves(self) -> Array:
-        waves = [frequencies(axis, self.count) for axis in self.domain.axes]
-        return np.concatenate([[0] * self.departure, *waves])
+    def _width(self) -> int:
+        """The columns of one curve."""
+        return 1 + self.count * len(self.domain.axes)
 
-    def _shapes(self, x: Array) -> Array:
-        shapes = [
-            self.continued(axis, partial(modes, axis, self.count), column)
-            for axis, column in zip(self.domain.axes, x.T)
+    @property
+    def size(self) -> int:
+        return self._coding.shape[1] * self._width
+
+    def _waves(self, sites: Points) -> Array:
+        waves = [
+            extended(axis, partial(modes, axis, self.count), column)
+            for axis, column in zip(self.domain.axes, sites.x.T)
         ]
-        return np.hstack([np.ones((len(x), int(self.departure))), *shapes])
+        return np.hstack([np.ones((len(sites), 1)), *waves])
 
-    def at_sites(self, sites: Points) -> Array:
-        products = self._coding[sites.group][:, :, None] * self._shapes(sites.x)[:, None, :]
+    def _columns(self, sites: Points) -> Array:
+        products = self._coding[sites.group][:, :, None] * self._waves(sites)[:, None, :]
         return products.reshape(len(sites), -1)
 
-    def combined(self, sites: Points, coef: Array) -> Array:
-        table = self._coding @ coef.reshape(len(self._coding.T), -1)
-        return np.einsum("ij,ij->i", self._shapes(sites.x), table[sites.group])
+    def _combined(self, sites: Points, coef: Array) -> Array:
+        table = self._coding @ coef.reshape(-1, self._width)
+        return np.einsum("ij,ij->i", self._waves(sites), table[sites.group])
 
     def _by_group(self, sites: Points) -> ByGroup:
-        return ByGroup(self._coding, sites.group, self._shapes(sites.x))
+        return ByGroup(self._coding, sites.group, self._waves(sites) * self._fade(sites)[:, None])
 
     def basis(self, cells: Cells) -> ByGroup:
         assert cells.sites is not None
@@ -87,34 +82,49 @@ class GroupCurves(Smooth):
     def times(self, points: Points, matrix: Array) -> Array:
         """Its `columns` times a matrix."""
         values = self._by_group(self.domain.view(points)).times(matrix)
-        return (
-            values
-            if self.domain.factor is None
-            else values * self.domain.multiplier(points)[:, None]
-        )
+        return values * self.domain.multiplier(points)[:, None]
 
-    def recipes(self) -> list[Recipe]:
-        axes, waves, curves = self.domain.axes, self._waves, self._coding.shape[1]
-        shared = np.tile([waves == 0, (waves / 1.5) ** 4], curves)
-        used, whole = shared.any(axis=1), np.eye(shared.shape[1])
-        if not self.departure:
-            distinct = max(axis.distinct for axis in axes)
-            kept = np.minimum(_KEPT, [np.inf, 0.15 * (distinct - 2)])
-            return [Recipe("group curves", whole, shared[used], kept[used])]
-        recipes = [Recipe("spline in each group", whole, shared[used])]
-        if curves <= _OWN_STRENGTHS:
-            own = np.kron(np.eye(curves), np.maximum(waves / 1.5, 1) ** 4)
-            recipes.append(Recipe("spline in some groups", whole, own, selective=True))
-        return recipes
+    def _shapes(self) -> list[Shape]:
+        """Of one curve. Its level is in them only where no flat term holds that."""
+        axes, level = self.domain.axes, np.ones((1, 1)) * self.departure
+        lines = [np.diag(np.arange(self.count) <= bool(axis.period)) / 3 for axis in axes]
+        shapes = [Shape("a tilt", factor_of(block_diag(level, *lines)), PRIOR.line)]
+        lengths = [v for v in PRIOR.length / 2 ** np.arange(10) if v * self.count > 1.2][-5:]
+        for kernel in (Kernel(3.5, length) for length in lengths):
+            margins = [
+                mode_covariance(
+                    lambda u, k=kernel, c=cyclic: k(distances(u, c)), self.count, cyclic
+                )
+                for cyclic in (bool(axis.period) for axis in axes)
+            ]
+            factor = factor_of(block_diag(level, *(margin[1:, 1:] for margin in margins)))
+            shapes.append(Shape(kernel.name, factor, (1 - PRIOR.line) / len(lengths), kernel.slope))
+        return shapes
+
+    def mixtures(self) -> list[Mixture]:
+        shapes, curves, absent = self._shapes(), self._coding.shape[1], absence(self.departure)
+        if self.departure and curves <= _OWN_PRIORS:
+            ends = range(0, self.size + 1, self._width)
+            return [
+                Mixture(f"group {g + 1}", slice(first, last), shapes, absent)
+                for g, (first, last) in enumerate(zip(ends, ends[1:]))
+            ]
+        shared = [shape._replace(factor=np.kron(np.eye(curves), shape.factor)) for shape in shapes]
+        return [Mixture("the groups", slice(0, self.size), shared, absent)]
 
     def straight(self) -> Array:
-        return np.eye(len(waves := np.tile(self._waves, self._coding.shape[1])))[:, waves == 0]
+        lines = [(np.arange(self.count) == 0) & (not axis.period) for axis in self.domain.axes]
+        chosen = np.concatenate([[self.departure], *lines])
+        return np.eye(self.size)[:, np.tile(chosen, self._coding.shape[1])]
 
-    def finer(self, sites: Points, score: Array, information: Array, scale: float) -> Smooth:
-        most, needed = 2 * _COLUMNS // (self.domain.groups * len(self.domain.axes)), self.count
-        for group in np.unique(sites.group) if most >= 2 * self.count else ():
-            own = sites.group == group
-            for x in sites.x[own].T:
-                found = waves_needed(x, score[own], information[own], scale, self.count)
-                needed = max(needed, min(int(found), most))
-        return replace(self, count=needed) if needed > self.count else self
+    def finer(self, residuals: Residuals, df: Array) -> Smooth:
+        most, group = 2 * _COLUMNS / self.size * self.count, residuals.sites.group
+        steps = max(
+            residuals.along(j, group == g).doublings(self.count, most)
+            for g in np.unique(group)
+            for j in range(len(self.domain.axes))
+        )
+        return replace(self, detail=self.detail * 2**steps) if steps else self
+
+    def coarsest(self) -> Smooth:
+        return replace(self, detail=1)

@@ -9,15 +9,15 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ..arrays import Array, chunks, constant
+from ..arrays import Array, constant
 from ..batches import Batch
 from ..records import Points
-from ..windows.axes import Axes, Axis, wrap
+from ..windows.axes import FADE, Axes, beyond, wrap
 from ..windows.bins import edges_of
-from ..windows.margins import extended, fading
 from .base import Term
 from .bases import Basis, Which, basis_of
 from .cells import Cells
+from .detail import Residuals
 from .placing import Bins, Distinct
 
 # Along each covariate, by their number: up to this many distinct values each is its own cell.
@@ -66,7 +66,6 @@ class Smooth(Term):
     label: str
     domain: Domain
     departure: bool = False  # from a named start, to which it gives way outside the data
-    optional: bool = True
     pooled: bool = False  # the rows are bins already, and are not binned again
     pooled_in: tuple[Array, ...] | None = None  # unless it is in those same bins, with these edges
     rows: float = 0  # how many there are to bin; with 0, none are binned
@@ -74,8 +73,33 @@ class Smooth(Term):
     cuts: tuple[float, ...] = ()  # further edges between bins, where there is fine detail
 
     @abstractmethod
+    def _columns(self, sites: Points) -> Array: ...
+
+    @abstractmethod
+    def _combined(self, sites: Points, coef: Array) -> Array: ...
+
+    @abstractmethod
+    def finer(self, residuals: Residuals, df: Array) -> Smooth:
+        """With a richer basis if that is worth a try, or else itself. `df` is by component."""
+
+    @abstractmethod
+    def coarsest(self) -> Smooth:
+        """With its least basis, at the same cells."""
+
+    def _fade(self, sites: Points) -> Array:
+        """A departure dies away outside the data, and leaves the start to extrapolate."""
+        if not self.departure:
+            return constant(1.0, len(sites))
+        return np.exp(-((beyond(self.domain.axes, sites.x) / FADE) ** 2))
+
     def at_sites(self, sites: Points) -> Array:
         """Its columns, at points as it sees them."""
+        values = self._columns(sites)
+        return values * self._fade(sites)[:, None] if self.departure else values
+
+    def combined(self, sites: Points, coef: Array) -> Array:
+        """`at_sites` times the coefficients."""
+        return self._combined(sites, coef) * self._fade(sites)
 
     def _at_some(self, sites: Points, which: Which) -> Array:
         return self.at_sites(sites.take(which))
@@ -84,25 +108,9 @@ class Smooth(Term):
         assert cells.sites is not None
         return basis_of(partial(self._at_some, cells.sites), cells.size)
 
-    def combined(self, sites: Points, coef: Array) -> Array:
-        """`at_sites` times the coefficients."""
-        parts = chunks(len(sites), len(coef))
-        return np.concatenate([self.at_sites(sites.take(part)) @ coef for part in parts])
-
     def value(self, points: Points, coef: Array) -> Array:
         values = self.combined(self.domain.view(points), coef)
         return values if self.domain.factor is None else values * self.domain.multiplier(points)
-
-    def finer(self, sites: Points, score: Array, information: Array, scale: float) -> Smooth:
-        """The term with a richer basis, if the cells' residual `score` asks for one."""
-        return self
-
-    def doubled(self) -> Smooth:
-        """The same, for a fit that uses nearly all its columns."""
-        return self
-
-    def continued(self, axis: Axis, basis: Callable[[Array], Array], x: Array) -> Array:
-        return (fading if self.departure else extended)(axis, basis, x)
 
     def columns(self, points: Points) -> Array:
         values = self.at_sites(self.domain.view(points))
@@ -150,7 +158,7 @@ class Smooth(Term):
         index = _Index(domain, bins.index, number)
         if not spread.any():
             return Cells(count, index, factor, sites)
-        return Cells(count, index, factor, sites, spread, bins.beside(used))
+        return Cells(count, index, factor, sites, spread, bins.beside(used), domain.view)
 
 
 @dataclass(frozen=True)

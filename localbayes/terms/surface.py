@@ -1,182 +1,204 @@
-"""A surface in several covariates: products of each one's smoothest waves."""
+"""A surface in several covariates: a curve in each, and their interactions.
+
+This is the analysis of variance of Gu (2013). Each part is a component with a prior of its own, so
+the score can find that a surface is a plane, is additive, or ignores a covariate.
+"""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from itertools import combinations, product
-from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from ..arrays import Array, chunks
 from ..records import Points
-from ..windows.margins import frequencies, modes, powers
-from .base import Recipe
-from .detail import waves_needed
-from .smooth import Domain, Smooth
+from ..windows.axes import Axes
+from ..windows.margins import extended, mode_covariance, modes
+from .curve import Splines
+from .detail import Residuals
+from .priors import (
+    PRIOR,
+    Kernel,
+    Mixture,
+    Shape,
+    absence,
+    constant_level,
+    distances,
+    factor_of,
+    prior_key,
+)
+from .smooth import Smooth
 
-# The modes that a term may have on 600 rows: alone, in a pair and in a triple of covariates.
-# They fall with the number of covariates, so that the columns stay at a few hundred.
-_ALONE = 10
-_PAIRS = {2: 8.5, 3: 6.0, 4: 5.0, 5: 4.3, 6: 3.7, 7: 3.7, 8: 3.7}
-_TRIPLES = {3: 4.7, 4: 3.5}
-_MOST_COLUMNS = 800
-_SLOWEST = 1.5  # half-waves in the first mode that bends, whose penalty is taken as 1
+_PAIR_COLUMNS = 150  # about so many for all the pairs' first bases together
+_RADII = (3.7, 9.5)  # the least and the greatest radius of a pair's first basis
+_JOINT_RADIUS = 4.7  # of the interaction of three covariates
+_GROWTH = 1.5  # of the radius, from one basis to the next
+_MOST_COLUMNS = 900  # of one interaction
+
+
+@lru_cache(maxsize=64)
+def _index(radius: float, counts: tuple[int, ...]) -> Array:
+    """(columns, covariates) each product's modes, within a ball. Mode 0 is the constant."""
+    spans = (range(min(int(radius), count) + 1) for count in counts)
+    return np.array([wave for wave in product(*spans) if 0 < math.hypot(*wave) <= radius])
+
+
+@lru_cache(maxsize=64)
+def _shapes(
+    radius: float, counts: tuple[int, ...], cyclic: tuple[bool, ...], _: tuple[float, ...]
+) -> list[Shape]:
+    """The product of the lines, and products of kernels: whole, or less their main effects."""
+    index, size = _index(radius, counts), len(counts)
+    lines = np.all((index > 0) & (index <= 1 + np.array(cyclic)), axis=1)
+    shapes = [Shape("product of lines", np.eye(len(index))[:, lines] / 3 ** (size / 2), PRIOR.line)]
+    lengths = [length for length in PRIOR.length / 2 ** np.arange(8) if length * radius > 0.9][-4:]
+    choices = [(length,) * size for length in lengths]
+    for long, short in zip(lengths, lengths[1:]):
+        choices += [tuple(np.where(np.arange(size) == j, short, long)) for j in range(size)]
+    for smoothness, whole, own in product((np.inf, 3.5), (True, False), choices):
+        kernels = [Kernel(smoothness, length) for length in own]
+        covariance = np.ones((len(index), len(index)))
+        for kernel, used, cycle in zip(kernels, index.T, cyclic):
+            margin = mode_covariance(
+                lambda u, k=kernel, c=cycle: k(distances(u, c)), used.max(), cycle
+            )
+            covariance *= margin[np.ix_(used, used)]
+        covariance *= whole | np.outer(*[index.all(axis=1)] * 2)
+        name = f"{'surface' if whole else 'interaction'}, " + " by ".join(f"{v:.2g}" for v in own)
+        mass = (1 - PRIOR.line) / (4 * len(choices))
+        factor = factor_of(covariance / covariance.trace())
+        shapes.append(Shape(name, factor, mass, max(kernel.slope for kernel in kernels)))
+    return shapes
+
+
+@dataclass(frozen=True)
+class Interaction:
+    """Products of the smoothest waves of two or three covariates."""
+
+    covariates: tuple[int, ...]
+    axes: Axes
+    radius: float
+
+    @property
+    def _counts(self) -> tuple[int, ...]:
+        return tuple(min(axis.distinct - 1, int(self.radius)) for axis in self.axes)
+
+    @property
+    def index(self) -> Array:
+        return _index(self.radius, self._counts)
+
+    @property
+    def size(self) -> int:
+        return len(self.index)
+
+    def _margins(self, x: Array) -> list[Array]:
+        return [
+            np.c_[np.ones(len(x)), extended(axis, partial(modes, axis, count), x[:, j])]
+            for j, axis, count in zip(self.covariates, self.axes, self._counts)
+        ]
+
+    def __call__(self, x: Array) -> Array:
+        first, *others = (own[:, used] for own, used in zip(self._margins(x), self.index.T))
+        return math.prod(others, start=first)
+
+    def combined(self, x: Array, coef: Array) -> Array:
+        if len(self.axes) > 2:
+            return self(x) @ coef
+        table, (first, second) = np.zeros(np.add(self._counts, 1)), self._margins(x)
+        table[tuple(self.index.T)] = coef
+        return np.einsum("ij,ij->i", first @ table, second)
+
+    def shapes(self) -> list[Shape]:
+        cyclic = tuple(bool(axis.period) for axis in self.axes)
+        return _shapes(self.radius, self._counts, cyclic, prior_key())
+
+    def finer(self, residuals: Residuals, df: float) -> Interaction:
+        """Finer if the residuals hold faster waves, or the fit uses most of the basis."""
+        larger = [replace(self, radius=self.radius * _GROWTH**k) for k in (1, 2)]
+        larger = [one for one in larger if self.size < one.size <= _MOST_COLUMNS]
+        if len(self.axes) > 2 or not larger:
+            return self
+        beyond = replace(self, radius=larger[-1].radius * _GROWTH)
+        spectrum = residuals.across(*beyond._margins(residuals.sites.x))
+        distance = np.hypot(*np.indices(spectrum.squares.shape))
+        for one in reversed(larger):
+            faster = distance > one.radius
+            if spectrum.excess((distance > one.radius / _GROWTH) & ~faster, faster):
+                return one
+        return larger[0] if df > self.size / 2 else self
 
 
 @dataclass(frozen=True, kw_only=True)
 class Surface(Smooth):
-    """Its columns are products of each covariate's `modes`, then each one's low powers."""
+    """Its columns are a constant, each covariate's splines, and then each interaction's."""
 
-    alone: tuple[float, ...]  # modes of each covariate's main effect
-    paired: tuple[float, ...]  # the half-axes of the ellipse of modes in each interaction
-    triple: float
-
-    @classmethod
-    def of(cls, domain: Domain, n: float, **options: Any) -> Surface:
-        size = len(domain.axes)
-        growth = float(np.clip(n / 600, 1, 2000) ** (1 / (6 + size)))
-        return cls(
-            domain=domain,
-            alone=(_ALONE * growth,) * size,
-            paired=(_PAIRS[size] * growth,) * size,
-            triple=_TRIPLES.get(size, 0) * growth,
-            **options,
-        )
+    refined: tuple[Splines | Interaction, ...] = ()  # in place of the first bases
 
     @cached_property
-    def index(self) -> Array:
-        """(columns, d) the mode of each covariate in each product; 0 leaves it out."""
+    def parts(self) -> tuple[Splines | Interaction, ...]:
+        if self.refined:
+            return self.refined
         axes = self.domain.axes
-        rows = [np.zeros(len(axes), dtype=int)]
-        for ways, limits in enumerate((self.alone, self.paired, (self.triple,) * len(axes)), 1):
-            for chosen in combinations(range(len(axes)), ways):
-                spans = [range(1, min(int(limits[j]) + 1, axes[j].distinct)) for j in chosen]
-                for wave in product(*spans):
-                    if math.hypot(*(k / limits[j] for j, k in zip(chosen, wave))) <= 1:
-                        rows.append(np.bincount(chosen, wave, len(axes)).astype(int))
-        return np.array(rows)
+        sets = list(combinations(range(len(axes)), 2))
+        radii = [float(np.clip(np.sqrt(_PAIR_COLUMNS / len(sets)), *_RADII))] * len(sets)
+        if len(axes) in (3, 4):
+            sets += combinations(range(len(axes)), 3)
+            radii += [_JOINT_RADIUS if len(axes) == 3 else _RADII[0]] * (len(sets) - len(radii))
+        joint = (Interaction(s, tuple(axes[j] for j in s), r) for s, r in zip(sets, radii))
+        return (*map(Splines, axes), *joint)
 
-    def _modes(self, j: int, count: int, x: Array) -> Array:
-        axis = self.domain.axes[j]
-        return self.continued(axis, partial(modes, axis, count), x[:, j])
+    @cached_property
+    def _ends(self) -> list[int]:
+        return np.cumsum([1, *(part.size for part in self.parts)]).tolist()
 
-    def _simple(self, x: Array) -> list[Array]:
-        """Each covariate's two lowest powers, then the products of their lines."""
-        simple = [
-            self.continued(axis, partial(powers, axis), column)[:, :2].T
-            for axis, column in zip(self.domain.axes, x.T)
-        ]
-        return [*simple, *(a[0] * b[0] for a, b in combinations(simple, 2))]
+    @property
+    def size(self) -> int:
+        return self._ends[-1]
 
-    def at_sites(self, sites: Points) -> Array:
-        products = np.ones((len(self.index), len(sites)))
-        for j, index in enumerate(self.index.T):
-            values = self._modes(j, int(index.max()), sites.x).T.copy()
-            for row in np.flatnonzero(index):
-                products[row] *= values[index[row] - 1]
-        return np.ascontiguousarray(np.vstack([products, *self._simple(sites.x)]).T)
+    def _read(self, k: int, x: Array) -> Array:
+        """What part k takes of the covariates."""
+        return x[:, k] if isinstance(self.parts[k], Splines) else x
 
-    def combined(self, sites: Points, coef: Array) -> Array:
-        if self.index.shape[1] > 2:
-            return super().combined(sites, coef)
-        table, x = np.zeros(self.index.max(axis=0) + 1), sites.x
-        table[tuple(self.index.T)] = coef[: len(self.index)]
-        values = np.empty(len(x))
-        for part in chunks(len(x), 8 * max(table.shape)):
-            first, second = (self._modes(j, k - 1, x[part]) for j, k in enumerate(table.shape))
-            across = table[0] + first @ table[1:]
-            values[part] = across[:, 0] + np.einsum("ij,ij->i", across[:, 1:], second)
-            values[part] += coef[len(self.index) :] @ np.vstack(self._simple(x[part]))
+    def _columns(self, sites: Points) -> Array:
+        each = (part(self._read(k, sites.x)) for k, part in enumerate(self.parts))
+        return np.hstack([np.ones((len(sites), 1)), *each])
+
+    def _combined(self, sites: Points, coef: Array) -> Array:
+        values, own = np.full(len(sites), coef[0]), np.split(coef, self._ends)[1:]
+        for rows in chunks(len(sites), 128):
+            for k, part in enumerate(self.parts):
+                values[rows] += part.combined(self._read(k, sites.x[rows]), own[k])
         return values
 
-    def recipes(self) -> list[Recipe]:
-        axes, index = self.domain.axes, self.index
-        dimension, used = len(axes), index > 0
-        ways = used.sum(axis=1)
-        waves = np.column_stack(
-            [np.r_[0, frequencies(a, k.max())][k] for a, k in zip(axes, index.T)]
-        )
-        pick = np.eye(len(index) + 2 * dimension + math.comb(dimension, 2))
-        line = len(index) + 2 * np.arange(dimension)
-
-        def recipe(
-            name: str, keep: Array, patterns: list[Array], selective: bool = False
-        ) -> Recipe:
-            transform = pick[:, np.flatnonzero(keep)]
-            table = np.array([p[keep] for p in patterns if p[keep].any()], dtype=float)
-            for j, axis in enumerate(axes):
-                if axis.warp:  # on a bent scale, the modes no longer hold a line in x
-                    transform = np.c_[transform, pick[:, line[j]] * axis.warp]
-                    table = block_diag(table, 1.0)
-            return Recipe(name, transform, table, has_terms=True, selective=selective)
-
-        def by_term(power: int, most: int) -> list[Array]:
-            """Each main effect and interaction has its own size, and smoothness by covariate."""
-            patterns = []
-            for term in np.unique(used[(ways > 0) & (ways <= most)], axis=0):
-                inside = (used == term).all(axis=1)
-                patterns += [
-                    inside * (waves[:, j] / _SLOWEST) ** power for j in np.flatnonzero(term)
-                ]
-                patterns.append(inside * ((waves.sum(axis=1) == 0) | (ways > 1)))
-            return patterns
-
-        bending = np.maximum(waves, used) / _SLOWEST
-        curved = (ways > 1) | (waves.sum(axis=1) > 0)
-        radial = [curved * (bending**2).sum(axis=1) ** power for power in (1, 2.5, 4)]
-        along = [curved * bending[:, j] ** 5 for j in range(dimension)]
-        recipes = [
-            recipe("additive with pairwise interactions", ways <= 2, by_term(4, 2)),
-            recipe("smoother pairwise interactions", ways <= 2, by_term(6, 2)),
-            recipe("additive", ways <= 1, by_term(4, 1)),
-            recipe("selective additive", ways <= 1, by_term(5, 1), selective=True),
-            recipe("joint surface", ways >= 0, radial + along),
-        ]
-        if dimension > 2:
-            recipes.append(recipe("selective interactions", ways <= 2, by_term(5, 2), True))
-        cycles = [line[j] + 1 for j, axis in enumerate(axes) if axis.period]
-        return [
-            *recipes,
-            Recipe.free("plane", pick[:, np.r_[0, line, cycles].astype(int)]),
-            Recipe.free("quadratic", pick[:, np.r_[0, len(index) : len(pick)]]),
-        ]
+    def mixtures(self) -> list[Mixture]:
+        found = [] if self.domain.factor is None else [constant_level("level", 0, self.departure)]
+        # Of many interactions, few are expected to be present.
+        interactions = max(len(self.parts) - len(self.domain.axes), 1)
+        absent = 1 - (1 - absence(self.departure)) / np.sqrt(interactions)
+        for k, (part, first) in enumerate(zip(self.parts, self._ends)):
+            if isinstance(part, Splines):
+                found.append(part.mixture(f"covariate {k + 1}", first, self.departure))
+            else:
+                name = "covariates " + " and ".join(str(j + 1) for j in part.covariates)
+                found.append(Mixture(name, slice(first, first + part.size), part.shapes(), absent))
+        return found
 
     def straight(self) -> Array:
-        size = len(self.domain.axes)
-        lines = [len(self.index) + 2 * j for j, a in enumerate(self.domain.axes) if not a.period]
-        return np.eye(len(self.index) + 2 * size + math.comb(size, 2))[:, [0, *lines]]
+        lines = [first for axis, first in zip(self.domain.axes, self._ends) if not axis.period]
+        return np.eye(self.size)[:, [0, *lines]]
 
-    def _wider_pairs(self, x: Array, score: Array, information: Array, scale: float) -> Surface:
-        """The interactions stretched along one covariate or all, if AIC clearly gains by it."""
-        size, best, gain = len(self.paired), self, 10.0
-        counts = [min(int(3 * k), a.distinct - 1) for k, a in zip(self.paired, self.domain.axes)]
-        waves = [self._modes(j, count, x) for j, count in enumerate(counts)]
-        statistics = {
-            (a, b): ((waves[a].T * score) @ waves[b]) ** 2
-            / (scale * (waves[a].T ** 2 * information) @ waves[b] ** 2 + 1e-300)
-            for a, b in combinations(range(size), 2)
-        }
-        stretches = [1 + by * np.eye(size)[j] for j in range(size) for by in (0.5, 1, 2)]
-        for stretch in [*stretches, np.full(size, 1.4), np.full(size, 2.0)]:
-            paired, own, added = self.paired * stretch, 0.0, 0
-            for (a, b), found in statistics.items():
-                k, m = np.indices(found.shape) + 1
-                new = np.hypot(k / self.paired[a], m / self.paired[b]) > 1
-                new &= np.hypot(k / paired[a], m / paired[b]) <= 1
-                own, added = own + found[new].sum() - 1.5 * new.sum(), added + new.sum()
-            if own > gain and len(self.index) + added <= _MOST_COLUMNS:
-                alone = np.maximum(self.alone, paired)
-                best, gain = replace(self, paired=tuple(paired), alone=tuple(alone)), own
-        return best
-
-    def finer(self, sites: Points, score: Array, information: Array, scale: float) -> Smooth:
-        alone = tuple(
-            waves_needed(x, score, information, scale, now) for x, now in zip(sites.x.T, self.alone)
+    def finer(self, residuals: Residuals, df: Array) -> Smooth:
+        parts = tuple(
+            part.finer(residuals.along(k), own)
+            if isinstance(part, Splines)
+            else part.finer(residuals, own)
+            for k, (part, own) in enumerate(zip(self.parts, df[-len(self.parts) :]))
         )
-        if alone != self.alone and len(self.index) + sum(alone) - sum(self.alone) <= _MOST_COLUMNS:
-            return replace(self, alone=alone)
-        return self._wider_pairs(sites.x, score, information, scale)
+        same = all(new is old for new, old in zip(parts, self.parts))
+        return self if same else replace(self, refined=parts)
+
+    def coarsest(self) -> Smooth:
+        return replace(self, refined=tuple(map(Splines, self.domain.axes)))

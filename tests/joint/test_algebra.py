@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 from cases import close
+from localbayes.joint.cross import Cross, Own
 from scipy.sparse import csr_array
 
 from localbayes.arrays import after, before
-from localbayes.joint.cross import Cross, Own
 from localbayes.terms.bases import ByGroup, Remade, Stored
 from localbayes.windows.margins import bsplines, spline_at
 

@@ -5,12 +5,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from cases import FAMILIES, band, close, fit, words
+from localbayes.joint.evidence import SIZES, Ground
+from localbayes.joint.strengths import split
 from scipy.special import expit
 from scipy.stats import multivariate_normal
 
 import localbayes as lbr
-from localbayes.joint.evidence import SIZES, Ground
-from localbayes.joint.strengths import split
 
 RNG = np.random.default_rng(5)
 X, U = RNG.uniform(size=(2, 500))

@@ -86,11 +86,17 @@ class Effects:
         return csr_array(root @ factor.T), float(np.log(pivots).sum())
 
     def tuned(
-        self, inner: Matrix, cross: Array, deviance: Callable[[Array], float], information: float
+        self,
+        inner: Matrix,
+        cross: Array,
+        deviance: Callable[[Array], float],
+        information: float,
+        largest: float,
     ) -> Effects:
         """With the best factors. `deviance` takes what the effects absorb of `cross`'s columns.
 
-        `information` is a typical row's, which sets the scale of the entries.
+        `information` is a typical row's, which sets the scale of the entries. None of them is
+        above `largest`.
         """
         unit, cross = information**-0.5, np.ascontiguousarray(cross)
 
@@ -109,11 +115,12 @@ class Effects:
         first = self.entries / unit
         first = np.where((_identity(self.groupings) > 0) & (np.abs(first) < 0.05), 0.05, first)
         level, levels = objective(first), inner.shape[0]
+        most = float(np.clip(np.arcsinh(largest / unit), 0.1, 12))
         found = minimize(
             lambda sines: (objective(np.sinh(sines)) - level) / levels,
             np.arcsinh(first),
             method="L-BFGS-B",
-            bounds=[(-12, 12)] * len(first),
+            bounds=[(-most, most)] * len(first),
             options={"eps": 1e-6, "ftol": 1e-5 / levels, "gtol": 1e-5, "maxiter": 60},
         )
         return replace(self, entries=unit * np.sinh(found.x))

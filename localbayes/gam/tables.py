@@ -148,14 +148,6 @@ class Tables(NamedTuple):
             result -= self.coupling.by_term[j].T @ (self.coupling.by_term[k] @ values)
         return result
 
-    def inner(self, j: int) -> Matrix:
-        if self.coupling is None:
-            return self.pair(j, j)
-        own = self.coupling.by_term[j]
-        if issparse(own) and own.nnz > own.shape[0] * own.shape[1] / 20:
-            own = own.toarray()
-        return added(-(own.T @ own), self.pair(j, j))
-
     def score(self, j: int) -> Array:
         if self.coupling is None:
             return self.scores[j]

@@ -1,0 +1,167 @@
+"""The automatic fit, from terms and rows to the solutions that its posterior averages."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array
+from ..batches import Batches
+from ..families.base import Family
+from ..records import Points
+from ..terms.base import Term
+from ..terms.detail import Residuals
+from ..terms.priors import PRIOR
+from ..terms.random import Grouping
+from ..terms.repairs import Repair
+from .effects import Effects
+from .iteration import FINE, ROUGH, averaged, converged, step_length
+from .layout import Layout
+from .rows import Expansion
+from .search import Search, distinct, total_score
+from .serial import Serial
+from .solution import Solution
+from .tracks import tracks_of
+from .variance import Variance, fit_variance
+from .working import WorkingModel
+
+_MANY = 4  # repairs, from which a finer basis is tried in their place
+_SEARCHES = 3  # for repairs, each at the working response that the last one left
+
+
+class Request(NamedTuple):
+    family: Family
+    batches: Batches
+    terms: Sequence[Term]
+    known: Callable[[Points], Array]  # (m, 1) the start or a level
+    groupings: Sequence[Grouping] = ()
+    variance: str = "constant"
+    copies: int = 1  # sites for each bin, if the rows are such
+    repairs: Sequence[Repair] = ()  # to begin from
+
+
+class Solved(NamedTuple):
+    solutions: list[Solution]  # with rival sets of repairs, the best first
+    variance: Variance | None
+    noisy: WorkingModel | None  # if the weights are not one over the variances: times those
+    converged: bool
+
+
+def _begin(request: Request, family: Family) -> Solution:
+    rows, serial, effects = request.batches.sample.rows, None, None
+    known = rows.offset + request.known(rows.points)[:, 0]
+    likelihood = family.likelihood(rows).updated(known, 1)
+    if rows.clock is not None and rows.series is not None:
+        serial = Serial.of(rows.clock, rows.series)
+    if request.groupings:
+        weight = likelihood.derivatives(known)[1]
+        effects = Effects.of(request.groupings, rows.points, weight.sum() / rows.count.sum())
+    layout = Layout.of(request.terms, request.batches)
+    expansion = Expansion(likelihood, layout.cells, request.known)
+    model = WorkingModel.of(request.batches, layout, expansion, serial, effects)
+    return Solution.of(model, request.repairs)
+
+
+def _search(model: WorkingModel, noisy: WorkingModel | None = None) -> Search:
+    """A repair's size is bounded by the range of the response, or as an amplitude is."""
+    largest, noise = PRIOR.bound * model.spread, {}
+    if model.likelihood.family.linear:
+        largest = max(largest, float(np.ptp(model.rows.z)))
+    for j in model.layout.smooths if noisy is not None else ():
+        true, assumed = (one.sums.tables.pair(j, j).diagonal() for one in (noisy, model))
+        noise[j] = true / np.maximum(assumed, 1e-300)
+    return Search(tracks_of(model.layout), largest, noise)
+
+
+def _with_repairs(solution: Solution, rivals: bool = True) -> list[Solution]:
+    """Search, and again as long as the repairs change the working model."""
+    others: list[Solution] = []
+    for done in range(0 if solution.exact else _SEARCHES):
+        best, *more = _search(solution.model).run(solution, rivals and not done)
+        others += more
+        if not (best.repairs or solution.repairs):
+            break
+        solution = converged(best)
+        if step_length(best) < 20 * ROUGH:
+            break
+    return [solution, *others]
+
+
+def _finer(solution: Solution) -> Solution:
+    """With finer bases, as long as a screen of the residuals proposes them and the score rises."""
+    while not solution.exact:
+        layout, terms = solution.layout, list(solution.layout.terms)
+        for j, term in layout.smooths.items():
+            sites, weight = layout.cells[j].sites, solution.model.tables.pair(j, j).diagonal()
+            assert sites is not None
+            residuals = Residuals(sites, solution.residual(j), weight)
+            terms[j] = term.finer(residuals, solution.component_df(j))
+        if all(new is old for new, old in zip(terms, layout.terms)):
+            break
+        # A basis has half the prior probability of the one before it.
+        trial = averaged(averaged(solution.with_layout(layout.with_terms(terms))))
+        if trial.score - np.log(2) <= solution.score:
+            break
+        solution = trial
+    return solution
+
+
+def _detailed(smooth: Solution) -> list[Solution]:
+    """Repairs, then a finer basis for what they leave. Many repairs may stand for fast waves."""
+    found = _with_repairs(smooth)
+    finer = best = found[0]
+    if len(best.repairs) >= _MANY:
+        plain = averaged(replace(smooth, model=best.model))
+        wavy = _finer(plain)
+        finer = wavy if wavy is not plain and wavy.score > total_score(best) else best
+    finer = _finer(best) if finer is best else finer
+    return found if finer is best else _with_repairs(converged(finer), rivals=False)
+
+
+def _after_pilot(solution: Solution, family: Family, variance: Variance | None) -> Solution:
+    """The family itself, from its pilot's fit. Its rows are one batch."""
+    batch, fitted = solution.model.rows.batch, solution.fitted
+    multiple = np.ones(len(solution.eta)) if variance is None else variance.rows(batch)
+    first = family.likelihood(batch.rows)
+    likelihood, eta = first.after_pilot(solution.eta, np.sqrt(solution.scale * multiple))
+    return solution.expanded(
+        about=replace(fitted, rest=fitted.rest + eta - solution.eta),
+        likelihood=likelihood.updated(eta, solution.spent),
+        precision=variance and variance.rows.inverse(),
+    )
+
+
+def _weighed(best: Solution, others: list[Solution], noisy: WorkingModel | None) -> list[Solution]:
+    """Each set of repairs placed and scored once more, in the final working model."""
+    search, found = _search(best.model, noisy), []
+    for one in (best, *others):
+        if one is best or one.model.rows is not best.model.rows or noisy is not None:
+            one = one if one is best else averaged(replace(one, model=best.model))
+            one = search.improved(one, rounds=1, adding=False)
+        found.append(one)
+    return distinct(found)
+
+
+def fit_model(request: Request) -> Solved:
+    """Fit the smooth terms, then their detail, then the variance, and weigh what was found."""
+    family, pilot, variance, noisy = request.family, request.family.pilot, None, None
+    best, *others = _detailed(converged(_begin(request, pilot or family)))
+    if family.uneven and request.variance != "constant" and not best.exact:
+        if pilot is not None:
+            tamed = best.model.likelihood.for_variance(best.eta)
+            best = converged(best.expanded(about=best.fitted, likelihood=tamed))
+        variance = fit_variance(best, request.copies, certain=request.variance == "local")
+    if pilot is not None:
+        best, *others = _with_repairs(converged(_after_pilot(best, family, variance)))
+    elif variance is not None and request.variance == "local":
+        best, *others = _with_repairs(converged(best.expanded(precision=variance.rows.inverse())))
+    elif variance is not None:
+        # A sum's mean is always somewhat wrong, and weights would move that misfit to the noisy
+        # rows. So unless the user asks for weights, the variance enters only bands and tests.
+        noisy = best.expanded(precision=variance.rows).model
+    if step_length(best) > FINE:
+        best = converged(best, FINE)
+    return Solved(_weighed(best, others, noisy), variance, noisy, step_length(best) < 10 * FINE)

@@ -1,0 +1,124 @@
+"""The one loop of the fit: a sweep over the terms, then Newton's step, until the fit is still."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ..arrays import Array
+from ..families.base import Likelihood
+from .dependence import with_correlation, with_variances
+from .solution import Solution
+
+ROUGH, FINE = 0.05, 1e-3  # the last move's squared length, in standard errors for each df
+_ROUNDS = 60
+_SWEEPS = 12  # after so many rounds the priors are held, and only Newton's steps go on
+_TRUST = 0.9  # the share of a step's promised gain that the true likelihood may take back
+_SLACK = 1e-4  # the share of the residual variance that out-of-date slopes in the bins may cause
+
+
+def _step(solution: Solution) -> tuple[float, float]:
+    """Newton's step times the likelihood's gradient, and its weighted square."""
+    model = solution.model
+    if model.batches.whole:
+        step = solution.eta - model.rows.known - model.rows.eta
+        weighted = model.rows.weight * step
+        return float(weighted @ (model.rows.z - model.rows.eta)), float(weighted @ step)
+    tables, old = model.tables, model.about.cells
+    steps = {j: values - old.get(j, 0) for j, values in solution.fitted.cells.items()}
+    slope = square = 0.0
+    for j, step in steps.items():
+        pull = sum(tables.times(j, k, other) for k, other in steps.items())
+        square += float(step @ pull)
+        slope += float(step @ tables.scores[j] - np.sum(old.get(j, 0) * pull))
+    return slope, square
+
+
+def step_length(solution: Solution) -> float:
+    """Of the next Newton step, in squared standard errors for each degree of freedom."""
+    if solution.model.likelihood.quadratic:
+        return 0.0
+    return _step(solution)[1] / (max(solution.df, 1) * solution.scale)
+
+
+def _moved(old: Solution, new: Solution) -> float:
+    """Between two solutions of one working model, on the same scale."""
+    change = new.posterior.coef - old.posterior.coef
+    return float(change @ new.equations.gram @ change) / (max(new.df, 1) * new.scale)
+
+
+def _slack(solution: Solution) -> float:
+    """The squared change of the fit inside its bins since the last pass, over the residuals'."""
+    model, total = solution.model, 0.0
+    for j, new in solution.fitted.inside.items():
+        change, spread = new - model.about.inside.get(j, 0), model.layout.cells[j].spread
+        assert spread is not None
+        squares = ((change[:-1] * spread.T) ** 2).sum(axis=0) + change[-1] ** 2
+        total += float(model.tables.pair(j, j).diagonal() @ squares)
+    stale = len(solution.fitted.inside) > len(model.about.inside)
+    return np.inf if stale else total / max(solution.posterior.rss, solution.equations.floor)
+
+
+def _loss(likelihood: Likelihood, eta: Array) -> float:
+    return likelihood.loss(eta)
+
+
+def _stepped(solution: Solution, refit: bool) -> Solution:
+    """Expanded about a predictor as far along the step as the penalised likelihood rises.
+
+    The step minimises the quadratic approximation plus a convex penalty. So a share a of it
+    gains at least (2a - a^2) times its weighted square there, whatever the penalty is, and
+    is safe if the true loss exceeds its approximation by less than that. If told to `refit`, the
+    family's own parameters are estimated there.
+    """
+    model, share, (slope, square) = solution.model, 1.0, _step(solution)
+    likelihood, loss, ahead = model.likelihood, model.sums.loss, None
+    while True:
+        about = model.about.towards(solution.fitted, share)
+        with np.errstate(over="ignore", invalid="ignore"):
+            # A step is seldom refused, so one pass makes the next tables and judges it too.
+            if likelihood.family.pools and not model.batches.whole:
+                ahead = solution.expanded(about=about)
+            found = ahead.model.sums.loss if ahead else model.at_predictor(about, _loss)
+        excess = found - loss + share * (2 * slope - share * square)
+        if excess <= _TRUST * share * (2 - share) * square + 1e-11 * abs(loss) or share < 1e-6:
+            break
+        share /= 2
+    if ahead is not None:
+        return ahead
+    if refit:
+        eta, df = model.rows.predictor(about), solution.spent
+        if model.batches.whole:
+            likelihood = likelihood.updated(eta, df)
+        else:
+            likelihood = likelihood.updated_over(partial(model.at_predictor, about), eta, df)
+    return solution.expanded(about=about, likelihood=likelihood)
+
+
+def averaged(solution: Solution) -> Solution:
+    """One sweep over all that has a prior: the components, the effects' variances, and phi."""
+    solution = solution.rescaled()
+    if solution.model.serial is not None:
+        return with_correlation(with_variances(solution), scan=None in solution.averages)
+    return with_variances(solution).swept()
+
+
+def converged(solution: Solution, tolerance: float = ROUGH) -> Solution:
+    """Sweep and step, until the fit moves by far less than its standard error."""
+    for done in range(_ROUNDS):
+        before, sweeping = solution, done < _SWEEPS
+        solution = averaged(solution) if sweeping else solution
+        still = (
+            _moved(before, solution) < ROUGH and abs(np.log(solution.scale / before.scale)) < 0.2
+        )
+        if not solution.model.likelihood.quadratic:
+            if done and still and step_length(solution) < tolerance:
+                break
+            solution = _stepped(solution, refit=sweeping)
+        elif _slack(solution) > _SLACK:
+            solution = replace(solution, model=solution.model.recentred(solution.fitted))
+        elif still and None not in before.averages:
+            break
+    return solution

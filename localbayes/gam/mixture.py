@@ -1,0 +1,147 @@
+"""The posterior of one component under its mixture prior, given the rest of the model.
+
+One small eigenproblem for each shape scores all its amplitudes, so nothing is optimised. An
+average of normal posterior means is itself the posterior mean under one normal prior. That prior
+stands in for the mixture wherever other components are fitted.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, eigen, log_sum
+from ..terms.priors import AMPLITUDES, Mixture, Shape
+from .normal import Columns, NormalEquations, NormalPrior, compact
+
+_NO_WEIGHT = 1e-7  # the posterior probability below which a shape is left out of an average
+_UNSEEN = 1e-4  # the degrees of freedom below which a direction cannot matter to other components
+_LARGE, _LEADING = 100, 3  # beyond so many columns, only so many shapes are followed up
+
+
+class Spectra(NamedTuple):
+    """Each shape's factor, rotated so that the data speak of its columns one by one."""
+
+    columns: list[Array]  # (component's columns, rank) for each shape
+    information: Array  # (shapes, greatest rank), padded with zeros
+
+    @classmethod
+    def of(cls, shapes: Sequence[Shape], gram: Array) -> Spectra:
+        columns, ranks = [], [shape.factor.shape[1] for shape in shapes]
+        information = np.zeros((len(shapes), max(ranks)))
+        for row, shape in zip(information, shapes):
+            values, vectors = eigen(shape.factor.T @ gram @ shape.factor)
+            row[: len(values)] = np.maximum(values, 1e-15 * abs(values[-1]))
+            columns.append(shape.factor @ vectors)
+        return cls(columns, information)
+
+    def scores(self, moment: Array) -> Array:
+        """(shapes, rank, ...) for one moment, or for several side by side."""
+        scores = np.zeros((*self.information.shape, *moment.shape[1:]))
+        for row, columns in zip(scores, self.columns):
+            row[: columns.shape[1]] = columns.T @ moment
+        return scores
+
+    def variances(self, largest: float) -> tuple[Array, Array]:
+        """(shapes, amplitudes, rank) the posterior variances; and each alternative's Occam factor.
+
+        `largest` is the greatest amplitude, over sigma. The factors are logarithms.
+        """
+        prior = (largest * AMPLITUDES[:, None]) ** 2
+        ratio = prior * self.information[:, None]
+        return prior / (1 + ratio), -np.log1p(ratio).sum(axis=-1) / 2
+
+
+@dataclass(frozen=True)
+class Average:
+    """A component's alternatives, weighted by the score."""
+
+    columns: Columns  # among those of the model
+    equations: NormalEquations  # of those columns, given the rest
+    tried: Array  # the shapes, by their places in the mixture
+    spectra: Spectra
+    variances: Array  # (shapes, amplitudes, rank)
+    logs: Array  # (shapes,) each one's log prior probability plus its log Bayes factor
+    weight: Array  # (shapes, amplitudes); what is left over is the probability of absence
+    evidence: float  # the log Bayes factor of the mixture against absence alone
+
+    @classmethod
+    def of(
+        cls,
+        mixture: Mixture,
+        columns: Columns,
+        equations: NormalEquations,
+        largest: float,
+        last: Average | None = None,
+    ) -> Average:
+        """`largest` is the greatest amplitude over sigma.
+
+        Where eigenproblems are dear, only the shapes that led in the `last` average are tried.
+        """
+        tried = np.arange(len(mixture.shapes))
+        if last is not None and len(equations.moment) > _LARGE:
+            tried = np.union1d(0, last.tried[np.argsort(-last.logs)[:_LEADING]])
+        spectra = Spectra.of([mixture.shapes[k] for k in tried], equations.gram)
+        variances, occam = spectra.variances(largest)
+        explained = (variances @ spectra.scores(equations.moment)[..., None] ** 2)[..., 0]
+        logs = mixture.log_masses()[tried] + occam + equations.gain(explained)
+        each = log_sum(logs, axis=1)
+        evidence = float(np.logaddexp(log_sum(each), np.log(mixture.absent)))
+        weight = np.exp(logs - evidence)
+        return cls(columns, equations, tried, spectra, variances, each, weight, evidence)
+
+    @property
+    def _live(self) -> list[tuple[Array, Array, Array]]:
+        """For each shape that has any weight: its columns, weights and variances."""
+        each = zip(self.spectra.columns, self.weight, self.variances)
+        return [(c, w, v[:, : c.shape[1]]) for c, w, v in each if w.sum() > _NO_WEIGHT]
+
+    @cached_property
+    def prior(self) -> NormalPrior:
+        """The normal prior whose posterior covariance is the average of the alternatives'.
+
+        Its coordinates have posterior precision 1, so 1 less a precision is a degree of freedom.
+        """
+        roots = [columns * np.sqrt(weight @ own) for columns, weight, own in self._live]
+        root = compact(np.hstack([self.spectra.columns[0][:, :0], *roots]))
+        df, vectors = eigen(root.T @ self.equations.gram @ root)
+        return NormalPrior(self.columns, root @ vectors, np.clip(1 - df, 1e-14, 1))
+
+    @cached_property
+    def seen(self) -> NormalPrior:
+        """That prior as far as the data can tell, which is all that other components need."""
+        return self.prior.take(self.prior.precision < 1 - _UNSEEN)
+
+    @cached_property
+    def _gain(self) -> float:
+        return float(
+            self.equations.gain(np.sum((self.equations.moment @ self.seen.transform) ** 2))
+        )
+
+    @property
+    def charge(self) -> float:
+        """What the score has to add where the normal prior stands in for the mixture."""
+        return self.evidence - self._gain - float(np.log(self.seen.precision).sum()) / 2
+
+    @property
+    def complexity(self) -> float:
+        """Roughly what the score would gain if the component's fit cost nothing."""
+        scores = self.equations.moment @ self.seen.transform
+        return float(self.equations.gain(scores**2 @ (1 + self.seen.precision))) - self.evidence
+
+    @property
+    def df(self) -> Array:
+        """(shapes,) each one's effective degrees of freedom, averaged over its amplitudes."""
+        each = (self.variances @ self.spectra.information[..., None])[..., 0]
+        return (self.weight * each).sum(axis=1) / np.maximum(self.weight.sum(axis=1), 1e-300)
+
+    def spread(self) -> Array:
+        """(columns, k) a root of the covariance among the alternatives' posterior means."""
+        moment, live = self.equations.moment, self._live
+        weight = np.concatenate([[max(1 - self.weight.sum(), 0)], *(w for _, w, _ in live)])
+        means = np.vstack([0 * moment, *((v * (moment @ c)) @ c.T for c, _, v in live)])
+        return compact((means - weight @ means).T * np.sqrt(weight))

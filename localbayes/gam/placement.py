@@ -1,0 +1,198 @@
+"""From a proposal to a repair: the average over the kinds, places and widths round it.
+
+The prior of place and width is continuous. It is integrated on a small grid for each kind, which
+closes in on that kind's posterior.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, log_sum, weighted_quantile
+from ..terms.priors import PRIOR
+from ..terms.repairs import KINDS, Repair, Windows
+from .background import Background
+from .tracks import UNDER, Grid, Track
+
+_SIZES = np.array([1, 8, 80, 800, np.inf])  # times the least; the bound cuts off the last
+_NODES = {1: 15, 2: 3, 3: 2}  # on each side of a grid's middle, by the number of its parameters
+_MOVES = 10
+_BEHIND = 7.0  # in the log Bayes factor: a kind that can get no nearer to the best is dropped
+# A window with a lower log Bayes factor is not told from the smooth term, and is left to that.
+_VISIBLE = 2.0
+_KEPT = 48  # windows, for a repair's average
+
+
+class _Look(NamedTuple):
+    """The evidence on one grid."""
+
+    grid: Grid
+    nodes: Array
+    windows: Windows
+    logs: Array  # each window's log Bayes factor plus the log of its prior mass
+    size: Array  # its coefficient's posterior mean
+    variance: Array  # and variance, per unit dispersion
+    total: float  # the log of the sum over the grid
+    hope: float  # the most that a finer grid may give: as much again as from neighbours to the best
+    factor: float  # the likeliest window's log Bayes factor
+
+
+@cache
+def _offsets(parameters: int) -> Array:
+    line = np.arange(-_NODES[parameters], _NODES[parameters] + 1)
+    return np.stack(np.meshgrid(*[line] * parameters), axis=-1).reshape(-1, parameters)
+
+
+def _sudden(grid: Grid) -> Array:
+    """Which parameters place a jump. The likelihood knows only between which two cells it is."""
+    sudden = np.array(KINDS[grid.kind].sudden)
+    return sudden if len(sudden) == len(grid.step) else np.zeros(len(grid.step), dtype=bool)
+
+
+def _snapped(grid: Grid) -> Grid:
+    sudden = _sudden(grid)
+    middle = np.where(sudden, np.floor(grid.middle + 1e-6) + 0.5, grid.middle)
+    return grid._replace(
+        middle=middle, step=np.where(sudden, np.maximum(np.floor(grid.step + 0.49), 1), grid.step)
+    )
+
+
+def _look(background: Background, track: Track, grid: Grid, largest: float) -> _Look:
+    nodes = grid.middle + grid.step * _offsets(len(grid.step))
+    windows, density = track.windows(grid, nodes)
+    near = windows.touched(track.x)
+    values = windows.at(track.x[near])
+    squares, count = values * values, track.count[near]
+    if KINDS[grid.kind].support is not None:
+        first, second = values.sum(axis=1), squares.sum(axis=1) + 1e-300
+        # A window whose top lies in a gap would be scaled up from its fringes.
+        density = density * ((first**2 >= UNDER * second) & (second > first / 4))
+    # A size's prior variance is a multiple of what its estimate would have beside a line alone.
+    beside_line = squares @ count - ((values @ track.lines[near]) ** 2).sum(axis=1)
+    model = background.model
+    information = np.maximum(beside_line, 1e-100) * model.sums.weight / model.sums.n
+    prior = np.minimum(PRIOR.least_repair * _SIZES[:, None] / information, largest**2)
+    s, t = background.sums(track.term, values, track.cells[near])
+    variance = prior / (1 + prior * s)
+    logs = background.equations.gain(variance * t * t) - np.log1p(prior * s) / 2
+    total = log_sum(logs)
+    variance = (np.exp(logs - total) * variance).sum(axis=0)
+    mass = density * grid.step.prod() * track.share / len(_SIZES)
+    logs = np.where(mass > 0, total + np.log(mass + 1e-300), -1e9)
+    best = np.sort(logs[mass > 0])[-2 * len(grid.step) - 1 :]
+    whole = float(log_sum(logs))
+    hope = whole + (best[-1] - best[0] if len(best) else 0)
+    given = grid, nodes, windows, logs, variance * t, variance
+    return _Look(*given, whole, hope, float(total[np.argmax(logs)]))
+
+
+def _closer(look: _Look) -> Grid | None:
+    """A grid that suits the posterior better, or None if this one will do."""
+    grid, weight = look.grid, np.exp(look.logs - look.total)
+    middle, half = weight @ look.nodes, _NODES[len(grid.step)]
+    spread = np.sqrt(weight @ (look.nodes - middle) ** 2)
+    travelling = np.abs(middle - grid.middle) > 0.6 * half * grid.step
+    step = np.clip(
+        np.where(travelling, grid.step, 3.6 * spread / half), grid.step / half, 2 * grid.step
+    )
+    moved = _snapped(grid._replace(middle=middle, step=step))
+    ratio = moved.step / grid.step
+    return moved if (travelling | (ratio < 0.55) | (ratio > 1.7)).any() else None
+
+
+def grids_of(track: Track, repair: Repair) -> list[Grid]:
+    """To look again where a repair's posterior lies: a grid for each kind that has weight."""
+    grids, windows = [], repair.windows
+    for kind in np.unique(windows.kind).tolist():
+        own = np.flatnonzero(windows.kind == kind)
+        if (total := repair.weight[own].sum()) > 0.01:
+            nodes, weight = track.parameters(windows.take(own)), repair.weight[own] / total
+            spread = np.sqrt(weight @ (nodes - weight @ nodes) ** 2) + 1e-3
+            side = int(np.sign(windows.width[own[0]]))
+            grids.append(Grid(kind, weight @ nodes, 3.6 * spread / _NODES[len(spread)], side))
+    return grids
+
+
+def _explore(
+    background: Background, track: Track, grids: Sequence[Grid], largest: float
+) -> list[_Look]:
+    looks = [_look(background, track, _snapped(grid), largest) for grid in grids]
+    moving = list(range(len(looks)))
+    for _ in range(_MOVES):
+        least = max(look.total for look in looks) - _BEHIND
+        closer = {k: _closer(looks[k]) for k in moving if looks[k].hope > least}
+        moving = [k for k, grid in closer.items() if grid is not None]
+        for k, grid in closer.items():
+            looks[k] = looks[k] if grid is None else _look(background, track, grid, largest)
+    # The two ways in which a change may last are often one model. The first is then kept.
+    best: dict[int, _Look] = {}
+    for look in looks:
+        if look.grid.kind not in best or look.total > best[look.grid.kind].total + 1:
+            best[look.grid.kind] = look
+    return list(best.values())
+
+
+def _thinned(weight: Array) -> tuple[Array, Array]:
+    """At most `_KEPT` windows that stand for all, by systematic sampling, and their weights."""
+    order = np.argsort(-weight.astype(np.float32), kind="stable")
+    order = order[weight[order] > 1e-4]
+    heavy, light = order[: 3 * _KEPT // 4], np.sort(order[3 * _KEPT // 4 :])
+    if len(light) <= _KEPT // 4:
+        return order, weight[order] / weight[order].sum()
+    passed = np.cumsum(weight[light])
+    marks = (np.arange(_KEPT // 4) + 0.5) / (_KEPT // 4) * passed[-1]
+    kept = np.r_[weight[heavy], np.full(len(marks), passed[-1] / len(marks))]
+    return np.r_[heavy, light[np.searchsorted(passed, marks)]], kept / kept.sum()
+
+
+def _interval(track: Track, looks: Sequence[_Look], weight: Array) -> Array:
+    """(3, d) the 2.5%, 50% and 97.5% points of the location. A node stands for a whole step."""
+    within, shares = np.linspace(-0.4, 0.4, 5)[:, None, None], np.array([0.025, 0.5, 0.975])
+    each = [
+        [track.locations(look.grid, nodes) for nodes in look.nodes + within * look.grid.step]
+        for look in looks
+    ]
+    places = np.concatenate(each, axis=1).reshape(-1, track.x.shape[1])
+    found = np.column_stack([weighted_quantile(p, np.tile(weight, 5), shares) for p in places.T])
+    if KINDS[max(looks, key=lambda look: look.total).grid.kind].sudden == (True,):
+        found = np.floor(found) + [[0], [0.5], [1]]  # between two rows a jump could lie anywhere
+    return track.position(found)
+
+
+def placed(
+    background: Background, track: Track, grids: Sequence[Grid], largest: float
+) -> Repair | None:
+    """The repair that some grids lead to, if the data can see one there.
+
+    `largest` bounds the prior standard deviation of its size, over sigma.
+    """
+    looks = _explore(background, track, grids, largest)
+    logs, size, variance = (np.concatenate(field) for field in list(zip(*looks))[3:6])
+    best, evidence = max(looks, key=lambda look: look.total), float(log_sum(logs))
+    if evidence < -1e8 or best.factor < _VISIBLE:
+        return None
+    weight = np.exp(logs - evidence)
+    kept, shares = _thinned(weight)
+    repair = Repair(
+        term=track.term,
+        domain=track.smooth.domain,
+        group=track.group,
+        windows=Windows.joined([look.windows for look in looks]).take(kept),
+        weight=shares,
+        size=size[kept],
+        variance=variance[kept],
+        interval=_interval(track, looks, weight),
+    )
+    column = background.model.column(repair)
+    s = column.values @ background.response(track.term, column.values)
+    t = column.values @ background.residual(track.term)
+    if not t > 0:
+        return None
+    precision = float(max(t - s, 1e-12 * t))
+    own = background.equations.gain(t * t / (s + precision)) - np.log1p(max(s, 0) / precision) / 2
+    charge, price = evidence - float(own), float(background.equations.gain(t)) - evidence
+    return background.model.alike(repair, precision=precision, charge=charge, price=price, evidence=evidence)

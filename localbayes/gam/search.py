@@ -1,0 +1,268 @@
+"""The search for sets of repairs that have a high score.
+
+A smooth term that has bent towards a feature leaves little of it to find. So the search is also
+run from rival starts, in which that term is stiffer or straight. Every set that it meets is scored
+with the smooth terms, and phi, averaged anew.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import islice
+
+import numpy as np
+from scipy.special import expit, logit
+
+from ..arrays import Array
+from ..limits import REPAIRS
+from ..terms.repairs import Repair
+from .background import Background
+from .dependence import with_correlation
+from .mixture import Average
+from .normal import NormalPrior
+from .placement import grids_of, placed
+from .solution import Solution, repair_odds
+from .tracks import JUMP, KINK, RAMP, Grid, Proposal, Track
+
+LEAST = 0.1  # the probability at which a repair begins to enter the fit
+_PROPOSALS = 8  # from one screen of a track
+_ROUNDS = 8
+_PAST_THE_BEST = 2  # repairs that a rival adds after its score stops rising: two kinks may pay
+_WITHIN_REACH = 6.0  # below the best score: a rival's set that is worth improving
+_CHEAPEST = 8.0
+_STIFFER = 100.0  # a rival's prior precision, over that of the fit
+_OPTIMISM = 1.25  # a true window's gain over that of the screen's rough one
+
+
+def without(solution: Solution, repair: Repair) -> Solution:
+    """The solution that lacks one of its repairs, with that repair's term averaged anew."""
+    return _rescored(solution, [r for r in solution.repairs if r is not repair], {repair.term})
+
+
+def _rescored(solution: Solution, repairs: Sequence[Repair], terms: set[int]) -> Solution:
+    new = replace(solution, repairs=tuple(repairs))
+    return new.swept(terms) if new.model.serial is None else with_correlation(new)
+
+
+def total_score(solution: Solution) -> float:
+    """Of a set of repairs together with its subsets that lack the doubtful ones."""
+    return solution.score + sum(float(np.logaddexp(0, -r.gain)) for r in solution.repairs)
+
+
+def _differences(first: Solution, second: Solution) -> int:
+    """The repairs that only one of the two has."""
+    pairs = (first.repairs, second.repairs), (second.repairs, first.repairs)
+    return sum(
+        not any(one.overlaps(other) and one.kind == other.kind for other in others)
+        for own, others in pairs
+        for one in own
+    )
+
+
+def distinct(solutions: Sequence[Solution]) -> list[Solution]:
+    """Best first. One that differs from a better one by a single repair is counted in that one."""
+    kept: list[Solution] = []
+    for solution in sorted(solutions, key=total_score, reverse=True):
+        if all(_differences(solution, other) > 1 for other in kept):
+            kept.append(solution)
+    return kept
+
+
+def _grids(track: Track, proposal: Proposal, kinds: Sequence[int]) -> list[Grid]:
+    return [grid for kind in kinds for grid in track.grids(proposal, kind)]
+
+
+@dataclass(frozen=True)
+class Search:
+    tracks: list[Track]
+    largest: float  # the bound on the prior standard deviation of a repair's size
+    # By term: each cell's variance over what its weight implies, where the variance changes.
+    noise: dict[int, Array] = field(default_factory=dict)
+
+    def _track(self, repair: Repair) -> Track:
+        return next(t for t in self.tracks if (t.term, t.group) == (repair.term, repair.group))
+
+    def _placed(self, background: Background, track: Track, grids: list[Grid]) -> Repair | None:
+        sigma = np.sqrt(background.equations.scale(background.equations.total, 0))
+        return placed(background, track, grids, self.largest / sigma)
+
+    def _proposals(
+        self, background: Background, track: Track, kinds: Sequence[int], least: float
+    ) -> Iterator[Proposal]:
+        """The screen's best windows that do not overlap, as far as they may reach `least` odds."""
+        promises = []
+        for k, screen in enumerate(track.screens):
+            given = track.term, screen.values, track.cells
+            information = background.kept((track, k), lambda g=given: background.information(*g))
+            s, t = background.sums(*given, information)
+            ratio = self.noise.get(track.term)
+            if ratio is not None:
+                squares = screen.values * screen.values
+                s = s * np.maximum(squares @ ratio[track.cells] / (squares.sum(axis=1) + 1e-300), 1)
+            gain = _OPTIMISM * background.equations.gain(t * t / s) - np.log(12)
+            promise = gain + np.log(screen.mass * track.share)
+            promises.append(np.where(np.isin(screen.kind, kinds), promise, -np.inf))
+        # Rounded, so that rounding errors do not decide between windows that are alike.
+        promise = np.concatenate(promises).astype(np.float32) + repair_odds(len(background.repairs))
+        kind, place, width = (np.concatenate(f) for f in list(zip(*track.screens))[1:4])
+        for _ in range(_PROPOSALS):
+            if promise[best := np.argmax(promise)] <= least:
+                return
+            yield Proposal(int(kind[best]), place[best], float(width[best]))
+            promise[np.linalg.norm(place - place[best], axis=1) < width + width[best]] = -np.inf
+
+    def _against_noise(self, background: Background, track: Track, repair: Repair) -> float:
+        """A repair's log odds, with the noise round it in place of the noise at large.
+
+        This is the sandwich again. A true feature leaves only noise, but an outlier, a noisy
+        stretch or a cluster of alike rows leaves most of itself.
+        """
+        j, column = track.term, background.model.column(repair).values
+        response, residual = background.response(j, column), background.residual(j)
+        s, t, weight = max(column @ response, 1e-300), column @ residual, background.weight(j)
+        scale = background.equations.scale(background.equations.total - t * t / s, 1)
+        squares = (residual - t / s * response) ** 2 / weight / scale
+        say = response**2 / weight + 1e-300
+        say /= say.sum()
+        # Each estimate is taken less half its standard error, so that chance costs little.
+        nearby = say @ squares / (1 + np.sqrt(say @ say / 2))
+        typical = np.median(squares[track.cells]) / 0.455 / (1 + 1.2 / np.sqrt(len(track.cells)))
+        ratio = max(nearby, typical, say @ self.noise[j] if j in self.noise else 1, 1)
+        gain = float(background.equations.gain(t * t / s))
+        return repair.evidence - (1 - 1 / ratio) * gain + repair_odds(len(background.repairs))
+
+    def _judged(self, background: Background, track: Track, grids: list[Grid]) -> Repair | None:
+        """The repair near a proposal, if it stands out from the noise."""
+        if (repair := self._placed(background, track, grids)) is None:
+            return None
+        odds = self._against_noise(background, track, repair)
+        if odds < logit(LEAST):
+            return None
+        return background.model.alike(repair, evidence=odds)
+
+    def _chosen_again(
+        self, background: Background, repairs: Sequence[Repair], every_kind: bool
+    ) -> list[Repair]:
+        """Take each repair out in turn, and place it again given the others."""
+        found = list(repairs)
+        for old in repairs:
+            found.remove(old)
+            grids = grids_of(track := self._track(old), old)
+            others = set(track.kinds if every_kind else ()) - {grid.kind for grid in grids}
+            grids += _grids(track, track.proposal(old.windows.take(slice(1))), sorted(others))
+            if (new := self._judged(background.beside(found), track, grids)) is not None:
+                found.append(new)
+        return found
+
+    def _added(self, background: Background, repairs: list[Repair]) -> list[Repair]:
+        background = background.beside(repairs)
+        for track in self.tracks:
+            for proposal in self._proposals(background, track, track.kinds, logit(LEAST)):
+                if len(background.repairs) >= REPAIRS:
+                    break
+                grids = _grids(track, proposal, track.kinds)
+                if (new := self._judged(background, track, grids)) is not None:
+                    background = background.beside([*background.repairs, new])
+        return list(background.repairs)
+
+    def _pruned(self, solution: Solution) -> Solution:
+        """With each repair's probability, and without the improbable ones.
+
+        A repair has two rivals: its absence, with the rest fitted anew, and the noise round it.
+        """
+        weighed = {}
+        for repair in sorted(solution.repairs, key=lambda repair: repair.evidence):
+            fewer = without(solution, repair)
+            gain = solution.score - fewer.score
+            if (probability := float(expit(min(gain, repair.evidence)))) > LEAST:
+                weighed[repair] = solution.model.alike(repair, gain=gain, probability=probability)
+            else:
+                solution = fewer
+        return replace(solution, repairs=tuple(weighed[repair] for repair in solution.repairs))
+
+    def improved(self, solution: Solution, rounds: int = _ROUNDS, adding: bool = True) -> Solution:
+        """Place the repairs again, add more and drop some, until the score stops rising."""
+        for done in range(rounds):
+            before, background = solution, Background.of(solution.model, solution.priors()[:-1])
+            repairs = self._chosen_again(background, solution.repairs, adding and done < 2)
+            repairs = self._added(background, repairs) if adding else repairs
+            if not (terms := {repair.term for repair in (*repairs, *solution.repairs)}):
+                break
+            solution = replace(solution, repairs=tuple(repairs)).rescaled()
+            solution = self._pruned(_rescored(solution, repairs, terms))
+            if done and total_score(solution) < total_score(before) + 1:
+                return max(solution, before, key=total_score)
+            if not solution.repairs:
+                break
+        return solution
+
+    def _next(self, background: Background, j: int, kinds: Sequence[int] | None) -> Repair | None:
+        """The best repair of term j that is like a window of the screen, or is of some `kinds`."""
+        found = []
+        for track in (track for track in self.tracks if track.term == j):
+            for proposal in islice(self._proposals(background, track, kinds or track.kinds, 0), 1):
+                own = kinds or [proposal.kind] + [RAMP] * (proposal.kind == JUMP)
+                found.append(self._placed(background, track, _grids(track, proposal, own)))
+        return max(filter(None, found), key=lambda repair: repair.evidence, default=None)
+
+    def _path(
+        self, solution: Solution, background: Background, j: int, kinds: Sequence[int] | None
+    ) -> Solution | None:
+        """Add repairs to term j under a rival `background`, and return the best set on the way.
+
+        They cannot pay for more than the part of the solution that they are to replace.
+        """
+        kept = [r for r in solution.repairs if r.term != j or kinds is not None]
+        each = zip(solution.layout.components, solution.averages)
+        budget = sum(found.complexity for c, found in each if found and c.term == j)
+        budget += sum(r.price for r in solution.repairs if r not in kept) + _WITHIN_REACH
+        budget += 20 * (background.model is not solution.model)
+        own, best, worse = list[Repair](), None, 0
+        while worse <= _PAST_THE_BEST and len(kept) + len(own) < REPAIRS:
+            if sum(repair.price for repair in own) + _CHEAPEST > budget:
+                break
+            if (new := self._next(background.beside(kept + own), j, kinds)) is None:
+                break
+            own.append(new)
+            for old in own[-3:] if len(own) > 1 else ():
+                own.remove(old)
+                grids = grids_of(track := self._track(old), old)
+                own.append(self._placed(background.beside(kept + own), track, grids) or old)
+            trial = replace(solution, model=background.model, repairs=(*kept, *own)).swept({j})
+            better = best is None or trial.score > best.score
+            best, worse = (trial, 0) if better else (best, worse + 1)
+        return best and with_correlation(best)
+
+    def _rivals(self, solution: Solution, j: int) -> Iterator[tuple[Background, list[int] | None]]:
+        """Backgrounds in which term j is straight or stiffer, and the kinds to try in each."""
+        straight, stiffer = solution.priors()[:-1], solution.priors()[:-1]
+        for k, ((term, own, mixture), found) in enumerate(
+            zip(solution.layout.components, solution.averages)
+        ):
+            if term == j and found is not None:
+                lines = mixture._replace(shapes=mixture.shapes[:1])
+                straight[k] = Average.of(lines, own, found.equations, solution.largest).seen
+                stiffer[k] = NormalPrior(own, found.seen.transform, _STIFFER * found.seen.precision)
+        models = [solution.model]
+        if solution.model.serial is not None and solution.model.serial.phi > 0.3:
+            models.append(solution.model.with_phi(0.0))  # a large phi hides features too
+        for model in models:
+            rigid = Background.of(model, straight)
+            yield from ((rigid, None), (Background.of(model, stiffer), None))
+            yield from ((rigid, [KINK]), (rigid, [JUMP]))
+
+    def run(self, solution: Solution, rivals: bool) -> list[Solution]:
+        """Distinct sets of repairs, the best first."""
+        found = [self.improved(solution)]
+        for j in dict.fromkeys(track.term for track in self.tracks if rivals):
+            best = max(found, key=total_score)
+            for background, kinds in self._rivals(best, j):
+                trial = self._path(best, background, j, kinds)
+                near = trial is not None and trial.score > total_score(best) - _WITHIN_REACH
+                if trial is not None and near and all(_differences(trial, one) for one in found):
+                    found.append(self.improved(trial))
+        if not solution.repairs:
+            found.append(solution)
+        least = max(map(total_score, found)) - _WITHIN_REACH
+        return [one for one in distinct(found) if total_score(one) >= least]

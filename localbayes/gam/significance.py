@@ -1,0 +1,119 @@
+"""Is a smooth term needed? The test statistic is the Bayes factor that the fit itself uses.
+
+So a term's p-value, its degrees of freedom and its plot tell one story. The statistic's null
+distribution is simulated from the normal equations, which costs no pass over the rows.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, log_sum, square_root
+from ..terms.base import Term
+from ..terms.repairs import Repair
+from .layout import Component, components_of, slices_of
+from .mixture import Spectra
+from .normal import NormalEquations, NormalPosterior, NormalPrior, solve
+from .posterior import score_variance
+from .solution import Solution, repair_odds
+from .working import WorkingModel
+
+_DRAWS = 4000
+_MEASURED = 20  # the fewest draws beyond a statistic from which its p-value is read
+
+
+class TestResult(NamedTuple):
+    statistic: float  # the chi-squared of the likeliest alternative
+    df: int  # the directions that it is summed over
+    pvalue: float
+
+
+@dataclass(frozen=True)
+class Sufficient:
+    """The cross-products and priors of a finished fit: all that its tests need of the rows."""
+
+    terms: tuple[Term, ...]
+    repairs: tuple[Repair, ...]
+    equations: NormalEquations
+    meat: Array | None  # the variance of their moment, if it is not their gram
+    priors: list[NormalPrior]  # as `Solution.priors`
+    largest: float
+    weak: float
+
+    @classmethod
+    def of(cls, solution: Solution, noisy: WorkingModel | None) -> Sufficient:
+        meat = None if noisy is None else score_variance(solution, noisy)
+        given = solution.layout.terms, solution.repairs, solution.equations, meat
+        return cls(*given, solution.priors(), solution.largest, solution.model.weak)
+
+    def null(self, tested: Collection[int], straight: bool) -> NormalPosterior:
+        """The fit without some terms and their repairs, or with those terms `straight`."""
+        *own, flat, repairs = self.priors
+        kept = [prior for prior, c in zip(own, components_of(self.terms)) if c.term not in tested]
+        for j in tested if straight else ():
+            lines = self.terms[j].straight()
+            weak = np.full(lines.shape[1], self.weak)
+            kept.append(NormalPrior(slices_of(self.terms)[j], lines, weak))
+        others = np.array([repair.term not in tested for repair in self.repairs], dtype=bool)
+        return solve(self.equations, [*kept, flat, repairs.take(others)])
+
+    def _log_factors(
+        self, component: Component, null: NormalPosterior, n: float, rng: np.random.Generator
+    ) -> tuple[Array, TestResult]:
+        """Of one component against the null: for the data, and then for each draw."""
+        own, mixture = component.columns, component.mixture._replace(absent=0.0)
+        equations = replace(self.equations.given(null, own), n=n)
+        variance = equations.gram
+        if self.meat is not None:
+            left = -null.root @ (null.root.T @ self.equations.gram[:, own])
+            left[own] += np.eye(len(variance))
+            variance = variance + left.T @ (self.meat - self.equations.gram) @ left
+        scale, white = equations.scale(equations.total, 0), rng.normal(size=(len(variance), _DRAWS))
+        if equations.dispersion is None:  # the statistic sees only the residuals' direction
+            values, vectors = np.linalg.eigh(equations.gram)
+            seen = vectors[:, values > 1e-10 * values[-1]][:, -max(int(n), 1) :]
+            squares = ((seen.T @ white) ** 2).sum(axis=0)
+            white /= np.sqrt((squares + rng.chisquare(max(n - seen.shape[1], 1e-3), _DRAWS)) / n)
+        moments = np.c_[equations.moment, np.sqrt(scale) * square_root(variance) @ white]
+        spectra = Spectra.of(mixture.shapes, equations.gram)
+        (variances, occam), scores = spectra.variances(self.largest), spectra.scores(moments)
+        priors = mixture.log_masses() + occam
+        each = [p[:, None] + equations.gain(v @ s**2) for p, v, s in zip(priors, variances, scores)]
+        shape, amplitude = np.unravel_index(np.argmax([own[:, 0] for own in each]), priors.shape)
+        information, columns = spectra.information[shape], spectra.columns[shape]
+        df = max(round(float(variances[shape, amplitude] @ information)), 1)
+        used = np.argsort(-information)[:df]
+        spreads = np.maximum(
+            np.einsum("ij,ij->j", columns[:, used], variance @ columns[:, used]), 1e-300
+        )
+        explained = scores[shape, used, 0] ** 2
+        rest = equations.scale(
+            equations.total - np.sum(explained / (information[used] + 1e-300)), df
+        )
+        found = TestResult(float(np.sum(explained / spreads) / rest), df, 1.0)
+        return log_sum(np.array([log_sum(own) for own in each])), found
+
+    def test(self, tested: Collection[int], straight: bool = False) -> TestResult:
+        """Do some terms add anything to the `null`?"""
+        null, rng = self.null(tested, straight), np.random.default_rng(0)
+        lines = null.df[-2 - straight * len(tested) : -2].sum()
+        if null.total < 1e3 * self.equations.floor or (n := self.equations.n - lines) < 1:
+            return TestResult(0.0, 1, 1.0)
+        components = [c for c in components_of(self.terms) if c.term in tested]
+        logs, results = zip(*(self._log_factors(c, null, n, rng) for c in components))
+        found, *draws = log_sum(np.array(logs))
+        draws = np.sort(draws)[::-1]
+        # Beyond the draws' reach the tail is taken to fall as one over the Bayes factor, which
+        # is the slowest that it can. That bound also makes a repair's evidence a p-value.
+        pvalue = np.mean(draws >= found - 1e-9)
+        if found > draws[_MEASURED]:
+            pvalue = _MEASURED / _DRAWS * np.exp(draws[_MEASURED] - found)
+        for repair in (repair for repair in self.repairs if repair.term in tested):
+            pvalue = min(
+                pvalue, np.exp(repair_odds(0) - max(min(repair.gain, repair.evidence), -9))
+            )
+        return results[np.argmax([own[0] for own in logs])]._replace(pvalue=float(pvalue))

@@ -1,0 +1,197 @@
+"""Where a fit stands: a working model, each component's average, the repairs, and their score."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from ..arrays import Array
+from ..progress import track
+from ..terms.priors import PRIOR
+from ..terms.repairs import Repair
+from .layout import Component, Layout
+from .mixture import Average
+from .normal import NormalEquations, NormalPosterior, NormalPrior, solve
+from .rows import Predictor, within_bins
+from .working import WorkingModel
+
+_PRECISE = 1e13  # the greatest ratio of a prior variance to an estimate's that rounding can bear
+
+
+def repair_odds(count: int) -> float:
+    """The log prior odds on one more repair, given `count`. Their number is geometric."""
+    return float(np.log((count + 1) * PRIOR.repair_odds / (1 + PRIOR.repair_odds)))
+
+
+def _first_prior(component: Component) -> NormalPrior:
+    """A middling shape, at a few times sigma, for a component that has not been averaged yet."""
+    shapes = component.mixture.shapes
+    factor = shapes[len(shapes) // 4].factor
+    return NormalPrior(component.columns, factor, np.full(factor.shape[1], 0.1))
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    model: WorkingModel
+    averages: tuple[Average | None, ...]  # by component; None for one not yet averaged
+    repairs: tuple[Repair, ...] = ()
+    sigma: float = 1.0  # the last estimate, which turns amplitudes into ratios
+    phi_charge: float = 0.0  # with serial errors, what the score gains by integrating over phi
+
+    @classmethod
+    def of(cls, model: WorkingModel, repairs: Sequence[Repair] = ()) -> Solution:
+        return cls(model, (None,) * len(model.layout.components), tuple(repairs)).rescaled()
+
+    def rescaled(self) -> Solution:
+        """With sigma at its present estimate."""
+        new = replace(self, sigma=float(np.sqrt(self.scale)))
+        vars(new).update(equations=self.equations, posterior=self.posterior)
+        return new
+
+    def with_layout(self, layout: Layout) -> Solution:
+        """With other bases. A term's components move with it, and one that has changed restarts."""
+        averages = tuple(
+            replace(found, columns=own)
+            if found and layout.terms[j] is self.layout.terms[j]
+            else None
+            for (j, own, _), found in zip(layout.components, self.averages)
+        )
+        return Solution(self.model.with_layout(layout), averages, self.repairs, self.sigma)
+
+    @property
+    def layout(self) -> Layout:
+        return self.model.layout
+
+    @cached_property
+    def equations(self) -> NormalEquations:
+        return self.model.extended(self.repairs)
+
+    def priors(self, seen: bool = True) -> list[NormalPrior]:
+        """Of each component, then of the flat columns, then of the repairs.
+
+        If `seen`, they leave out the directions of which the data say nothing.
+        """
+        own = [
+            _first_prior(component) if found is None else found.seen if seen else found.prior
+            for component, found in zip(self.layout.components, self.averages)
+        ]
+        columns = self.layout.size + np.arange(len(self.repairs))
+        precision = np.array([repair.precision for repair in self.repairs])
+        return [*own, self.model.flat, NormalPrior.independent(columns, precision)]
+
+    @cached_property
+    def posterior(self) -> NormalPosterior:
+        return solve(self.equations, self.priors())
+
+    @cached_property
+    def score(self) -> float:
+        """The log marginal likelihood plus the log prior: the one criterion of the fit.
+
+        It compares solutions whose working models have the same response and weights.
+        """
+        fit = self.posterior
+        normal = -(self.equations.misfit(fit.total) + fit.logdet + self.model.logdet) / 2
+        mixtures = sum(found.charge for found in self.averages if found is not None)
+        repairs = sum(r.charge + repair_odds(k) for k, r in enumerate(self.repairs))
+        return float(normal + mixtures + repairs + self.phi_charge)
+
+    @property
+    def df(self) -> float:
+        """Without the random effects'."""
+        return float(self.posterior.df.sum()) + sum(repair.placing for repair in self.repairs)
+
+    def component_df(self, j: int) -> Array:
+        """Of each of term j's components."""
+        own = [k for k, component in enumerate(self.layout.components) if component.term == j]
+        return self.posterior.df[own]
+
+    @property
+    def scale(self) -> float:
+        return self.equations.scale(self.posterior.rss, self.df - len(self.model.flat.precision))
+
+    @property
+    def exact(self) -> bool:
+        """Is nothing left but rounding error?"""
+        return self.posterior.rss < 1e3 * self.equations.floor
+
+    @property
+    def largest(self) -> float:
+        """The bound on every amplitude, over sigma."""
+        precise = np.sqrt(_PRECISE / self.model.sums.weight)
+        return float(min(PRIOR.bound * self.model.spread / self.sigma, precise))
+
+    def swept(self, terms: Collection[int] | None = None) -> Solution:
+        """Average each component in turn, given the others: of all the terms, or of some."""
+        priors, averages, equations = self.priors(), list(self.averages), self.equations
+        for k, (j, own, mixture) in enumerate(track(self.layout.components, "Terms")):
+            if terms is None or j in terms:
+                others = solve(equations, priors[:k] + priors[k + 1 :])
+                given = equations.given(others, own)
+                averages[k] = found = Average.of(mixture, own, given, self.largest, averages[k])
+                priors[k] = found.seen
+        new = replace(self, averages=tuple(averages))
+        vars(new)["equations"] = equations
+        return new
+
+    @cached_property
+    def cells(self) -> list[Array]:
+        """Each term at its cells, with its repairs."""
+        coef, layout = self.posterior.coef, self.layout
+        cells = [basis.times(coef[own]) for basis, own in zip(layout.bases, layout.slices)]
+        for repair, size in zip(self.repairs, coef[layout.size :]):
+            cells[repair.term] += size * self.model.column(repair).values
+        return cells
+
+    def residual(self, j: int) -> Array:
+        """The weighted residuals, summed over each of term j's cells."""
+        tables = self.model.tables
+        return tables.score(j) - sum(tables.times(j, k, v) for k, v in enumerate(self.cells))
+
+    @cached_property
+    def effects(self) -> Array:
+        """The random effects' posterior mean."""
+        coupling = self.model.tables.coupling
+        assert coupling is not None
+        taken = sum(part @ values for part, values in zip(coupling.by_term, self.cells))
+        return self.model.effects_root.T @ (coupling.pull - taken)
+
+    @cached_property
+    def effects_df(self) -> float:
+        """Their degrees of freedom, less what they share with the terms."""
+        model, root = self.model, self.posterior.root
+        if model.effects is None:
+            return 0.0
+        absorbed = model.uncoupled.extended(self.repairs).gram - self.equations.gram
+        own = (model.effects_root @ model.effect_tables.inner).multiply(model.effects_root).sum()
+        return max(float(own - min(np.sum(root * (absorbed @ root)), self.posterior.df.sum())), 0)
+
+    @property
+    def spent(self) -> float:
+        """All the degrees of freedom."""
+        return self.df + self.effects_df
+
+    @cached_property
+    def fitted(self) -> Predictor:
+        model, layout, coef, inside = self.model, self.layout, self.posterior.coef, {}
+        # Serial errors are judged by the steps between rows, and the tables know only the bins'.
+        for j, term in layout.smooths.items() if model.serial is None else ():
+            if layout.cells[j].spread is not None:
+                function = partial(term.combined, coef=coef[layout.slices[j]])
+                inside[j] = within_bins(function, layout.cells[j])
+        for repair, size in zip(self.repairs, coef[layout.size :]):
+            if (j := repair.term) in inside:
+                inside[j] += size * within_bins(repair.without_jumps().values, layout.cells[j])
+        effects = 0.0 if model.effects is None else model.effects.columns @ self.effects
+        return Predictor(dict(enumerate(self.cells)), inside, effects)
+
+    @cached_property
+    def eta(self) -> Array:
+        """The whole linear predictor at the model's `rows`."""
+        return self.model.rows.predictor(self.fitted)
+
+    def expanded(self, **changes: object) -> Solution:
+        """The same priors, with some fields of the working model's `Expansion` changed."""
+        return replace(self, model=self.model.expanded(self.spent, **changes))

@@ -1,0 +1,300 @@
+"""Where repairs may lie, their prior there, and the quick screen that proposes them.
+
+A track is the cells of one smooth term, in one of its groups or in all. Along a curve a window is
+placed by the ranks of its ends among the cells, so that its prior follows the data and not a stray
+value. In a plane it has a centre and a width.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array, vstack
+from scipy.spatial import cKDTree
+
+from ..arrays import Array
+from ..terms.bases import Matrix
+from ..terms.priors import PRIOR
+from ..terms.repairs import KINDS, Windows, coordinates
+from ..terms.smooth import Smooth
+from .layout import Layout
+
+FEWEST_CELLS = 10  # for a track to be searched at all
+UNDER = 2.9  # the fewest cells under a window, counted by its weights, or on each side of a step
+_NARROWEST = 1.5  # the least width, in ranks
+_PLACES = 24  # at which the screen tries a lasting change
+BUMP, RAMP, JUMP, KINK = map([kind.name for kind in KINDS].index, ("bump", "ramp", "jump", "kink"))
+
+
+class Grid(NamedTuple):
+    """Windows of one kind, evenly spaced in their parameters round a guess."""
+
+    kind: int
+    middle: Array
+    step: Array
+    side: int = 1  # towards which a lasting change lasts
+
+
+class Proposal(NamedTuple):
+    """A place at which to look closer."""
+
+    kind: int
+    place: Array  # a rank, or a point of the plane
+    width: float  # on the same scale
+
+
+class Screen(NamedTuple):
+    """Rough windows, each of which stands for the true ones round it."""
+
+    values: Matrix  # (k, cells)
+    kind: Array
+    place: Array  # (k, d)
+    width: Array
+    mass: Array  # the prior probability that each stands for
+
+
+@dataclass(frozen=True, eq=False)
+class Track(ABC):
+    term: int
+    smooth: Smooth
+    group: int | None
+    cells: Array  # among those of the term
+    x: Array  # (cells, d) in the coordinates of windows, rising if d is 1
+    count: Array  # the rows in each cell
+    share: float  # of the prior, among all the tracks of the model
+
+    @cached_property
+    def period(self) -> Array:
+        periods = np.array([axis.period or 0.0 for axis in self.smooth.domain.axes])
+        return periods if len(periods) == 1 else np.sign(periods)
+
+    @cached_property
+    def lines(self) -> Array:
+        """(cells, d + 1) the counts times a constant and lines that are orthonormal under them."""
+        root, lines = np.sqrt(self.count)[:, None], self.x[:, self.period == 0]
+        return np.linalg.qr(root * np.c_[np.ones(len(root)), lines - lines[0]])[0] * root
+
+    @property
+    @abstractmethod
+    def kinds(self) -> list[int]:
+        """Those that it may have."""
+
+    @property
+    @abstractmethod
+    def screens(self) -> list[Screen]: ...
+
+    @abstractmethod
+    def grids(self, proposal: Proposal, kind: int) -> list[Grid]:
+        """Where to begin looking for one kind."""
+
+    @abstractmethod
+    def windows(self, grid: Grid, nodes: Array) -> tuple[Windows, Array]:
+        """At some of a grid's (k, parameters) nodes; and the prior density of each."""
+
+    @abstractmethod
+    def parameters(self, windows: Windows) -> Array:
+        """The nodes of some windows of one kind."""
+
+    @abstractmethod
+    def proposal(self, window: Windows) -> Proposal:
+        """To look for other kinds round one window."""
+
+    @abstractmethod
+    def locations(self, grid: Grid, nodes: Array) -> Array:
+        """(k, d) as `Proposal.place`."""
+
+    def position(self, place: Array) -> Array:
+        """From places to the coordinates of windows."""
+        return place
+
+
+def _local(size: int, cyclic: bool, width: float, odd: bool) -> Screen:
+    """Bumps of one width along the ranks, or if `odd` steps that fade on both sides."""
+    step, half = max(int(width / (3 if odd else 2)), 1), int(1.5 * width)
+    first, offsets = np.arange(0, size - odd, step), np.arange(-half + odd, half + 1)
+    u, index = (offsets - odd / 2) / width, first[:, None] + offsets
+    profile = np.sign(u) * (1 - np.abs(u) / 1.6) ** 2 if odd else KINDS[BUMP].profile(u, u)
+    values = profile * (cyclic | (index >= 0) & (index < size))
+    entries = values.ravel(), (index % size).ravel(), len(offsets) * np.arange(len(first) + 1)
+    matrix, each = csr_array(entries, (len(first), size)), np.ones(len(first))
+    matrix.sum_duplicates()
+    kind, mass = np.full(len(first), JUMP if odd else BUMP), each / len(first) / np.log2(size)
+    return Screen(matrix, kind, first[:, None] + odd / 2, width * each, mass)
+
+
+def _joined(screens: list[Screen]) -> Screen:
+    values, *others = zip(*screens)
+    return Screen(csr_array(vstack(values, "csr")), *map(np.concatenate, others))
+
+
+@lru_cache(maxsize=64)
+def _along_ranks(size: int, cyclic: bool, widest: float) -> Screen:
+    widths = 2.5 * 2.0 ** np.arange(max(np.log2(widest * size / 2), 1))
+    even = [_local(size, cyclic, width, odd=False) for width in widths]
+    return _joined(even + [_local(size, cyclic, width, odd=True) for width in 1.6 * widths[::2]])
+
+
+class CurveTrack(Track):
+    """A window's parameters are the ranks of its one or two ends."""
+
+    @cached_property
+    def _marks(self) -> Array:
+        """x at each rank; along a cycle, back round to the first."""
+        period = self.period[0]
+        return np.r_[self.x[:, 0], self.x[0, 0] + period] if period else self.x[:, 0]
+
+    @property
+    def extent(self) -> float:
+        return len(self._marks) - 1.0
+
+    @property
+    def kinds(self) -> list[int]:
+        return list(range(len(KINDS)))
+
+    @cached_property
+    def _ranks(self) -> Array:
+        return np.arange(float(len(self._marks)))
+
+    def position(self, place: Array) -> Array:
+        if not (period := self.period[0]):
+            return np.interp(place, self._ranks, self._marks)
+        turns = np.floor(place / self.extent)
+        return np.interp(place - turns * self.extent, self._ranks, self._marks) + turns * period
+
+    def _rank(self, position: Array) -> Array:
+        period, first = self.period[0], self._marks[0]
+        turns = np.floor((position - first) / period) if period else 0
+        return np.interp(position - turns * period, self._marks, self._ranks) + turns * self.extent
+
+    @cached_property
+    def screens(self) -> list[Screen]:
+        count = min(_PLACES, len(self.x) // 2)
+        place = np.floor((np.arange(count) + 0.5) / count * self.extent)[:, None] + 0.5
+        grids = [Grid(kind, place[0], place[0]) for kind in (JUMP, KINK)]
+        values = np.vstack([self.windows(grid, place)[0].at(self.x) for grid in grids])
+        each, kinds = np.ones(2 * count), np.repeat([JUMP, KINK], count)
+        lasting = Screen(
+            values, kinds, np.r_[place, place], each * self.extent / 8, each / count / 4
+        )
+        return [_along_ranks(len(self.x), bool(self.period[0]), PRIOR.widest_repair), lasting]
+
+    def grids(self, proposal: Proposal, kind: int) -> list[Grid]:
+        own, width = KINDS[kind], max(proposal.width, 2 * _NARROWEST)
+        place, sudden = proposal.place[0], KINDS[proposal.kind].support is None
+        if len(own.ends) == 1:
+            middle, step = np.array([place]), np.array([width / (20 if own.sudden[0] else 6)])
+        else:
+            # A step may be the onset of a shock or a pulse. A bump may be all of one.
+            first = place if sudden and own.sudden[0] else place - width / 2
+            middle, step = np.array([first, first + width]), np.full(2, width / 5)
+        # A change lasts towards the nearer end, so that the start keeps most of the range. Beside
+        # a named start, which may have no level of its own, the other way is another model.
+        nearer = 1 if own.support or self.period[0] or place > self.extent / 2 else -1
+        both = self.smooth.departure and not (own.support or self.period[0])
+        return [Grid(kind, middle, step, side) for side in (nearer, -nearer)[: 1 + both]]
+
+    def locations(self, grid: Grid, nodes: Array) -> Array:
+        ends = KINDS[grid.kind].ends
+        return nodes[:, :1] if ends[0] == 0 else (nodes[:, :1] + nodes[:, 1:]) / 2
+
+    def windows(self, grid: Grid, nodes: Array) -> tuple[Windows, Array]:
+        kind, ends, cyclic = KINDS[grid.kind], self.position(nodes), bool(self.period[0])
+        place = self.locations(grid, nodes)[:, 0]
+        margin = 0 if kind.support else UNDER - 0.5
+        inside = cyclic | (place >= margin) & (place <= self.extent - margin)
+        density = inside * kind.mass / sum(KINDS[k].mass for k in self.kinds) / self.extent
+        width = np.full(len(nodes), self._marks[-1] - self._marks[0])
+        if len(kind.ends) == 2:  # its width in ranks is log-uniform
+            ranks, widest = nodes[:, 1] - nodes[:, 0], max(PRIOR.widest_repair * self.extent, 4)
+            allowed = (ranks >= _NARROWEST) & (ranks <= widest) & (ends[:, 1] > ends[:, 0])
+            if not cyclic:  # an end that is sudden, or a ramp's, has cells beyond it
+                room = np.where(np.array(kind.sudden) | (kind.support is None), 0.5, -np.inf)
+                allowed &= (nodes[:, 0] >= room[0]) & (nodes[:, 1] <= self.extent - room[1])
+            density = allowed * density / np.maximum(ranks, 1) / np.log(widest / _NARROWEST)
+            width = np.where(allowed, ends[:, 1] - ends[:, 0], width * 1e-6)
+        centre = ends[:, :1] - kind.ends[0] * width[:, None]
+        windows = Windows(np.full(len(nodes), grid.kind), centre, grid.side * width, self.period)
+        return windows, density
+
+    def parameters(self, windows: Windows) -> Array:
+        ends = KINDS[windows.kind[0]].ends
+        return self._rank(windows.centre + np.abs(windows.width)[:, None] * ends)
+
+    def proposal(self, window: Windows) -> Proposal:
+        kind, ends = int(window.kind[0]), self.parameters(window)[0]
+        width = float(np.ptp(ends)) if len(ends) == 2 else min(self.extent / 12, 40)
+        return Proposal(kind, ends.mean(keepdims=True), width)
+
+
+class PlaneTrack(Track):
+    """Round bumps, whose parameters are the centre and the log of the width."""
+
+    @property
+    def kinds(self) -> list[int]:
+        return [BUMP]
+
+    @property
+    def _widths(self) -> tuple[float, float]:
+        return max(1.5 / np.sqrt(len(self.x)), 0.02), PRIOR.widest_repair
+
+    def _bumps(self, width: float) -> Screen:
+        step, cyclic = width / 2, self.period > 0
+        lines = [np.arange(0, 1 + 1e-9 - 2e-9 * c, step) for c in cyclic]
+        place, box = np.stack(np.meshgrid(*lines), axis=-1).reshape(-1, 2), np.where(cyclic, 1, 10)
+        pairs = cKDTree(place % box, boxsize=box).sparse_distance_matrix(
+            cKDTree(self.x % box, boxsize=box), 1.1 * width, output_type="ndarray"
+        )
+        profile = KINDS[BUMP].profile(pairs["v"] / width, pairs["v"])
+        values = csr_array((profile, (pairs["i"], pairs["j"])), (len(place), len(self.x)))
+        each = np.ones(len(place))
+        return Screen(values, np.full(len(place), BUMP), place, width * each, each / len(place) / 3)
+
+    @cached_property
+    def screens(self) -> list[Screen]:
+        narrowest, widest = self._widths
+        widths = [
+            w for k, w in enumerate(0.85 * widest / 2.0 ** np.arange(4)) if w > narrowest or not k
+        ]
+        return [_joined([self._bumps(width) for width in widths])]
+
+    def grids(self, proposal: Proposal, kind: int) -> list[Grid]:
+        middle, step = np.r_[proposal.place, np.log(proposal.width)], proposal.width / 6
+        return [Grid(kind, middle, np.array([step, step, 0.25]))]
+
+    def locations(self, grid: Grid, nodes: Array) -> Array:
+        return nodes[:, :2]
+
+    def windows(self, grid: Grid, nodes: Array) -> tuple[Windows, Array]:
+        centre, width, (narrowest, widest) = nodes[:, :2], np.exp(nodes[:, 2]), self._widths
+        inside = ((centre >= 0) & (centre <= 1) | (self.period > 0)).all(axis=1)
+        allowed = inside & (width >= narrowest) & (width <= widest)
+        windows = Windows(np.full(len(nodes), grid.kind), centre, width, self.period)
+        return windows, allowed / max(np.log(widest / narrowest), 0.5)
+
+    def parameters(self, windows: Windows) -> Array:
+        return np.c_[windows.centre, np.log(windows.width)]
+
+    def proposal(self, window: Windows) -> Proposal:
+        return Proposal(BUMP, window.centre[0], float(window.width[0]))
+
+
+def tracks_of(layout: Layout) -> list[Track]:
+    """Of every curve, and every surface in two covariates."""
+    smooths = {j: term for j, term in layout.smooths.items() if len(term.domain.axes) <= 2}
+    tracks = list[Track]()
+    for j, term in smooths.items():
+        sites, groups = layout.cells[j].sites, term.domain.groups
+        assert sites is not None
+        for group in range(groups) if groups > 1 else [None]:
+            cells = np.flatnonzero(sites.group == (group or 0))
+            x = coordinates(term.domain, sites.take(cells))
+            order = np.argsort(x[:, 0], kind="stable")
+            kind, share = CurveTrack if x.shape[1] == 1 else PlaneTrack, 1 / len(smooths) / groups
+            cells, x = cells[order], x[order]
+            if len(cells) >= FEWEST_CELLS:
+                tracks.append(kind(j, term, group, cells, x, layout.cells[j].count[cells], share))
+    return tracks

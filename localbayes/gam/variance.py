@@ -1,0 +1,201 @@
+"""An error variance that changes along the covariates.
+
+Its logarithm is a second sum of the same terms, fitted to the squared residuals under the same
+prior and score.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from ..arrays import Array, constant, is_constant, log_sum
+from ..batches import Batch
+from ..families.gaussian import MeanSquares
+from ..records import Points, Rows
+from ..terms.base import Term
+from ..terms.cells import Cells
+from ..terms.flat import INTERCEPT
+from ..terms.groups import GroupCurves
+from ..terms.priors import PRIOR
+from .iteration import converged
+from .layout import Layout
+from .mixture import Average
+from .normal import NormalEquations
+from .rows import Expansion, Level, Predictor, WorkingRows
+from .serial import Serial
+from .solution import Solution
+from .working import WorkingModel
+
+_LEAST = 1e-4  # variance, as a share of the overall one
+Leverage = Callable[[WorkingRows], Array]
+
+
+@dataclass(frozen=True)
+class VarianceCurve:
+    """sigma^2(x) as a multiple of its mean over the rows."""
+
+    terms: tuple[Term, ...]
+    coefs: list[Array]
+    level: float
+    limits: tuple[float, float]  # on the log scale: nothing more extreme is extrapolated
+    degrees: float  # of freedom behind the variance at a typical point
+
+    def __call__(self, points: Points) -> Array:
+        values = sum(term.value(points, coef) for term, coef in zip(self.terms, self.coefs))
+        return np.exp(np.clip(self.level + values, *self.limits))
+
+
+@dataclass(frozen=True)
+class RowVariance:
+    """A `multiple` of some `power` of the same curve, at any batch of the fit's rows."""
+
+    expansion: Expansion
+    power: float = 1.0
+    multiple: float = 1.0
+
+    def __call__(self, batch: Batch) -> Array:
+        logs = np.maximum(WorkingRows(self.expansion, batch).eta, np.log(_LEAST))
+        return self.multiple * np.exp(self.power * logs)
+
+    def inverse(self) -> RowVariance:
+        return RowVariance(self.expansion, -self.power, 1 / self.multiple)
+
+
+class Variance(NamedTuple):
+    curve: VarianceCurve
+    rows: RowVariance
+
+
+def _even(share: float, own: Array | float, rows: WorkingRows) -> Array:
+    count = rows.batch.rows.count
+    return share * (count[:1] if is_constant(count, 1) else count) + own
+
+
+def _exact(cells: list[Array], rows: WorkingRows) -> Array:
+    loadings = sum(m.spread(values) for m, values in zip(rows.maps, cells))
+    return rows.weight * np.einsum("ij,ij->i", loadings, loadings)
+
+
+def _leverage(solution: Solution) -> Leverage:
+    model, df, n = solution.model, solution.spent, solution.model.sums.n
+    if model.effects and len(model.effects.groupings) == 1 and not model.serial:
+        # A random slope takes more of the noise at the ends of its range than in the middle.
+        loadings = model.effects.columns @ model.effects_root.T
+        own = model.rows.weight * loadings.multiply(loadings).sum(axis=1)
+        return partial(_even, solution.df / n, own * solution.effects_df / max(own.sum(), 1e-300))
+    if n > 100 * df or model.effects or model.serial:
+        return partial(_even, df / n, 0.0)  # its variation is too slight, or too costly, to matter
+    root, layout = solution.posterior.root, solution.layout
+    cells = [basis.times(root[own]) for basis, own in zip(layout.bases, layout.slices)]
+    for repair, loading in zip(solution.repairs, root[layout.size :]):
+        cells[repair.term] += np.outer(model.column(repair).values, loading)
+    return partial(_exact, cells)
+
+
+def _mean_squares(
+    expansion: Expansion,
+    fitted: Predictor,
+    leverage: Leverage,
+    serial: Serial | None,
+    scale: float,
+    batch: Batch,
+) -> Rows:
+    """Each row's residual mean square over the `scale`, weighted by half its freedom."""
+    working, count = WorkingRows(expansion, batch), batch.rows.count
+    errors = np.sqrt(working.weight / working.precision) * working.residual(fitted)
+    rss, spent = (errors if serial is None else serial.innovations(errors)) ** 2, leverage(working)
+    zero = constant(0.0, len(rss))
+    if batch.rows.scatter is None and len(spent) == 1 and is_constant(count, 1):
+        dof = max(1 - spent[0], 0.1)  # the same for all, which then takes no memory
+        return Rows(
+            batch.rows.points, rss / dof / scale + _LEAST, constant(dof / 2, len(rss)), count, zero
+        )
+    if batch.rows.scatter is None:
+        dof = np.maximum(count - spent, 0.1 * count)
+    else:  # where many rows share a site, their own scatter is enough, and cannot be misfit
+        trust = np.minimum(5 / count, 1) ** 2
+        rss = trust * rss + batch.rows.scatter
+        dof, count = np.maximum(count - 1 + trust * (1 - spent), 0.1 * count), np.ones(len(rss))
+    return Rows(batch.rows.points, rss / dof / scale + _LEAST, dof / 2 / count, count, zero)
+
+
+def _layout(mean: Layout) -> Layout:
+    """The least basis of each of the mean's smooth terms, at the same cells."""
+    found: dict[object, tuple[Term, Cells]] = {}
+    for j, term in mean.smooths.items():
+        cells, domain = mean.cells[j], replace(term.domain, factor=None)
+        cells = cells if cells.factor is None else replace(cells, factor=None)
+        # As departures the groups' curves have levels, and are not made to sum to zero.
+        least = replace(term.coarsest(), domain=domain, departure=isinstance(term, GroupCurves))
+        found.setdefault((domain.covariates, domain.groups, domain.stride), (least, cells))
+    terms, each = zip((INTERCEPT, INTERCEPT.cells(np.ones(1))), *found.values())
+    return Layout.at(terms, each)
+
+
+def _margins(rows: WorkingRows) -> tuple[object, dict[int, Array]]:
+    return rows.sums(paired=False), {j: m.total(rows.weight) for j, m in enumerate(rows.maps)}
+
+
+def _log_odds(layout: Layout, expansion: Expansion, sums: tuple) -> float:
+    """That the variance changes. Each component is scored alone, about a constant variance."""
+    (tables, total, n, _, misfit), weights = sums
+    dispersion, logs = expansion.likelihood.dispersion(misfit, 1), []
+    assert dispersion is not None
+    for j, term in layout.smooths.items():
+        basis, score = layout.bases[j], tables.scores[j] - weights[j] * tables.scores[0] / total
+        mean, gram = basis.after(weights[j][None])[0], basis.weighted(weights[j])
+        gram, moment = gram - np.outer(mean, mean) / total, basis.after(score[None])[0]
+        for mixture in term.mixtures():
+            own, largest = mixture.columns, PRIOR.bound * PRIOR.link_scale / np.sqrt(dispersion)
+            equations = NormalEquations(gram[own, own], moment[own], 0.0, n, dispersion, 0.0)
+            logs.append(
+                Average.of(mixture._replace(absent=1e-12), own, equations, largest).evidence
+            )
+    return float(log_sum(np.array(logs)) + np.log(PRIOR.changing_variance / len(logs)))
+
+
+def _extent(variance: RowVariance, batch: Batch) -> tuple[Array, list[float]]:
+    values, mass = variance(batch), batch.rows.mass
+    return np.array([np.sum(mass * values), mass.sum()]), [values.min(), values.max()]
+
+
+def fit_variance(mean: Solution, copies: int, certain: bool) -> Variance | None:
+    """None if a constant variance is the more probable, unless a change is `certain`.
+
+    `copies` is the number of sites that stand for each bin, if the rows are such.
+    """
+    model, layout = mean.model, _layout(mean.layout)
+    expansion = model.rows.expansion if model.batches.whole else model.rows.expansion.without_rows()
+    given = expansion, mean.fitted, _leverage(mean), model.serial, mean.scale
+    squares = model.batches.mapped(partial(_mean_squares, *given))
+    expansion = Expansion(
+        MeanSquares(copies).likelihood(squares.sample.rows), layout.cells, Level(0)
+    )
+    strength = 1.0
+    if not certain:  # the change fades in from even odds, so that the fit makes no jump
+        light = expansion if squares.whole else expansion.without_rows()
+        strength = (
+            2 * expit(_log_odds(layout, expansion, squares.total(partial(light.visit, _margins))))
+            - 1
+        )
+    if strength <= 0:
+        return None
+    fit = converged(Solution.of(WorkingModel.of(squares, layout, expansion)))
+    logs = Predictor({j: strength * values for j, values in enumerate(fit.cells)}, {})
+    rows = RowVariance(replace(expansion.without_rows(), about=logs))
+    (total, mass), ends = squares.total(partial(_extent, rows))
+    multiple = mass / total
+    curve = VarianceCurve(
+        terms=layout.terms,
+        coefs=[strength * fit.posterior.coef[own] for own in layout.slices],
+        level=float(np.log(multiple)),
+        limits=(float(np.log(min(ends) * multiple)), float(np.log(max(ends) * multiple))),
+        degrees=2 * mass / fit.scale / (1 + strength * (fit.df - 1)),
+    )
+    return Variance(curve, replace(rows, multiple=multiple))

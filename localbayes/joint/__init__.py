@@ -1,1 +1,0 @@
-"""The automatic fit: all terms in one model, with one posterior."""
