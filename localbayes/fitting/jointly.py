@@ -168,6 +168,7 @@ def _fit(job: Job, pool: Pool, starts: GroupStarts | None, bins: Pool | None) ->
             known=known,
             groupings=job.groupings,
             variance=job.joint_variance,
+            lone=job.single and job.start.local and not (job.globals.names or job.groupings),
             copies=1 if pooled is None else pooled.copies,
             repairs=() if solved is None else solved.solutions[0].repairs,
         )

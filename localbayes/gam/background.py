@@ -113,13 +113,18 @@ class Background:
         taken = (own @ (column @ own) for own in (self._loadings(j), self._given(j)[0]))
         return self.model.tables.times(j, j, column) - sum(taken)
 
-    def information(self, j: int, windows: Matrix, cells: Array | slice) -> Array:
-        """s without the repairs, for the rows of `windows`, whose columns are some of j's cells."""
+    def information(self, j: int, windows: Matrix, cells: Array, exact: bool = True) -> Array:
+        """s without the repairs, for the rows of `windows`, whose columns are some of j's cells.
+
+        Unless `exact`, it is without the terms too.
+        """
         table, coupling = self.model.tables.pair(j, j), self.model.tables.coupling
         if self.kept(("diagonal", j), lambda: diagonal_of(table) is not None):
             raw = (windows * windows) @ self.weight(j)[cells]
         else:
             raw = _row_products(windows, windows @ table[cells][:, cells])
+        if not exact:
+            return np.asarray(raw)
         taken = [windows @ self._loadings(j)[cells]]
         if coupling is not None:
             ties = self.kept(("ties", j), lambda: _by_rows(coupling.by_term[j].T))
@@ -129,7 +134,7 @@ class Background:
         return np.where(s > 1e-8 * raw, s, 0)
 
     def sums(
-        self, j: int, windows: Matrix, cells: Array | slice, information: Array | None = None
+        self, j: int, windows: Matrix, cells: Array, information: Array | None = None
     ) -> tuple[Array, Array]:
         """s and t. The windows' `information` may be known."""
         plain = self.information(j, windows, cells) if information is None else information

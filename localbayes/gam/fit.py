@@ -39,6 +39,7 @@ class Request(NamedTuple):
     known: Callable[[Points], Array]  # (m, 1) the start or a level
     groupings: Sequence[Grouping] = ()
     variance: str = "constant"
+    lone: bool = False  # the mean is one smooth term, and so cannot lack an interaction
     copies: int = 1  # sites for each bin, if the rows are such
     repairs: Sequence[Repair] = ()  # to begin from
 
@@ -76,11 +77,13 @@ def _search(model: WorkingModel, noisy: WorkingModel | None = None) -> Search:
     return Search(tracks_of(model.layout), largest, noise)
 
 
-def _with_repairs(solution: Solution, rivals: bool = True) -> list[Solution]:
-    """Search, and again as long as the repairs change the working model."""
+def _with_repairs(
+    solution: Solution, noisy: WorkingModel | None = None, rivals: bool = False
+) -> list[Solution]:
+    """Search, and again as long as the repairs change the working model. The best set is first."""
     others: list[Solution] = []
     for done in range(0 if solution.exact else _SEARCHES):
-        best, *more = _search(solution.model).run(solution, rivals and not done)
+        best, *more = _search(solution.model, noisy).run(solution, rivals and not done)
         others += more
         if not (best.repairs or solution.repairs):
             break
@@ -109,59 +112,67 @@ def _finer(solution: Solution) -> Solution:
     return solution
 
 
-def _detailed(smooth: Solution) -> list[Solution]:
-    """Repairs, then a finer basis for what they leave. Many repairs may stand for fast waves."""
-    found = _with_repairs(smooth)
-    finer = best = found[0]
+def _detailed(smooth: Solution) -> Solution:
+    """Clear repairs, then a finer basis for what they leave. Many may stand for fast waves."""
+    finer = best = _with_repairs(smooth)[0]
     if len(best.repairs) >= _MANY:
         plain = averaged(replace(smooth, model=best.model))
         wavy = _finer(plain)
         finer = wavy if wavy is not plain and wavy.score > total_score(best) else best
     finer = _finer(best) if finer is best else finer
-    return found if finer is best else _with_repairs(converged(finer), rivals=False)
+    return best if finer is best else converged(finer)
 
 
 def _after_pilot(solution: Solution, family: Family, variance: Variance | None) -> Solution:
     """The family itself, from its pilot's fit. Its rows are one batch."""
     batch, fitted = solution.model.rows.batch, solution.fitted
-    multiple = np.ones(len(solution.eta)) if variance is None else variance.rows(batch)
+    multiple = np.ones(len(solution.eta)) if variance is None else variance.weights.variance(batch)
     first = family.likelihood(batch.rows)
     likelihood, eta = first.after_pilot(solution.eta, np.sqrt(solution.scale * multiple))
     return solution.expanded(
         about=replace(fitted, rest=fitted.rest + eta - solution.eta),
         likelihood=likelihood.updated(eta, solution.spent),
-        precision=variance and variance.rows.inverse(),
+        precision=variance and variance.weights,
     )
 
 
 def _weighed(best: Solution, others: list[Solution], noisy: WorkingModel | None) -> list[Solution]:
-    """Each set of repairs placed and scored once more, in the final working model."""
-    search, found = _search(best.model, noisy), []
-    for one in (best, *others):
-        if one is best or one.model.rows is not best.model.rows or noisy is not None:
-            one = one if one is best else averaged(replace(one, model=best.model))
-            one = search.improved(one, rounds=1, adding=False)
+    """The rival sets of repairs, scored in the final working model."""
+    search, found = _search(best.model, noisy), [best]
+    for one in others:
+        if one.model.rows is not best.model.rows:
+            one = search.improved(averaged(replace(one, model=best.model)), rounds=1, adding=False)
         found.append(one)
     return distinct(found)
 
 
+def _misfit(request: Request) -> float:
+    """What is added to each row's variance for its weight, as a share of the mean variance.
+
+    A sum's mean is always somewhat wrong, and weights would move that misfit to the noisy rows. So
+    unless weights are asked for, its variance enters only the bands, the tests and the repairs.
+    """
+    if request.variance == "local" or request.family.pilot is not None:
+        return 0.0
+    return PRIOR.misfit if request.lone else np.inf
+
+
 def fit_model(request: Request) -> Solved:
-    """Fit the smooth terms, then their detail, then the variance, and weigh what was found."""
+    """Fit the smooth terms, their detail and the variance. Then search for rival repairs."""
     family, pilot, variance, noisy = request.family, request.family.pilot, None, None
-    best, *others = _detailed(converged(_begin(request, pilot or family)))
+    best, misfit = _detailed(converged(_begin(request, pilot or family))), _misfit(request)
     if family.uneven and request.variance != "constant" and not best.exact:
         if pilot is not None:
             tamed = best.model.likelihood.for_variance(best.eta)
             best = converged(best.expanded(about=best.fitted, likelihood=tamed))
-        variance = fit_variance(best, request.copies, certain=request.variance == "local")
+        variance = fit_variance(best, request.copies, request.variance == "local", misfit)
     if pilot is not None:
-        best, *others = _with_repairs(converged(_after_pilot(best, family, variance)))
-    elif variance is not None and request.variance == "local":
-        best, *others = _with_repairs(converged(best.expanded(precision=variance.rows.inverse())))
-    elif variance is not None:
-        # A sum's mean is always somewhat wrong, and weights would move that misfit to the noisy
-        # rows. So unless the user asks for weights, the variance enters only bands and tests.
-        noisy = best.expanded(precision=variance.rows).model
+        best = converged(_after_pilot(best, family, variance))
+    elif variance is not None and np.isfinite(misfit):
+        best = converged(best.expanded(precision=variance.weights))
+    if variance is not None and misfit:
+        noisy = best.expanded(precision=replace(variance.weights, squared=True)).model
+    best, *others = _with_repairs(best, noisy, rivals=True)
     if step_length(best) > FINE:
         best = converged(best, FINE)
     return Solved(_weighed(best, others, noisy), variance, noisy, step_length(best) < 10 * FINE)

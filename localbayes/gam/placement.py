@@ -97,7 +97,7 @@ def _closer(look: _Look) -> Grid | None:
     spread = np.sqrt(weight @ (look.nodes - middle) ** 2)
     travelling = np.abs(middle - grid.middle) > 0.6 * half * grid.step
     step = np.clip(
-        np.where(travelling, grid.step, 3.6 * spread / half), grid.step / half, 2 * grid.step
+        np.where(travelling, 1.6 * grid.step, 3.6 * spread / half), grid.step / half, 2 * grid.step
     )
     moved = _snapped(grid._replace(middle=middle, step=step))
     ratio = moved.step / grid.step
@@ -195,4 +195,6 @@ def placed(
     precision = float(max(t - s, 1e-12 * t))
     own = background.equations.gain(t * t / (s + precision)) - np.log1p(max(s, 0) / precision) / 2
     charge, price = evidence - float(own), float(background.equations.gain(t)) - evidence
-    return background.model.alike(repair, precision=precision, charge=charge, price=price, evidence=evidence)
+    return background.model.alike(
+        repair, precision=precision, charge=charge, price=price, evidence=evidence
+    )

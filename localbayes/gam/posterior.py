@@ -182,16 +182,20 @@ def _one_set(solution: Solution, noisy: WorkingModel | None) -> _Set:
     solution, nodes = over_correlations(solution)
     excess = None if noisy is None else score_variance(solution, noisy) - solution.equations.gram
     (coef, root), df = _over_phi(nodes, excess), _df(solution)
-    mean, spent, alternatives = coef.copy(), df.copy(), []
+    mean, spent, alternatives, roots, odds = coef.copy(), df.copy(), [], [root], [1.0]
     for k, repair in enumerate(solution.repairs):
         # Faded in from `LEAST`, so that the fit does not jump as a repair appears.
         present, change = (repair.probability - LEAST) / (1 - LEAST), 0 * coef
         if present < _CERTAIN:
-            fewer = without(solution, repair)
-            change = np.insert(fewer.posterior.coef, solution.layout.size + k, 0) - coef
+            fewer, place = without(solution, repair), solution.layout.size + k
+            own = None if excess is None else np.delete(np.delete(excess, place, 0), place, 1)
+            roots.append(np.insert(_root(fewer, own), place, 0, axis=0))
+            odds.append((1 - present) / present)
+            change = np.insert(fewer.posterior.coef, place, 0) - coef
             mean, spent = mean + (1 - present) * change, spent + (1 - present) * (_df(fewer) - df)
         apart = np.vstack([_among_windows(solution, k), change]) - (1 - present) * change
         alternatives.append(Alternatives(np.r_[present * repair.weight, 1 - present], apart, k))
+    root = compact(np.hstack([np.sqrt(w / sum(odds)) * own for w, own in zip(odds, roots)]))
     return _Set(mean, root, alternatives, spent, solution)
 
 
@@ -220,7 +224,9 @@ def _random_part(best: Solution, repairs: Sequence[Repair], coef: Array) -> Rand
     return RandomPart(effects.groupings, mean, slope, root * sd, factors)
 
 
-def posterior_of(solutions: Sequence[Solution], noisy: WorkingModel | None) -> tuple[Posterior, Solution]:
+def posterior_of(
+    solutions: Sequence[Solution], noisy: WorkingModel | None
+) -> tuple[Posterior, Solution]:
     """The average of some solutions, the best first, which differ in their repairs.
 
     Given a `noisy` model, as in `score_variance`, the covariance is a sandwich. With the

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -16,21 +17,24 @@ from scipy.special import expit, logit
 
 from ..arrays import Array
 from ..limits import REPAIRS
+from ..terms.priors import PRIOR
 from ..terms.repairs import Repair
 from .background import Background
 from .dependence import with_correlation
 from .mixture import Average
+from .noise import against_noise
 from .normal import NormalPrior
 from .placement import grids_of, placed
 from .solution import Solution, repair_odds
-from .tracks import JUMP, KINK, RAMP, Grid, Proposal, Track
+from .tracks import JUMP, KINK, RAMP, Grid, Proposal, Screen, Track
 
 LEAST = 0.1  # the probability at which a repair begins to enter the fit
 _PROPOSALS = 8  # from one screen of a track
 _ROUNDS = 8
 _PAST_THE_BEST = 2  # repairs that a rival adds after its score stops rising: two kinks may pay
 _WITHIN_REACH = 6.0  # below the best score: a rival's set that is worth improving
-_CHEAPEST = 8.0
+_HOPELESS = -5.5  # the log odds of one kind, from which the others cannot reach `LEAST`
+_CHEAPEST = 5.0
 _STIFFER = 100.0  # a rival's prior precision, over that of the fit
 _OPTIMISM = 1.25  # a true window's gain over that of the screen's rough one
 
@@ -69,6 +73,11 @@ def distinct(solutions: Sequence[Solution]) -> list[Solution]:
     return kept
 
 
+def _like(proposal: Proposal) -> list[int]:
+    """The kinds that look most like a window of the screen."""
+    return [proposal.kind] + [RAMP] * (proposal.kind == JUMP)
+
+
 def _grids(track: Track, proposal: Proposal, kinds: Sequence[int]) -> list[Grid]:
     return [grid for kind in kinds for grid in track.grids(proposal, kind)]
 
@@ -87,59 +96,51 @@ class Search:
         sigma = np.sqrt(background.equations.scale(background.equations.total, 0))
         return placed(background, track, grids, self.largest / sigma)
 
+    def _promise(self, background: Background, track: Track, screen: Screen) -> Array:
+        """Roughly, the log Bayes factor plus the log prior of the repairs round each window."""
+        j, cells, windows = track.term, track.cells, screen.values
+        # A smooth term takes little from a narrow window's information, and that is left out.
+        whole = partial(background.information, j, windows, cells, screen.hidden(track.extent))
+        s, t = background.sums(j, windows, cells, background.kept((track, id(screen)), whole))
+        if j in self.noise:
+            s = s * np.maximum(screen.shares @ self.noise[j][cells], 1)
+        gain = _OPTIMISM * background.equations.gain(t * t / s)
+        return gain + np.log(screen.mass * track.share / PRIOR.least_repair)
+
     def _proposals(
-        self, background: Background, track: Track, kinds: Sequence[int], least: float
+        self, background: Background, track: Track, kinds: Sequence[int], rival: bool = False
     ) -> Iterator[Proposal]:
-        """The screen's best windows that do not overlap, as far as they may reach `least` odds."""
-        promises = []
-        for k, screen in enumerate(track.screens):
-            given = track.term, screen.values, track.cells
-            information = background.kept((track, k), lambda g=given: background.information(*g))
-            s, t = background.sums(*given, information)
-            ratio = self.noise.get(track.term)
-            if ratio is not None:
-                squares = screen.values * screen.values
-                s = s * np.maximum(squares @ ratio[track.cells] / (squares.sum(axis=1) + 1e-300), 1)
-            gain = _OPTIMISM * background.equations.gain(t * t / s) - np.log(12)
-            promise = gain + np.log(screen.mass * track.share)
-            promises.append(np.where(np.isin(screen.kind, kinds), promise, -np.inf))
+        """The screen's most promising windows that do not overlap.
+
+        A `rival` looks only for those that a smooth term could hide.
+        """
+        screens = [s for s in track.screens if not rival or s.hidden(track.extent)]
+        if not (screens := [screen for screen in screens if screen.kinds & set(kinds)]):
+            return
+        promises = [self._promise(background, track, screen) for screen in screens]
         # Rounded, so that rounding errors do not decide between windows that are alike.
         promise = np.concatenate(promises).astype(np.float32) + repair_odds(len(background.repairs))
-        kind, place, width = (np.concatenate(f) for f in list(zip(*track.screens))[1:4])
+        kind, place, width = (np.concatenate(f) for f in zip(*(s.places for s in screens)))
+        promise[~np.isin(kind, kinds)] = -np.inf
         for _ in range(_PROPOSALS):
-            if promise[best := np.argmax(promise)] <= least:
+            if promise[best := np.argmax(promise)] <= (0 if rival else logit(LEAST)):
                 return
             yield Proposal(int(kind[best]), place[best], float(width[best]))
             promise[np.linalg.norm(place - place[best], axis=1) < width + width[best]] = -np.inf
 
-    def _against_noise(self, background: Background, track: Track, repair: Repair) -> float:
-        """A repair's log odds, with the noise round it in place of the noise at large.
-
-        This is the sandwich again. A true feature leaves only noise, but an outlier, a noisy
-        stretch or a cluster of alike rows leaves most of itself.
-        """
-        j, column = track.term, background.model.column(repair).values
-        response, residual = background.response(j, column), background.residual(j)
-        s, t, weight = max(column @ response, 1e-300), column @ residual, background.weight(j)
-        scale = background.equations.scale(background.equations.total - t * t / s, 1)
-        squares = (residual - t / s * response) ** 2 / weight / scale
-        say = response**2 / weight + 1e-300
-        say /= say.sum()
-        # Each estimate is taken less half its standard error, so that chance costs little.
-        nearby = say @ squares / (1 + np.sqrt(say @ say / 2))
-        typical = np.median(squares[track.cells]) / 0.455 / (1 + 1.2 / np.sqrt(len(track.cells)))
-        ratio = max(nearby, typical, say @ self.noise[j] if j in self.noise else 1, 1)
-        gain = float(background.equations.gain(t * t / s))
-        return repair.evidence - (1 - 1 / ratio) * gain + repair_odds(len(background.repairs))
-
     def _judged(self, background: Background, track: Track, grids: list[Grid]) -> Repair | None:
-        """The repair near a proposal, if it stands out from the noise."""
+        """The repair that some grids lead to, if it stands out from the noise."""
         if (repair := self._placed(background, track, grids)) is None:
             return None
-        odds = self._against_noise(background, track, repair)
-        if odds < logit(LEAST):
-            return None
-        return background.model.alike(repair, evidence=odds)
+        prior = repair_odds(len(background.repairs))
+        odds = against_noise(background, track, repair, self.noise.get(track.term), prior)
+        return background.model.alike(repair, evidence=odds) if odds > logit(LEAST) else None
+
+    def _around(self, repair: Repair, every_kind: bool) -> list[Grid]:
+        """Where its posterior lies, and perhaps where that of each other kind may."""
+        grids = grids_of(track := self._track(repair), repair)
+        others = set(track.kinds if every_kind else ()) - {grid.kind for grid in grids}
+        return grids + _grids(track, track.proposal(repair.windows.take(slice(1))), sorted(others))
 
     def _chosen_again(
         self, background: Background, repairs: Sequence[Repair], every_kind: bool
@@ -148,9 +149,7 @@ class Search:
         found = list(repairs)
         for old in repairs:
             found.remove(old)
-            grids = grids_of(track := self._track(old), old)
-            others = set(track.kinds if every_kind else ()) - {grid.kind for grid in grids}
-            grids += _grids(track, track.proposal(old.windows.take(slice(1))), sorted(others))
+            track, grids = self._track(old), self._around(old, every_kind)
             if (new := self._judged(background.beside(found), track, grids)) is not None:
                 found.append(new)
         return found
@@ -158,11 +157,14 @@ class Search:
     def _added(self, background: Background, repairs: list[Repair]) -> list[Repair]:
         background = background.beside(repairs)
         for track in self.tracks:
-            for proposal in self._proposals(background, track, track.kinds, logit(LEAST)):
+            for proposal in self._proposals(background, track, track.kinds):
                 if len(background.repairs) >= REPAIRS:
                     break
-                grids = _grids(track, proposal, track.kinds)
-                if (new := self._judged(background, track, grids)) is not None:
+                # Most proposals are noise, which a look at their own kind is enough to show.
+                first = self._placed(background, track, _grids(track, proposal, _like(proposal)))
+                if first is None or first.evidence + repair_odds(len(repairs)) < _HOPELESS:
+                    continue
+                if (new := self._judged(background, track, self._around(first, True))) is not None:
                     background = background.beside([*background.repairs, new])
         return list(background.repairs)
 
@@ -201,10 +203,24 @@ class Search:
         """The best repair of term j that is like a window of the screen, or is of some `kinds`."""
         found = []
         for track in (track for track in self.tracks if track.term == j):
-            for proposal in islice(self._proposals(background, track, kinds or track.kinds, 0), 1):
-                own = kinds or [proposal.kind] + [RAMP] * (proposal.kind == JUMP)
+            for proposal in islice(
+                self._proposals(background, track, kinds or track.kinds, True), 1
+            ):
+                own = kinds or _like(proposal)
                 found.append(self._placed(background, track, _grids(track, proposal, own)))
         return max(filter(None, found), key=lambda repair: repair.evidence, default=None)
+
+    def _settled(self, background: Background, kept: list[Repair], own: list[Repair]) -> list[Repair]:
+        """Place the last few repairs again in turn, as long as that explains clearly more."""
+        for _ in range(_ROUNDS * (len(own) > 1)):
+            before = background.beside(kept + own).equations
+            for old in own[-3:]:
+                own = [repair for repair in own if repair is not old]
+                given, grids = background.beside(kept + own), self._around(old, False)
+                own.append(self._placed(given, self._track(old), grids) or old)
+            if before.gain(before.total - background.beside(kept + own).equations.total) < 2:
+                break
+        return own
 
     def _path(
         self, solution: Solution, background: Background, j: int, kinds: Sequence[int] | None
@@ -216,7 +232,7 @@ class Search:
         kept = [r for r in solution.repairs if r.term != j or kinds is not None]
         each = zip(solution.layout.components, solution.averages)
         budget = sum(found.complexity for c, found in each if found and c.term == j)
-        budget += sum(r.price for r in solution.repairs if r not in kept) + _WITHIN_REACH
+        budget += sum(r.price for r in solution.repairs if r not in kept)
         budget += 20 * (background.model is not solution.model)
         own, best, worse = list[Repair](), None, 0
         while worse <= _PAST_THE_BEST and len(kept) + len(own) < REPAIRS:
@@ -225,10 +241,7 @@ class Search:
             if (new := self._next(background.beside(kept + own), j, kinds)) is None:
                 break
             own.append(new)
-            for old in own[-3:] if len(own) > 1 else ():
-                own.remove(old)
-                grids = grids_of(track := self._track(old), old)
-                own.append(self._placed(background.beside(kept + own), track, grids) or old)
+            own = self._settled(background, kept, own)
             trial = replace(solution, model=background.model, repairs=(*kept, *own)).swept({j})
             better = best is None or trial.score > best.score
             best, worse = (trial, 0) if better else (best, worse + 1)

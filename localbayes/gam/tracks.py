@@ -13,7 +13,7 @@ from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array, vstack
+from scipy.sparse import csr_array, diags_array, vstack
 from scipy.spatial import cKDTree
 
 from ..arrays import Array
@@ -47,7 +47,8 @@ class Proposal(NamedTuple):
     width: float  # on the same scale
 
 
-class Screen(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Screen:
     """Rough windows, each of which stands for the true ones round it."""
 
     values: Matrix  # (k, cells)
@@ -55,6 +56,24 @@ class Screen(NamedTuple):
     place: Array  # (k, d)
     width: Array
     mass: Array  # the prior probability that each stands for
+
+    @property
+    def places(self) -> tuple[Array, Array, Array]:
+        return self.kind, self.place, self.width
+
+    @cached_property
+    def kinds(self) -> set[int]:
+        return set(self.kind.tolist())
+
+    @cached_property
+    def shares(self) -> Matrix:
+        """Each cell's share in each window's sum of squares."""
+        squares = self.values * self.values
+        return diags_array(1 / (squares.sum(axis=1) + 1e-300)) @ squares
+
+    def hidden(self, extent: float) -> bool:
+        """Could a smooth term have bent to them?"""
+        return bool(self.width[-1] > extent / 50)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +96,11 @@ class Track(ABC):
         """(cells, d + 1) the counts times a constant and lines that are orthonormal under them."""
         root, lines = np.sqrt(self.count)[:, None], self.x[:, self.period == 0]
         return np.linalg.qr(root * np.c_[np.ones(len(root)), lines - lines[0]])[0] * root
+
+    @property
+    def extent(self) -> float:
+        """Of the places."""
+        return 1.0
 
     @property
     @abstractmethod
@@ -127,15 +151,18 @@ def _local(size: int, cyclic: bool, width: float, odd: bool) -> Screen:
 
 
 def _joined(screens: list[Screen]) -> Screen:
-    values, *others = zip(*screens)
+    values, *others = zip(*((s.values, *s.places, s.mass) for s in screens))
     return Screen(csr_array(vstack(values, "csr")), *map(np.concatenate, others))
 
 
 @lru_cache(maxsize=64)
-def _along_ranks(size: int, cyclic: bool, widest: float) -> Screen:
+def _along_ranks(size: int, cyclic: bool, widest: float) -> list[Screen]:
+    """The narrow windows, if there are any, and then those that a smooth term could hide."""
     widths = 2.5 * 2.0 ** np.arange(max(np.log2(widest * size / 2), 1))
-    even = [_local(size, cyclic, width, odd=False) for width in widths]
-    return _joined(even + [_local(size, cyclic, width, odd=True) for width in 1.6 * widths[::2]])
+    screens = [_local(size, cyclic, width, odd=False) for width in widths]
+    screens += [_local(size, cyclic, width, odd=True) for width in 1.6 * widths[::2]]
+    parts = ([s for s in screens if s.hidden(size) == wide] for wide in (False, True))
+    return [_joined(part) for part in parts if part]
 
 
 class CurveTrack(Track):
@@ -180,7 +207,7 @@ class CurveTrack(Track):
         lasting = Screen(
             values, kinds, np.r_[place, place], each * self.extent / 8, each / count / 4
         )
-        return [_along_ranks(len(self.x), bool(self.period[0]), PRIOR.widest_repair), lasting]
+        return [*_along_ranks(len(self.x), bool(self.period[0]), PRIOR.widest_repair), lasting]
 
     def grids(self, proposal: Proposal, kind: int) -> list[Grid]:
         own, width = KINDS[kind], max(proposal.width, 2 * _NARROWEST)
@@ -191,10 +218,10 @@ class CurveTrack(Track):
             # A step may be the onset of a shock or a pulse. A bump may be all of one.
             first = place if sudden and own.sudden[0] else place - width / 2
             middle, step = np.array([first, first + width]), np.full(2, width / 5)
-        # A change lasts towards the nearer end, so that the start keeps most of the range. Beside
-        # a named start, which may have no level of its own, the other way is another model.
+        # A change lasts towards the nearer end, so that the start keeps most of the range. The
+        # other way is another model where it needs another slope, or a level that a start may lack.
         nearer = 1 if own.support or self.period[0] or place > self.extent / 2 else -1
-        both = self.smooth.departure and not (own.support or self.period[0])
+        both = (self.smooth.departure or kind == KINK) and not (own.support or self.period[0])
         return [Grid(kind, middle, step, side) for side in (nearer, -nearer)[: 1 + both]]
 
     def locations(self, grid: Grid, nodes: Array) -> Array:
@@ -207,7 +234,10 @@ class CurveTrack(Track):
         margin = 0 if kind.support else UNDER - 0.5
         inside = cyclic | (place >= margin) & (place <= self.extent - margin)
         density = inside * kind.mass / sum(KINDS[k].mass for k in self.kinds) / self.extent
-        width = np.full(len(nodes), self._marks[-1] - self._marks[0])
+        # A kink is scaled to a height of 1, so that its size has the same bound as any other's.
+        width = np.full(len(nodes), (self._marks[-1] - self._marks[0]) / 8)
+        if not cyclic:
+            width = np.abs(self._marks[-1 if grid.side > 0 else 0] - ends[:, 0]) + 1e-9 * width
         if len(kind.ends) == 2:  # its width in ranks is log-uniform
             ranks, widest = nodes[:, 1] - nodes[:, 0], max(PRIOR.widest_repair * self.extent, 4)
             allowed = (ranks >= _NARROWEST) & (ranks <= widest) & (ends[:, 1] > ends[:, 0])
@@ -259,7 +289,7 @@ class PlaneTrack(Track):
         widths = [
             w for k, w in enumerate(0.85 * widest / 2.0 ** np.arange(4)) if w > narrowest or not k
         ]
-        return [_joined([self._bumps(width) for width in widths])]
+        return [_joined([self._bumps(width) for width in reversed(widths)])]
 
     def grids(self, proposal: Proposal, kind: int) -> list[Grid]:
         middle, step = np.r_[proposal.place, np.log(proposal.width)], proposal.width / 6

@@ -53,23 +53,37 @@ class VarianceCurve:
 
 @dataclass(frozen=True)
 class RowVariance:
-    """A `multiple` of some `power` of the same curve, at any batch of the fit's rows."""
+    """A `multiple` of the same curve, at any batch of the fit's rows."""
 
     expansion: Expansion
-    power: float = 1.0
     multiple: float = 1.0
 
     def __call__(self, batch: Batch) -> Array:
-        logs = np.maximum(WorkingRows(self.expansion, batch).eta, np.log(_LEAST))
-        return self.multiple * np.exp(self.power * logs)
+        logs = WorkingRows(self.expansion, batch).eta
+        return self.multiple * np.exp(np.maximum(logs, np.log(_LEAST)))
 
-    def inverse(self) -> RowVariance:
-        return RowVariance(self.expansion, -self.power, 1 / self.multiple)
+
+@dataclass(frozen=True)
+class RowWeights:
+    """A `multiple` of one over the variance plus the `misfit`, which may be infinite.
+
+    If `squared`, they are the variance of a weighted error: the meat of the sandwich.
+    """
+
+    variance: RowVariance
+    misfit: float
+    multiple: float = 1.0
+    squared: bool = False
+
+    def __call__(self, batch: Batch) -> Array:
+        variance = self.variance(batch)
+        weight = self.multiple / (variance + self.misfit) if np.isfinite(self.misfit) else 1.0
+        return weight * (weight * variance if self.squared else np.ones(len(variance)))
 
 
 class Variance(NamedTuple):
     curve: VarianceCurve
-    rows: RowVariance
+    weights: RowWeights  # such that the dispersion is still the errors' mean variance
 
 
 def _even(share: float, own: Array | float, rows: WorkingRows) -> Array:
@@ -160,12 +174,13 @@ def _log_odds(layout: Layout, expansion: Expansion, sums: tuple) -> float:
     return float(log_sum(np.array(logs)) + np.log(PRIOR.changing_variance / len(logs)))
 
 
-def _extent(variance: RowVariance, batch: Batch) -> tuple[Array, list[float]]:
-    values, mass = variance(batch), batch.rows.mass
-    return np.array([np.sum(mass * values), mass.sum()]), [values.min(), values.max()]
+def _extent(weights: RowWeights, batch: Batch) -> tuple[Array, list[float]]:
+    values, mass = weights.variance(batch), batch.rows.mass
+    sums = [np.sum(mass * values), np.sum(mass * values * weights(batch)), mass.sum()]
+    return np.array(sums), [values.min(), values.max()]
 
 
-def fit_variance(mean: Solution, copies: int, certain: bool) -> Variance | None:
+def fit_variance(mean: Solution, copies: int, certain: bool, misfit: float) -> Variance | None:
     """None if a constant variance is the more probable, unless a change is `certain`.
 
     `copies` is the number of sites that stand for each bin, if the rows are such.
@@ -189,7 +204,7 @@ def fit_variance(mean: Solution, copies: int, certain: bool) -> Variance | None:
     fit = converged(Solution.of(WorkingModel.of(squares, layout, expansion)))
     logs = Predictor({j: strength * values for j, values in enumerate(fit.cells)}, {})
     rows = RowVariance(replace(expansion.without_rows(), about=logs))
-    (total, mass), ends = squares.total(partial(_extent, rows))
+    (total, weighted, mass), ends = squares.total(partial(_extent, RowWeights(rows, misfit)))
     multiple = mass / total
     curve = VarianceCurve(
         terms=layout.terms,
@@ -198,4 +213,5 @@ def fit_variance(mean: Solution, copies: int, certain: bool) -> Variance | None:
         limits=(float(np.log(min(ends) * multiple)), float(np.log(max(ends) * multiple))),
         degrees=2 * mass / fit.scale / (1 + strength * (fit.df - 1)),
     )
-    return Variance(curve, replace(rows, multiple=multiple))
+    rows = replace(rows, multiple=multiple)
+    return Variance(curve, RowWeights(rows, misfit * multiple, mass / weighted))

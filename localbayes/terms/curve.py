@@ -135,7 +135,9 @@ class Splines:
     def finer(self, spectrum: Spectrum, df: float) -> Splines:
         """Finer if the residuals hold faster waves, or the fit uses most of the basis."""
         waves = _RESOLVED * INTERVALS
-        steps = max(spectrum.doublings(waves * self.detail, waves * FINEST), int(df > self.size / 2))
+        steps = max(
+            spectrum.doublings(waves * self.detail, waves * FINEST), int(df > self.size / 2)
+        )
         finer = replace(self, detail=min(self.detail * 2**steps, FINEST))
         return finer if finer.size > self.size else self
 

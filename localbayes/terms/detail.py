@@ -36,7 +36,10 @@ class Spectrum(NamedTuple):
 
     def doublings(self, resolved: float, most: float) -> int:
         """How often to double a basis that holds `resolved` half-waves, to at most `most`."""
-        ends = [resolved / 2, *(resolved * 2**k for k in range(1, int(np.log2(most / resolved)) + 1))]
+        ends = [
+            resolved / 2,
+            *(resolved * 2**k for k in range(1, int(np.log2(most / resolved)) + 1)),
+        ]
         bands = [(int(low), int(high)) for low, high in zip(ends, ends[1:])]
         found = [self.excess(slice(low, high), slice(high, None)) for low, high in bands]
         return int(np.flatnonzero([False, *found]).max(initial=0))

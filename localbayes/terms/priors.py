@@ -21,19 +21,20 @@ class Hyperparameters:
     """Amplitudes are in units of the response's scale, and lengths are shares of the range."""
 
     bound: float = 3.0  # the largest amplitude: no term is far larger than what it is to explain
-    tilt: float = 0.6  # an amplitude's mass goes as this power of it, so few terms are tiny
+    tilt: float = 0.8  # an amplitude's mass goes as this power of it, so few terms are tiny
     link_scale: float = 1.5  # the response's scale under a log or logit link, which has no unit
-    absent: float = 0.2  # the probability that a component is absent
+    absent: float = 0.1  # the probability that a component is absent
     start_holds: float = 0.6  # the same for a departure from a start that the user named
-    line: float = 0.25  # the share of a straight line, among the shapes of a curve
-    stretched: float = 0.4  # of the other shapes, those that run faster in one stretch
+    line: float = 0.125  # the share of a straight line, among the shapes of a curve
+    stretched: float = 0.3  # of the other shapes, those that run faster in one stretch
     rough: float = 0.3  # of the stationary shapes, those that have only one derivative
     length: float = 0.8  # the longest correlation length; the others are halvings of it
     pace: float = 9.0  # how much faster a curve may run in a stretch
-    repair_odds: float = 1.0  # on there being any repair; their number is geometric
+    repair_odds: float = 0.5  # on there being any repair; their number is geometric
     least_repair: float = 12.0  # the smallest prior variance of a repair, over its estimate's
     widest_repair: float = 0.33  # as a share of the covariate's distinct values
     changing_variance: float = 0.25  # the odds that the errors' variance is not constant
+    misfit: float = 0.1  # a lone curve's squared error as a share of the errors' mean variance
 
 
 PRIOR = Hyperparameters()

@@ -184,7 +184,7 @@ def test_a_derivative_includes_an_offset_that_moves_with_x(family, offset):
 
 
 def test_the_papers_estimator_stands_alone(monkeypatch):
-    monkeypatch.setattr("localbayes.fitting.jointly.fit_joint", None)
+    monkeypatch.setattr("localbayes.fitting.jointly.fit_model", None)
     for family in ("gaussian", "student", "poisson", "binomial", "cox"):
         for prior in ("flat", "ml"):
             res = fit(family, DATA[:100], "local(x, h=0.4) + z", prior=prior)

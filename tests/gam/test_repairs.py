@@ -5,8 +5,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from cases import FAMILIES, band, close, fit, words
-from localbayes.joint.evidence import SIZES, Ground
-from localbayes.joint.strengths import split
 from scipy.special import expit
 from scipy.stats import multivariate_normal
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from cases import FAMILIES, band, close, fit, table, words
-from localbayes.joint.serial import Serial
+from localbayes.gam.serial import Serial
 from scipy.signal import lfilter
 
 import localbayes as lbr

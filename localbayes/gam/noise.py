@@ -1,0 +1,67 @@
+"""A repair's evidence under the noise that is really round it.
+
+The score takes the errors as normal, and of one variance. An outlier, a noisy stretch or a cluster
+of alike rows would then pass for a feature. But a true feature leaves only noise, and those leave
+most of themselves. So the likelihood ratio is taken again, with the variance and the tails of what
+the repair leaves.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import Array
+from ..terms.repairs import Repair
+from .background import Background
+from .tracks import Track
+
+_MEDIAN_SQUARE = 0.455  # of a standard normal variable
+
+
+def _student_weights(before: Array, after: Array, kurtosis: float) -> Array:
+    """What each change of error gains under the t distribution of this kurtosis, over the normal."""
+    degrees = 4 + 6 / max(kurtosis - 3, 1e-6)
+    change = (before**2 - after**2) / (degrees - 2 + after**2)
+    change = np.where(np.abs(change) < 1e-9, 1e-9, np.maximum(change, 1e-15 - 1))
+    return (degrees + 1) / (degrees - 2 + after**2) * np.log1p(change) / change
+
+
+def _kurtosis(errors: Array) -> float:
+    """As if both tails were like the upper one, less half a standard error."""
+    fourth = 2 * np.mean(np.maximum(errors, 0) ** 4)
+    return float(fourth / (np.mean(errors**2) ** 2 + 1e-300) - np.sqrt(24 / len(errors)))
+
+
+def against_noise(
+    background: Background, track: Track, repair: Repair, variance: Array | None, odds: float
+) -> float:
+    """Its log odds, from the prior `odds`.
+
+    `variance` is each cell's over what its weight implies, where that has been fitted.
+    """
+    j, column = track.term, background.model.column(repair).values
+    response, residual = background.response(j, column), background.residual(j)
+    s, t, weight = max(column @ response, 1e-300), column @ residual, background.weight(j)
+    scale = background.equations.scale(background.equations.total - t * t / s, 1)
+    before, after = (
+        own / np.sqrt(weight * scale) for own in (residual, residual - t / s * response)
+    )
+    say = response**2 / weight + 1e-300  # each cell's share in the estimate of the size
+    say /= say.sum()
+    # Each estimate of the noise is taken less half its standard error, so that chance costs little.
+    cells, fitted = track.cells, np.ones(len(say)) if variance is None else variance + 1e-300
+    nearby = say @ after**2 / (1 + np.sqrt(say @ say / 2))
+    typical = (
+        np.median((after**2 / fitted)[cells]) / _MEDIAN_SQUARE / (1 + 1.2 / np.sqrt(len(cells)))
+    )
+    ratio = max(nearby, say @ fitted * max(typical, 1), 1)
+    kurtosis = _kurtosis((np.sign(say @ response) * before / np.sqrt(fitted))[cells])
+    tails = say @ _student_weights(before / np.sqrt(ratio), after / np.sqrt(ratio), kurtosis)
+    gain, normal = float(background.equations.gain(t * t / s)), t * t / s / scale / ratio / 2
+    robust = odds + repair.evidence - gain + min(min(tails, 1) * normal, gain)
+    # Two stray rows are as likely beforehand as a repair is, so the other rows have to decide.
+    shares = (response * residual / weight / t)[cells]
+    top = np.argsort(-shares.round(9), kind="stable")[:2]
+    top = top[np.cumsum(track.count[top]) <= 2]
+    others = max(1 - shares[top].sum(), 0) ** 2 / max(1 - say[cells[top]].sum(), 0.1)
+    return float(min(robust, others * normal - 1))
