@@ -29,6 +29,7 @@ from .variance import Variance, fit_variance
 from .working import WorkingModel
 
 _MANY = 4  # repairs, from which a finer basis is tried in their place
+_FIRST_SHARE = 1 / 3  # the least that one round of them gains, of what all would
 _SEARCHES = 3  # for repairs, each at the working response that the last one left
 
 
@@ -104,22 +105,41 @@ def _finer(solution: Solution) -> Solution:
             terms[j] = term.finer(residuals, solution.component_df(j))
         if all(new is old for new, old in zip(terms, layout.terms)):
             break
-        # A basis has half the prior probability of the one before it.
         trial = averaged(averaged(solution.with_layout(layout.with_terms(terms))))
-        if trial.score - np.log(2) <= solution.score:
+        if not _is_better(trial, solution):
             break
         solution = trial
     return solution
 
 
+def _is_better(finer: Solution, solution: Solution) -> bool:
+    """A basis has half the prior probability of the one before it.
+
+    Where the family fixes the dispersion, a fine basis would fit overdispersion. So it also has to
+    be better with the dispersion left free.
+    """
+    both = [finer, solution]
+    if (dispersion := solution.model.dispersion) and finer.score > solution.score:
+        if solution.posterior.rss > dispersion * solution.equations.n:
+            both = [
+                averaged(replace(one, model=replace(one.model, dispersion=None))) for one in both
+            ]
+    return bool(both[0].score - np.log(2) > both[1].score)
+
+
 def _detailed(smooth: Solution) -> Solution:
     """Clear repairs, then a finer basis for what they leave. Many may stand for fast waves."""
-    finer = best = _with_repairs(smooth)[0]
+    if smooth.exact:
+        return smooth
+    best, wavy = _search(smooth.model).improved(smooth, rounds=1), smooth
     if len(best.repairs) >= _MANY:
-        plain = averaged(replace(smooth, model=best.model))
-        wavy = _finer(plain)
-        finer = wavy if wavy is not plain and wavy.score > total_score(best) else best
-    finer = _finer(best) if finer is best else finer
+        wavy = _finer(smooth)
+    # The first few repairs show whether more of them could do as well as the finer basis.
+    if best.repairs and _FIRST_SHARE * (wavy.score - smooth.score) <= best.score - smooth.score:
+        best = _with_repairs(best)[0]
+    if wavy is not smooth and wavy.model.rows is not best.model.rows:
+        wavy = averaged(replace(wavy, model=best.model.with_layout(wavy.layout)))
+    finer = wavy if wavy is not smooth and wavy.score > total_score(best) else _finer(best)
     return best if finer is best else converged(finer)
 
 
@@ -168,7 +188,7 @@ def fit_model(request: Request) -> Solved:
         variance = fit_variance(best, request.copies, request.variance == "local", misfit)
     if pilot is not None:
         best = converged(_after_pilot(best, family, variance))
-    elif variance is not None and np.isfinite(misfit):
+    elif variance is not None and np.isfinite(variance.weights.misfit):
         best = converged(best.expanded(precision=variance.weights))
     if variance is not None and misfit:
         noisy = best.expanded(precision=replace(variance.weights, squared=True)).model

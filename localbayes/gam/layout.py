@@ -80,6 +80,9 @@ class Layout:
     def components(self) -> list[Component]:
         return components_of(self.terms)
 
+    def components_in(self, j: int) -> list[int]:
+        return [k for k, component in enumerate(self.components) if component.term == j]
+
     @property
     def size(self) -> int:
         return self.slices[-1].stop

@@ -20,7 +20,7 @@ from .normal import Columns, NormalEquations, NormalPrior, compact
 
 _NO_WEIGHT = 1e-7  # the posterior probability below which a shape is left out of an average
 _UNSEEN = 1e-4  # the degrees of freedom below which a direction cannot matter to other components
-_LARGE, _LEADING = 100, 3  # beyond so many columns, only so many shapes are followed up
+_LARGE, _LEADING = 60, 4  # beyond so many columns, only so many shapes are followed up
 
 
 class Spectra(NamedTuple):

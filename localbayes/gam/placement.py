@@ -7,7 +7,7 @@ closes in on that kind's posterior.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -61,20 +61,26 @@ def _snapped(grid: Grid) -> Grid:
     )
 
 
+def _weights(background: Background, track: Track) -> tuple[Array, Array]:
+    """The weights of a track's cells, as if its rows were independent; and its `lines`."""
+    weight, model = background.weight(track.term), background.model
+    weight = weight[track.cells] * (model.sums.weight / weight.sum() if model.serial else 1)
+    return weight, track.lines(weight)
+
+
 def _look(background: Background, track: Track, grid: Grid, largest: float) -> _Look:
     nodes = grid.middle + grid.step * _offsets(len(grid.step))
     windows, density = track.windows(grid, nodes)
     near = windows.touched(track.x)
     values = windows.at(track.x[near])
-    squares, count = values * values, track.count[near]
+    squares = values * values
     if KINDS[grid.kind].support is not None:
         first, second = values.sum(axis=1), squares.sum(axis=1) + 1e-300
         # A window whose top lies in a gap would be scaled up from its fringes.
         density = density * ((first**2 >= UNDER * second) & (second > first / 4))
     # A size's prior variance is a multiple of what its estimate would have beside a line alone.
-    beside_line = squares @ count - ((values @ track.lines[near]) ** 2).sum(axis=1)
-    model = background.model
-    information = np.maximum(beside_line, 1e-100) * model.sums.weight / model.sums.n
+    weight, lines = background.kept(track, partial(_weights, background, track))
+    information = np.maximum(squares @ weight[near] - ((values @ lines[near]) ** 2).sum(1), 1e-100)
     prior = np.minimum(PRIOR.least_repair * _SIZES[:, None] / information, largest**2)
     s, t = background.sums(track.term, values, track.cells[near])
     variance = prior / (1 + prior * s)
@@ -149,18 +155,23 @@ def _thinned(weight: Array) -> tuple[Array, Array]:
     return np.r_[heavy, light[np.searchsorted(passed, marks)]], kept / kept.sum()
 
 
-def _interval(track: Track, looks: Sequence[_Look], weight: Array) -> Array:
+def _by_onset(grid: Grid) -> bool:
+    return KINDS[grid.kind].ends == (0, 1)
+
+
+def _interval(track: Track, looks: Sequence[_Look]) -> Array:
     """(3, d) the 2.5%, 50% and 97.5% points of the location. A node stands for a whole step."""
     within, shares = np.linspace(-0.4, 0.4, 5)[:, None, None], np.array([0.025, 0.5, 0.975])
-    each = [
-        [track.locations(look.grid, nodes) for nodes in look.nodes + within * look.grid.step]
-        for look in looks
-    ]
-    places = np.concatenate(each, axis=1).reshape(-1, track.x.shape[1])
-    found = np.column_stack([weighted_quantile(p, np.tile(weight, 5), shares) for p in places.T])
-    if KINDS[max(looks, key=lambda look: look.total).grid.kind].sudden == (True,):
-        found = np.floor(found) + [[0], [0.5], [1]]  # between two rows a jump could lie anywhere
-    return track.position(found)
+    best, places, weights = max(looks, key=lambda look: look.total), [], []
+    # A shock is located by its onset, and so cannot be pooled with the kinds that have a middle.
+    alike = (look for look in looks if _by_onset(look.grid) == _by_onset(best.grid))
+    for look in (look for look in alike if look.total > best.total - _BEHIND):
+        nodes = (look.nodes + within * look.grid.step).reshape(-1, len(look.grid.step))
+        places.append(track.windows(look.grid, nodes)[0].centre)
+        weights.append(np.tile(np.exp(look.logs - best.total), len(within)))
+    weight = np.concatenate(weights)
+    found = np.column_stack([weighted_quantile(x, weight, shares) for x in np.vstack(places).T])
+    return track.between_rows(found) if KINDS[best.grid.kind].sudden == (True,) else found
 
 
 def placed(
@@ -185,7 +196,7 @@ def placed(
         weight=shares,
         size=size[kept],
         variance=variance[kept],
-        interval=_interval(track, looks, weight),
+        interval=_interval(track, looks),
     )
     column = background.model.column(repair)
     s = column.values @ background.response(track.term, column.values)

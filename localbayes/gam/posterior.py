@@ -165,16 +165,13 @@ class _Set(NamedTuple):
 
 
 def _df(solution: Solution) -> Array:
-    layout, fit, flat = solution.layout, solution.posterior, solution.model.flat.columns
-    owners = [component.term for component in layout.components]
-    df = np.bincount(owners, fit.df[: len(owners)], len(layout.terms))
-    df += np.bincount(
-        np.searchsorted([own.stop for own in layout.slices], flat, "right"), None, len(df)
-    )
-    for k, repair in enumerate(solution.repairs):
-        df[repair.term] += (
-            repair.placing + 1 - repair.precision * np.sum(fit.root[layout.size + k] ** 2)
-        )
+    """Of each term, with its repairs."""
+    layout, fit, (flat, _, weak) = solution.layout, solution.posterior, solution.model.flat
+    variances, ends = np.einsum("ij,ij->i", fit.root, fit.root), [own.stop for own in layout.slices]
+    df = np.bincount(np.searchsorted(ends, flat, "right"), 1 - weak * variances[flat], len(ends))
+    df = df + [solution.component_df(j).sum() for j in range(len(ends))]
+    for repair, variance in zip(solution.repairs, variances[layout.size :]):
+        df[repair.term] += repair.placing + 1 - repair.precision * variance
     return df
 
 

@@ -210,7 +210,9 @@ class Search:
                 found.append(self._placed(background, track, _grids(track, proposal, own)))
         return max(filter(None, found), key=lambda repair: repair.evidence, default=None)
 
-    def _settled(self, background: Background, kept: list[Repair], own: list[Repair]) -> list[Repair]:
+    def _settled(
+        self, background: Background, kept: list[Repair], own: list[Repair]
+    ) -> list[Repair]:
         """Place the last few repairs again in turn, as long as that explains clearly more."""
         for _ in range(_ROUNDS * (len(own) > 1)):
             before = background.beside(kept + own).equations
@@ -268,7 +270,9 @@ class Search:
     def run(self, solution: Solution, rivals: bool) -> list[Solution]:
         """Distinct sets of repairs, the best first."""
         found = [self.improved(solution)]
-        for j in dict.fromkeys(track.term for track in self.tracks if rivals):
+        # A basis that was made finer holds detail that a few repairs could not.
+        hosts = [t.term for t in self.tracks if rivals and not t.smooth.refined]
+        for j in dict.fromkeys(hosts):
             best = max(found, key=total_score)
             for background, kinds in self._rivals(best, j):
                 trial = self._path(best, background, j, kinds)

@@ -105,8 +105,7 @@ class Solution:
 
     def component_df(self, j: int) -> Array:
         """Of each of term j's components."""
-        own = [k for k, component in enumerate(self.layout.components) if component.term == j]
-        return self.posterior.df[own]
+        return self.posterior.df[self.layout.components_in(j)]
 
     @property
     def scale(self) -> float:
@@ -126,10 +125,10 @@ class Solution:
     def swept(self, terms: Collection[int] | None = None) -> Solution:
         """Average each component in turn, given the others: of all the terms, or of some."""
         priors, averages, equations = self.priors(), list(self.averages), self.equations
-        for k, (j, own, mixture) in enumerate(track(self.layout.components, "Terms")):
-            if terms is None or j in terms:
-                others = solve(equations, priors[:k] + priors[k + 1 :])
-                given = equations.given(others, own)
+        for j in track(range(len(self.layout.terms)), "Terms") if terms is None else terms:
+            for k in self.layout.components_in(j):
+                _, own, mixture = self.layout.components[k]
+                given = equations.given(solve(equations, priors[:k] + priors[k + 1 :]), own)
                 averages[k] = found = Average.of(mixture, own, given, self.largest, averages[k])
                 priors[k] = found.seen
         new = replace(self, averages=tuple(averages))

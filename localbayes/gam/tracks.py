@@ -91,10 +91,9 @@ class Track(ABC):
         periods = np.array([axis.period or 0.0 for axis in self.smooth.domain.axes])
         return periods if len(periods) == 1 else np.sign(periods)
 
-    @cached_property
-    def lines(self) -> Array:
-        """(cells, d + 1) the counts times a constant and lines that are orthonormal under them."""
-        root, lines = np.sqrt(self.count)[:, None], self.x[:, self.period == 0]
+    def lines(self, weight: Array) -> Array:
+        """(cells, d + 1) the weights times a constant and lines that are orthonormal under them."""
+        root, lines = np.sqrt(weight)[:, None], self.x[:, self.period == 0]
         return np.linalg.qr(root * np.c_[np.ones(len(root)), lines - lines[0]])[0] * root
 
     @property
@@ -127,13 +126,9 @@ class Track(ABC):
     def proposal(self, window: Windows) -> Proposal:
         """To look for other kinds round one window."""
 
-    @abstractmethod
-    def locations(self, grid: Grid, nodes: Array) -> Array:
-        """(k, d) as `Proposal.place`."""
-
-    def position(self, place: Array) -> Array:
-        """From places to the coordinates of windows."""
-        return place
+    def between_rows(self, interval: Array) -> Array:
+        """The interval of a jump, which could lie anywhere between two rows."""
+        return interval
 
 
 def _local(size: int, cyclic: bool, width: float, odd: bool) -> Screen:
@@ -224,14 +219,13 @@ class CurveTrack(Track):
         both = (self.smooth.departure or kind == KINK) and not (own.support or self.period[0])
         return [Grid(kind, middle, step, side) for side in (nearer, -nearer)[: 1 + both]]
 
-    def locations(self, grid: Grid, nodes: Array) -> Array:
-        ends = KINDS[grid.kind].ends
-        return nodes[:, :1] if ends[0] == 0 else (nodes[:, :1] + nodes[:, 1:]) / 2
+    def between_rows(self, interval: Array) -> Array:
+        return self.position(np.floor(self._rank(interval)) + [[0], [0.5], [1]])
 
     def windows(self, grid: Grid, nodes: Array) -> tuple[Windows, Array]:
         kind, ends, cyclic = KINDS[grid.kind], self.position(nodes), bool(self.period[0])
-        place = self.locations(grid, nodes)[:, 0]
-        margin = 0 if kind.support else UNDER - 0.5
+        place = (nodes[:, 0] + nodes[:, -1]) / 2 if kind.ends[0] else nodes[:, 0]
+        margin = 0 if kind.support else UNDER + 1
         inside = cyclic | (place >= margin) & (place <= self.extent - margin)
         density = inside * kind.mass / sum(KINDS[k].mass for k in self.kinds) / self.extent
         # A kink is scaled to a height of 1, so that its size has the same bound as any other's.
@@ -239,13 +233,14 @@ class CurveTrack(Track):
         if not cyclic:
             width = np.abs(self._marks[-1 if grid.side > 0 else 0] - ends[:, 0]) + 1e-9 * width
         if len(kind.ends) == 2:  # its width in ranks is log-uniform
-            ranks, widest = nodes[:, 1] - nodes[:, 0], max(PRIOR.widest_repair * self.extent, 4)
-            allowed = (ranks >= _NARROWEST) & (ranks <= widest) & (ends[:, 1] > ends[:, 0])
+            ranks, widest = nodes[:, 1] - nodes[:, 0], max(PRIOR.widest_repair * self.extent, 6)
+            least = _NARROWEST if kind.support else UNDER + 1  # or a ramp would be a jump
+            allowed = (ranks >= least) & (ranks <= widest) & (ends[:, 1] > ends[:, 0])
             if not cyclic:  # an end that is sudden, or a ramp's, has cells beyond it
                 room = np.where(np.array(kind.sudden) | (kind.support is None), 0.5, -np.inf)
                 allowed &= (nodes[:, 0] >= room[0]) & (nodes[:, 1] <= self.extent - room[1])
-            density = allowed * density / np.maximum(ranks, 1) / np.log(widest / _NARROWEST)
-            width = np.where(allowed, ends[:, 1] - ends[:, 0], width * 1e-6)
+            density = allowed * density / np.maximum(ranks, 1) / np.log(widest / least)
+            width = np.maximum(ends[:, 1] - ends[:, 0], 1e-9 * width.max())
         centre = ends[:, :1] - kind.ends[0] * width[:, None]
         windows = Windows(np.full(len(nodes), grid.kind), centre, grid.side * width, self.period)
         return windows, density
@@ -294,9 +289,6 @@ class PlaneTrack(Track):
     def grids(self, proposal: Proposal, kind: int) -> list[Grid]:
         middle, step = np.r_[proposal.place, np.log(proposal.width)], proposal.width / 6
         return [Grid(kind, middle, np.array([step, step, 0.25]))]
-
-    def locations(self, grid: Grid, nodes: Array) -> Array:
-        return nodes[:, :2]
 
     def windows(self, grid: Grid, nodes: Array) -> tuple[Windows, Array]:
         centre, width, (narrowest, widest) = nodes[:, :2], np.exp(nodes[:, 2]), self._widths

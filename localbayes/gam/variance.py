@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from ..arrays import Array, constant, is_constant, log_sum
+from ..arrays import Array, constant, is_constant, log_sum, ramp
 from ..batches import Batch
 from ..families.gaussian import MeanSquares
 from ..records import Points, Rows
@@ -174,6 +174,15 @@ def _log_odds(layout: Layout, expansion: Expansion, sums: tuple) -> float:
     return float(log_sum(np.array(logs)) + np.log(PRIOR.changing_variance / len(logs)))
 
 
+def _moments(fitted: Predictor, variance: RowVariance, working: WorkingRows) -> Array:
+    """The sums of single rows' standardised errors to the powers 0, 2 and 3."""
+    rows, spread = working.batch.rows, variance(working.batch)
+    errors = working.residual(fitted) * np.sqrt(rows.weight / spread)
+    inner = 0 if rows.scatter is None else rows.scatter / spread
+    squares = rows.count * errors * errors + inner
+    return np.array([rows.count.sum(), squares.sum(), errors @ (squares + 2 * inner)])
+
+
 def _extent(weights: RowWeights, batch: Batch) -> tuple[Array, list[float]]:
     values, mass = weights.variance(batch), batch.rows.mass
     sums = [np.sum(mass * values), np.sum(mass * values * weights(batch)), mass.sum()]
@@ -204,6 +213,11 @@ def fit_variance(mean: Solution, copies: int, certain: bool, misfit: float) -> V
     fit = converged(Solution.of(WorkingModel.of(squares, layout, expansion)))
     logs = Predictor({j: strength * values for j, values in enumerate(fit.cells)}, {})
     rows = RowVariance(replace(expansion.without_rows(), about=logs))
+    if 0 < misfit < np.inf:
+        # With skewed errors a large one raises its own variance, and weights would bias the mean.
+        n, second, third = model.total(partial(_moments, mean.fitted, rows))
+        skew = ramp(abs(third) * n**0.5 / second**1.5, PRIOR.skewness / 4, PRIOR.skewness)
+        misfit += skew / (1 - skew) if skew < 1 else np.inf
     (total, weighted, mass), ends = squares.total(partial(_extent, RowWeights(rows, misfit)))
     multiple = mass / total
     curve = VarianceCurve(

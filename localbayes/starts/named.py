@@ -196,7 +196,9 @@ def _maximise(form: Form, params: Array, objective: Objective, prior: float = 0)
         noise = np.sqrt(row_forms(columns, bread @ meat @ bread).max(initial=0))
         # Rounding in a numerical gradient can halt progress, far inside the standard error.
         halted = damping > 1e3 or remaining < 300
-        if moves <= 1e-10 * max(size, noise * objective.family.linear) or (halted and moves < 1e-4 * min(noise, size or np.inf)):
+        if moves <= 1e-10 * max(size, noise * objective.family.linear) or (
+            halted and moves < 1e-4 * min(noise, size or np.inf)
+        ):
             if not root.diagonal().all():
                 return None
             cov = bread if prior else bread @ meat @ bread

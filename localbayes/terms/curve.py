@@ -173,5 +173,9 @@ class SmoothCurve(Smooth):
         detail = self.splines.finer(residuals.along(0), df[-1]).detail
         return self if detail == self.detail else replace(self, detail=detail)
 
+    @property
+    def refined(self) -> bool:
+        return self.detail > 2
+
     def coarsest(self) -> Smooth:
         return replace(self, detail=1)

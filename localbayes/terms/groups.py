@@ -126,5 +126,9 @@ class GroupCurves(Smooth):
         )
         return replace(self, detail=self.detail * 2**steps) if steps else self
 
+    @property
+    def refined(self) -> bool:
+        return self.detail > 2
+
     def coarsest(self) -> Smooth:
         return replace(self, detail=1)

@@ -34,7 +34,8 @@ class Hyperparameters:
     least_repair: float = 12.0  # the smallest prior variance of a repair, over its estimate's
     widest_repair: float = 0.33  # as a share of the covariate's distinct values
     changing_variance: float = 0.25  # the odds that the errors' variance is not constant
-    misfit: float = 0.1  # a lone curve's squared error as a share of the errors' mean variance
+    misfit: float = 0.02  # a lone curve's squared error as a share of the errors' mean variance
+    skewness: float = 2.0  # of the errors, at which even a lone curve's rows are weighted alike
 
 
 PRIOR = Hyperparameters()
@@ -101,7 +102,7 @@ def stationary(detail: float = 1) -> list[tuple[Kernel, float]]:
     longest = PRIOR.length / detail
     smooth = [Kernel(np.inf, 0.75 * longest / 2**k) for k in range(3)]
     smooth += [Kernel(3.5, longest / 2**k) for k in range(4)]
-    rough = [Kernel(1.5, longest), Kernel(1.5, longest / 4)]
+    rough = [Kernel(1.5, longest / k) for k in (1, 4, 32)]  # the last leaves neighbours unrelated
     return [(kernel, (1 - PRIOR.rough) / len(smooth)) for kernel in smooth] + [
         (kernel, PRIOR.rough / len(rough)) for kernel in rough
     ]

@@ -174,7 +174,9 @@ class Repair:
         return 1.0 if self.group is None else 1.0 * (sites.group == self.group)
 
     def each_window(self, sites: Points, order: int = 0) -> Array:
-        """(k, m) at points as its term sees them."""
+        """(k, m) at points as its term sees them. If it is a jump, it adds to no derivative."""
+        if order and self.kind == "jump":
+            return np.zeros((len(self.size), len(sites)))
         return self.windows.at(coordinates(self.domain, sites), order) * self._inside(sites)
 
     def values(self, sites: Points) -> Array:

@@ -86,6 +86,11 @@ class Smooth(Term):
     def coarsest(self) -> Smooth:
         """With its least basis, at the same cells."""
 
+    @property
+    @abstractmethod
+    def refined(self) -> bool:
+        """Is its basis far finer than the first?"""
+
     def _fade(self, sites: Points) -> Array:
         """A departure dies away outside the data, and leaves the start to extrapolate."""
         if not self.departure:

@@ -36,7 +36,7 @@ _PAIR_COLUMNS = 150  # about so many for all the pairs' first bases together
 _RADII = (3.7, 9.5)  # the least and the greatest radius of a pair's first basis
 _JOINT_RADIUS = 4.7  # of the interaction of three covariates
 _GROWTH = 1.5  # of the radius, from one basis to the next
-_MOST_COLUMNS = 900  # of one interaction
+_MOST_COLUMNS = 450  # of one interaction
 
 
 @lru_cache(maxsize=64)
@@ -58,7 +58,9 @@ def _shapes(
     choices = [(length,) * size for length in lengths]
     for long, short in zip(lengths, lengths[1:]):
         choices += [tuple(np.where(np.arange(size) == j, short, long)) for j in range(size)]
-    for smoothness, whole, own in product((np.inf, 3.5), (True, False), choices):
+    # A finer basis is for an interaction that the data show clearly, and fewer shapes will do.
+    wholes = (True, False) if radius <= _RADII[1] else (False,)
+    for smoothness, whole, own in product((np.inf, 3.5), wholes, choices):
         kernels = [Kernel(smoothness, length) for length in own]
         covariance = np.ones((len(index), len(index)))
         for kernel, used, cycle in zip(kernels, index.T, cyclic):
@@ -68,7 +70,7 @@ def _shapes(
             covariance *= margin[np.ix_(used, used)]
         covariance *= whole | np.outer(*[index.all(axis=1)] * 2)
         name = f"{'surface' if whole else 'interaction'}, " + " by ".join(f"{v:.2g}" for v in own)
-        mass = (1 - PRIOR.line) / (4 * len(choices))
+        mass = (1 - PRIOR.line) / (2 * len(wholes) * len(choices))
         factor = factor_of(covariance / covariance.trace())
         shapes.append(Shape(name, factor, mass, max(kernel.slope for kernel in kernels)))
     return shapes
@@ -135,12 +137,12 @@ class Interaction:
 class Surface(Smooth):
     """Its columns are a constant, each covariate's splines, and then each interaction's."""
 
-    refined: tuple[Splines | Interaction, ...] = ()  # in place of the first bases
+    given: tuple[Splines | Interaction, ...] = ()  # in place of the first bases
 
     @cached_property
     def parts(self) -> tuple[Splines | Interaction, ...]:
-        if self.refined:
-            return self.refined
+        if self.given:
+            return self.given
         axes = self.domain.axes
         sets = list(combinations(range(len(axes)), 2))
         radii = [float(np.clip(np.sqrt(_PAIR_COLUMNS / len(sets)), *_RADII))] * len(sets)
@@ -198,7 +200,11 @@ class Surface(Smooth):
             for k, (part, own) in enumerate(zip(self.parts, df[-len(self.parts) :]))
         )
         same = all(new is old for new, old in zip(parts, self.parts))
-        return self if same else replace(self, refined=parts)
+        return self if same else replace(self, given=parts)
+
+    @property
+    def refined(self) -> bool:
+        return self.size > replace(self, given=()).size * 2
 
     def coarsest(self) -> Smooth:
-        return replace(self, refined=tuple(map(Splines, self.domain.axes)))
+        return replace(self, given=tuple(map(Splines, self.domain.axes)))

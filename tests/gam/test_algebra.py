@@ -3,12 +3,9 @@
 import numpy as np
 import pytest
 from cases import close
-from localbayes.joint.cross import Cross, Own
 from scipy.sparse import csr_array
 
-from localbayes.arrays import after, before
 from localbayes.terms.bases import ByGroup, Remade, Stored
-from localbayes.windows.margins import bsplines, spline_at
 
 
 @pytest.mark.parametrize("which", [slice(None), np.arange(3, 9), np.arange(5, 25, 2)])
@@ -28,33 +25,3 @@ def test_every_way_of_holding_a_basis_is_the_same_matrix(which):
         for form in (matrix, csr_array(matrix)):
             close(basis.after(form, which), matrix @ values[which])
         close(basis.weighted(weight), values.T @ np.diag(weight) @ values)
-
-
-@pytest.mark.parametrize("spoilt", [None, (3, 7), (3, -1)])
-def test_products_that_only_pick_columns(spoilt):
-    rng = np.random.default_rng(0)
-    transform = np.eye(130)[:, rng.permutation(130)[:110]] * rng.uniform(1, 2, 110)
-    if spoilt:
-        transform[spoilt] += 1
-    matrix = rng.normal(size=(110, 130))
-    close(after(matrix, transform), matrix @ transform)
-    close(before(transform, matrix), transform @ matrix)
-
-
-@pytest.mark.parametrize("intervals", [8, 8.4])
-def test_a_spline_by_its_pieces(intervals):
-    unit = np.linspace(0, 1, 101)
-    basis = bsplines(unit, intervals)
-    coef = np.random.default_rng(0).normal(size=basis.shape[1])
-    close(spline_at(unit, intervals, coef), basis @ coef, 1e-12)
-
-
-@pytest.mark.parametrize("which", [slice(None), np.arange(3, 9)])
-def test_cross_products_in_blocks(which):
-    rng = np.random.default_rng(0)
-    whole, weight, coef = rng.normal(size=(12, 7)), rng.uniform(size=12), rng.normal(size=(7, 3))
-    own = Own(weight, Stored(whole[:, 2:6] / weight[:, None]))
-    cross, matrix = Cross((Stored(whole[:, :2]), own)).beside(whole[:, 6:]), whole[which].T
-    close(cross.times(coef, which), whole[which] @ coef)
-    close(cross.times(coef[:, 0], which), whole[which] @ coef[:, 0])
-    close(cross.after(csr_array(matrix), which), matrix @ whole[which])

@@ -54,7 +54,7 @@ def test_batches_change_nothing(monkeypatch, formula, options):
     expected = lbr.fit(formula, DATA, **options)
     monkeypatch.setattr(batches, "ROWS", 1700)
     found = lbr.fit(formula, DATA, **options)
-    assert not found._fit.joint.state.problem.batches.whole
+    assert not found._fit.joint.whole
     assert gap(found, expected) < 0.01
     assert gap(found, expected, term=found.terms.index[0]) < 0.05
     close(found.scale, expected.scale, 1e-4)
@@ -81,9 +81,9 @@ def test_a_row_s_place_inside_its_bin_is_allowed_for(monkeypatch, formula):
 
 def test_a_surface_with_ripples_gets_finer_cells():
     data = table(25_000).assign(y=lambda d: np.sin(25 * d.x) * np.cos(20 * d.u) + d.z / 4)
-    state = lbr.fit("y ~ local(x, u)", data)._fit.joint.state
-    assert state.layout.laid[1].cells.size > 1.5 * smooth.BINS[2] ** 2
-    assert state.scale == pytest.approx(1 / 16, rel=0.03)
+    res = lbr.fit("y ~ local(x, u)", data)
+    assert res._fit.joint.sites[1].count.size > 1.5 * smooth.BINS[2] ** 2
+    assert res.scale == pytest.approx(1 / 16, rel=0.03)
 
 
 def test_factors_by_their_levels_are_least_squares():

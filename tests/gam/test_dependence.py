@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from cases import FAMILIES, band, close, fit, table, words
-from localbayes.gam.serial import Serial
 from scipy.signal import lfilter
 
 import localbayes as lbr
+from localbayes.gam.serial import Serial
 from localbayes.results.effects import spreads
 
 

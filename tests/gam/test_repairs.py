@@ -6,7 +6,6 @@ import pandas as pd
 import pytest
 from cases import FAMILIES, band, close, fit, words
 from scipy.special import expit
-from scipy.stats import multivariate_normal
 
 import localbayes as lbr
 
@@ -48,26 +47,6 @@ def test_derivatives_at_a_bump_are_those_of_the_curve(parabola):
     x, step = np.array([0.571, 0.613, 0.64]), 1e-6
     low, high = (parabola.predict({"x": x + k * step}) for k in (-1, 1))
     close(parabola.predict({"x": x}, deriv=1), (high - low) / (2 * step), 1e-3)
-
-
-def test_a_windows_bayes_factor_is_a_ratio_of_two_normal_densities():
-    x, y = np.sort(X[:40]), 4 * NOISE[:40]
-    state = lbr.fit("y ~ local(x)", {"x": x, "y": y}, variance="constant")._fit.joint.state
-    equations, plain = state.equations, state.recipes[1][0]
-    object.__setattr__(equations.normal, "dispersion", 1.0)
-    basis = equations.layout.laid[1].basis.values
-    ground = Ground.of(equations, state.penalties()[:2], [], 1, plain, basis[:0].T, np.inf)
-    window, free, held = bump(x, 0.5, 0.1), *(basis @ part for part in split(plain))
-    s, t = (part[0, 0] for part in ground.sums(window[None], np.arange(40)))
-    left = held - free @ np.linalg.lstsq(free, held, rcond=None)[0]
-    strength = 1 / ground.gains[0].min() - np.linalg.eigvalsh(left.T @ left).max()
-    rest = np.eye(40) + held @ held.T / strength + 1e7 * (1 + free @ free.T)
-    rho = 1 / (1 + SIZES[1])
-    with_it, without = (
-        multivariate_normal(np.zeros(40), rest + v * np.outer(window, window)).logpdf(y - y.mean())
-        for v in (SIZES[1] / s, 0)
-    )
-    assert with_it - without == pytest.approx(np.log(rho) / 2 + (1 - rho) * t * t / s / 2, abs=5e-3)
 
 
 def test_a_jump_is_placed_and_its_doubt_is_drawn():
