@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from .interop.estimators import LocalBayesClassifier as LocalBayesClassifier
     from .interop.estimators import LocalBayesRegressor as LocalBayesRegressor
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 # The scikit-learn estimators are left out, so that `import *` works without that package.
 __all__ = [
     "LocalBayesError",

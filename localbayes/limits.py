@@ -7,6 +7,7 @@ TERMS = 500  # terms that the inside of start(...), or the global terms, may exp
 COLUMNS = 500  # columns of the start, and of the global terms
 LOCAL_TERMS = 40
 REPAIRS = 48  # not refused: the search stops there, and the fit says so
+DF = 300  # of local(x, df=)
 GROUPS = 200
 CELLS = 10_000
 CORRELATED_CELLS = 1_024  # their prior covariance is a dense matrix

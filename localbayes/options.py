@@ -171,6 +171,9 @@ class Options:
             kernel=self.get("kernel", term) or "epanechnikov",
             variance=job.variance,
             seed=job.seed,
+            repairs=self.get("repairs", term),
+            smooth=self.get("smooth", term),
+            df=self.get("df", term),
         )
         return check_plan(plan)
 

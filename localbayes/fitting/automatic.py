@@ -42,7 +42,7 @@ class Sites(NamedTuple):
     """Where a smooth term's cells lie, as it sees them, and what they hold."""
 
     points: Points
-    count: Array
+    rows: Array
     information: Array  # the rows' weights in the fit
     spread: Array | None  # the rows' standard deviation round each site, if the cells are bins
 
@@ -102,8 +102,10 @@ class Automatic:
         """What was averaged for local term k; of several components, for the one with most df."""
         blocks, named = self.blocks(self.job.plans[k].label), self.starts is not None
         own = (weights for weights in self.posterior.weights if weights.term in blocks)
-        found = max(own, key=lambda weights: weights.weight @ weights.df)
+        found = max(own, key=lambda weights: weights.weight @ weights.df, default=None)
         base = self.df_of(START, INTERCEPT.label) * self.job.single
+        if found is None:
+            return [Candidate(ABSENT, None, None, 1.0, base, 1.0)]
         names = [f"{found.component}: " * bool(found.component) + name for name in found.shapes]
         weight = np.r_[found.weight, 1 - found.weight.sum()]
         weight = np.where(weight > _LISTED, weight, 0) / weight[weight > _LISTED].sum()

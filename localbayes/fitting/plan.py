@@ -54,6 +54,10 @@ class Plan:
     kernel: str
     variance: str
     seed: int
+    # Of the automatic fit, where they were given:
+    repairs: tuple[str, ...] | None = None
+    smooth: bool | None = None
+    df: float | None = None
 
     @property
     def flat(self) -> bool:
@@ -259,7 +263,40 @@ def _check_prior(plan: Plan, prior: Prior, dimension: int) -> None:
         )
 
 
+def _check_parts(plan: Plan) -> None:
+    given = [name for name in ("repairs", "smooth", "df") if getattr(plan, name) is not None]
+    if given and not plan.automatic:
+        raise LocalBayesError(
+            f"{given[0]}= describes the automatic fit, but {plan.label} has a window, a named "
+            "prior or another correction, and so gets the paper's estimator. Leave out one of them."
+        )
+    _refuse(
+        plan.smooth is False and plan.repairs == (),
+        f"With smooth=False and no repairs, nothing is left of {plan.label}. Leave one out.",
+    )
+    _refuse(
+        plan.smooth is False and len(plan.domain.axes) > 2,
+        "A surface in three or more covariates has no repairs, so smooth=False leaves nothing.",
+    )
+    if plan.df is not None:
+        _refuse(
+            plan.repairs or plan.smooth is False,
+            "df= gives a smooth curve and no repairs. Leave out repairs= and smooth=.",
+        )
+        _refuse(
+            plan.domain.groups > 1 or plan.domain.factor is not None,
+            "df= is for one plain curve, without by= or a multiplier. Leave it out.",
+        )
+        most = min(plan.domain.axes[0].distinct - 1, limits.DF)
+        _refuse(
+            plan.df > most,
+            f"df={plan.df:g} is more than {plan.label} can have, which is {most}: one less than "
+            f"its distinct values, and at most {limits.DF}. Give a smaller df.",
+        )
+
+
 def check_plan(plan: Plan) -> Plan:
+    _check_parts(plan)
     _check_family(plan)
     _check_start(plan)
     if plan.prior is not None:

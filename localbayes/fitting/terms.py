@@ -52,12 +52,17 @@ def _smooths(
             "pooled": grid is not None,
             "rows": 0 if whole else size,
         }
+        options["smooth"] = plan.smooth is not False
+        if plan.df is not None or plan.repairs is not None:
+            options["repairs"] = plan.repairs or ()
         options["fineness"] = _FEWER if crowded and len(domain.axes) == 1 else 1
         if grid is not None and len(grid.edges) == len(grid.sloped) == 2:
             options["pooled_in"] = grid.edges  # a quarter as many cells as sites
         if not separate:
             kind = SmoothCurve if len(domain.axes) == 1 else Surface
             common = kind(domain=domain.pooled(), departure=departure, **options)
+            if isinstance(common, SmoothCurve) and plan.df is not None:
+                common = common.with_df(plan.df)
             smooths.setdefault((domain.covariates, domain.factor), common)
         if domain.groups > 1:
             smooths[plan.label] = GroupCurves(domain=domain, departure=separate, **options)

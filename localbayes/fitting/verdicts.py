@@ -109,8 +109,8 @@ def _regions(automatic: Automatic, shown: GroupStarts | None) -> list[Region]:
     if automatic.starts is None:
         coef[:size] = automatic.sufficient.null(automatic.sites, straight=True).coef[:size]
     else:  # the departure from a named start is a term of its own
-        for own in (own for j, own in enumerate(posterior.slices) if j not in automatic.sites):
-            coef[own] = posterior.coef[own]
+        for flat in (own for j, own in enumerate(posterior.slices) if j not in automatic.sites):
+            coef[flat] = posterior.coef[flat]
     gaps, regions = [_gaps(automatic, coef, k, shown) for k in range(len(automatic.job.plans))], []
     clear = min(_CLEAR, 0.8 * max(np.abs(ratio).max() for _, ratio in gaps))
     for k, (sites, ratios) in enumerate(gaps):

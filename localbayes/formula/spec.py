@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import LocalBayesError, check_choice, check_positive, check_whole
+from ..errors import LocalBayesError, check_choice, check_flag, check_positive, check_whole
+from ..terms.repairs import KIND_NAMES
 from ..windows.kernels import KERNELS
 
 RULES = ("auto", "cv", "gcv", "aicc", "bic", "cp", "plugin", "adaptive")
 CORRECTIONS = ("additive", "multiplicative", "taylor")
-LOCAL_OPTIONS = ("h", "span", "order", "kernel", "period", "shape")
+LOCAL_OPTIONS = ("h", "span", "order", "kernel", "period", "shape", "repairs", "smooth", "df")
 SHAPES = ("increasing", "decreasing")
 
 
@@ -52,6 +53,9 @@ class LocalSpec:
     by: str | None = None
     shape: Any = None
     factor: str | None = None  # the z of z:local(x)
+    repairs: Any = None
+    smooth: Any = None
+    df: Any = None
 
     def written(self, *names: str) -> str:
         """With only the options named."""
@@ -171,6 +175,21 @@ def _widths(name: str, value: Any, dimension: int) -> tuple[Any, ...]:
     )
 
 
+def _repairs(value: Any, dimension: int) -> tuple[str, ...]:
+    """The names of the kinds that are allowed."""
+    possible = KIND_NAMES if dimension == 1 else ("bump",) * (dimension == 2)
+    if isinstance(value, bool | np.bool_):
+        return possible * bool(value)
+    names = tuple(value) if isinstance(value, tuple | list | set) else (value,)
+    for name in names:
+        if check_choice("repairs, if not True or False,", name, KIND_NAMES) not in possible:
+            raise LocalBayesError(
+                f"A {name} is a repair of a curve. A surface in two covariates can have only "
+                "bumps, and one in more has no repairs. Leave repairs out."
+            )
+    return names
+
+
 def check_option(name: str, value: Any, dimension: int) -> Any:
     """Return an option's value in standard form, whether it was typed or looked up."""
     if value is None or isinstance(value, Deferred):
@@ -183,6 +202,16 @@ def check_option(name: str, value: Any, dimension: int) -> Any:
         if dimension > 1:
             raise LocalBayesError("shape= is for a curve in one covariate. Leave it out.")
         return check_choice(name, value, SHAPES)
+    if name == "repairs":
+        return _repairs(value, dimension)
+    if name == "smooth":
+        return check_flag(name, value)
+    if name == "df":
+        if dimension > 1 or check_positive(name, value) < 1:
+            raise LocalBayesError(
+                f"df is for a curve in one covariate, and is at least 1, a line; got {value!r}."
+            )
+        return float(value)
     if name == "span":
         return check_positive("span", value)
     if name == "order":

@@ -72,9 +72,10 @@ def _search(model: WorkingModel, noisy: WorkingModel | None = None) -> Search:
     largest, noise = PRIOR.bound * model.spread, {}
     if model.likelihood.family.linear:
         largest = max(largest, float(np.ptp(model.rows.z)))
-    for j in model.layout.smooths if noisy is not None else ():
-        true, assumed = (one.sums.tables.pair(j, j).diagonal() for one in (noisy, model))
-        noise[j] = true / np.maximum(assumed, 1e-300)
+    if noisy is not None:
+        for j in model.layout.smooths:
+            true, assumed = (one.sums.tables.pair(j, j).diagonal() for one in (noisy, model))
+            noise[j] = true / np.maximum(assumed, 1e-300)
     return Search(tracks_of(model.layout), largest, noise)
 
 
@@ -98,7 +99,7 @@ def _finer(solution: Solution) -> Solution:
     """With finer bases, as long as a screen of the residuals proposes them and the score rises."""
     while not solution.exact:
         layout, terms = solution.layout, list(solution.layout.terms)
-        for j, term in layout.smooths.items():
+        for j, term in ((j, term) for j, term in layout.smooths.items() if term.smooth):
             sites, weight = layout.cells[j].sites, solution.model.tables.pair(j, j).diagonal()
             assert sites is not None
             residuals = Residuals(sites, solution.residual(j), weight)
@@ -119,11 +120,9 @@ def _is_better(finer: Solution, solution: Solution) -> bool:
     be better with the dispersion left free.
     """
     both = [finer, solution]
-    if (dispersion := solution.model.dispersion) and finer.score > solution.score:
-        if solution.posterior.rss > dispersion * solution.equations.n:
-            both = [
-                averaged(replace(one, model=replace(one.model, dispersion=None))) for one in both
-            ]
+    dispersion, n = solution.model.dispersion or np.inf, solution.equations.n
+    if finer.score > solution.score and solution.posterior.rss > dispersion * n:
+        both = [averaged(replace(one, model=replace(one.model, dispersion=None))) for one in both]
     return bool(both[0].score - np.log(2) > both[1].score)
 
 

@@ -13,6 +13,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit
 
 from ..arrays import Array, eigen, log_sum
 from ..terms.priors import AMPLITUDES, Mixture, Shape
@@ -46,14 +47,21 @@ class Spectra(NamedTuple):
             row[: columns.shape[1]] = columns.T @ moment
         return scores
 
-    def variances(self, largest: float) -> tuple[Array, Array]:
+    def variances(self, amplitudes: Array) -> tuple[Array, Array]:
         """(shapes, amplitudes, rank) the posterior variances; and each alternative's Occam factor.
 
-        `largest` is the greatest amplitude, over sigma. The factors are logarithms.
+        The amplitudes are over sigma, and the factors are logarithms.
         """
-        prior = (largest * AMPLITUDES[:, None]) ** 2
+        prior = amplitudes[:, None] ** 2
         ratio = prior * self.information[:, None]
         return prior / (1 + ratio), -np.log1p(ratio).sum(axis=-1) / 2
+
+    def amplitude_for(self, df: float) -> float:
+        """At which the first shape has so many degrees of freedom, or as many as it can have."""
+        information = self.information[0] / self.information[0].max()
+        logs = np.linspace(-15, 30, 2000)
+        each = expit(logs[:, None] + np.log(information + 1e-300)).sum(axis=1)
+        return float(np.exp(np.interp(df, each, logs) / 2) / np.sqrt(self.information[0].max()))
 
 
 @dataclass(frozen=True)
@@ -64,6 +72,7 @@ class Average:
     equations: NormalEquations  # of those columns, given the rest
     tried: Array  # the shapes, by their places in the mixture
     spectra: Spectra
+    amplitudes: Array  # over sigma
     variances: Array  # (shapes, amplitudes, rank)
     logs: Array  # (shapes,) each one's log prior probability plus its log Bayes factor
     weight: Array  # (shapes, amplitudes); what is left over is the probability of absence
@@ -86,13 +95,18 @@ class Average:
         if last is not None and len(equations.moment) > _LARGE:
             tried = np.union1d(0, last.tried[np.argsort(-last.logs)[:_LEADING]])
         spectra = Spectra.of([mixture.shapes[k] for k in tried], equations.gram)
-        variances, occam = spectra.variances(largest)
+        amplitudes, masses = largest * AMPLITUDES, mixture.log_masses()[tried]
+        if mixture.df is not None:
+            amplitudes, masses = np.array([spectra.amplitude_for(mixture.df)]), np.zeros((1, 1))
+        variances, occam = spectra.variances(amplitudes)
         explained = (variances @ spectra.scores(equations.moment)[..., None] ** 2)[..., 0]
-        logs = mixture.log_masses()[tried] + occam + equations.gain(explained)
+        logs = masses + occam + equations.gain(explained)
         each = log_sum(logs, axis=1)
-        evidence = float(np.logaddexp(log_sum(each), np.log(mixture.absent)))
+        evidence = float(np.logaddexp(log_sum(each), np.log(mixture.absent + 1e-300)))
         weight = np.exp(logs - evidence)
-        return cls(columns, equations, tried, spectra, variances, each, weight, evidence)
+        return cls(
+            columns, equations, tried, spectra, amplitudes, variances, each, weight, evidence
+        )
 
     @property
     def _live(self) -> list[tuple[Array, Array, Array]]:

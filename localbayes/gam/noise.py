@@ -34,8 +34,8 @@ def _kurtosis(errors: Array) -> float:
 
 def against_noise(
     background: Background, track: Track, repair: Repair, variance: Array | None, odds: float
-) -> float:
-    """Its log odds, from the prior `odds`.
+) -> tuple[float, float]:
+    """Its log odds, from the prior `odds`; and the errors' variance round it.
 
     `variance` is each cell's over what its weight implies, where that has been fitted.
     """
@@ -64,4 +64,4 @@ def against_noise(
     top = np.argsort(-shares.round(9), kind="stable")[:2]
     top = top[np.cumsum(track.count[top]) <= 2]
     others = max(1 - shares[top].sum(), 0) ** 2 / max(1 - say[cells[top]].sum(), 0.1)
-    return float(min(robust, others * normal - 1))
+    return float(min(robust, others * normal - 1)), float(scale * ratio)

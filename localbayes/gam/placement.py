@@ -81,8 +81,9 @@ def _look(background: Background, track: Track, grid: Grid, largest: float) -> _
     # A size's prior variance is a multiple of what its estimate would have beside a line alone.
     weight, lines = background.kept(track, partial(_weights, background, track))
     information = np.maximum(squares @ weight[near] - ((values @ lines[near]) ** 2).sum(1), 1e-100)
-    prior = np.minimum(PRIOR.least_repair * _SIZES[:, None] / information, largest**2)
-    s, t = background.sums(track.term, values, track.cells[near])
+    (s, t), equations = background.sums(track.term, values, track.cells[near]), background.equations
+    scale = equations.scale(equations.total - float(np.max(t * t / s * (density > 0))), 0)
+    prior = np.minimum(PRIOR.least_repair * _SIZES[:, None] / information, largest**2 / scale)
     variance = prior / (1 + prior * s)
     logs = background.equations.gain(variance * t * t) - np.log1p(prior * s) / 2
     total = log_sum(logs)
@@ -119,7 +120,8 @@ def grids_of(track: Track, repair: Repair) -> list[Grid]:
             nodes, weight = track.parameters(windows.take(own)), repair.weight[own] / total
             spread = np.sqrt(weight @ (nodes - weight @ nodes) ** 2) + 1e-3
             side = int(np.sign(windows.width[own[0]]))
-            grids.append(Grid(kind, weight @ nodes, 3.6 * spread / _NODES[len(spread)], side))
+            own_grid = Grid(kind, weight @ nodes, 3.6 * spread / _NODES[len(spread)], side)
+            grids += [own_grid._replace(side=s) for s in (side, -side)[: track.sides(kind)]]
     return grids
 
 
@@ -137,7 +139,7 @@ def _explore(
     # The two ways in which a change may last are often one model. The first is then kept.
     best: dict[int, _Look] = {}
     for look in looks:
-        if look.grid.kind not in best or look.total > best[look.grid.kind].total + 1:
+        if look.grid.kind not in best or look.total > best[look.grid.kind].total + 0.05:
             best[look.grid.kind] = look
     return list(best.values())
 
@@ -179,7 +181,7 @@ def placed(
 ) -> Repair | None:
     """The repair that some grids lead to, if the data can see one there.
 
-    `largest` bounds the prior standard deviation of its size, over sigma.
+    `largest` bounds the prior standard deviation of its size.
     """
     looks = _explore(background, track, grids, largest)
     logs, size, variance = (np.concatenate(field) for field in list(zip(*looks))[3:6])
@@ -199,8 +201,8 @@ def placed(
         interval=_interval(track, looks),
     )
     column = background.model.column(repair)
-    s = column.values @ background.response(track.term, column.values)
-    t = column.values @ background.residual(track.term)
+    s = float(column.values @ background.response(track.term, column.values))
+    t = float(column.values @ background.residual(track.term))
     if not t > 0:
         return None
     precision = float(max(t - s, 1e-12 * t))

@@ -13,7 +13,6 @@ from scipy.special import softmax
 from ..arrays import Array, square_root
 from ..terms.base import Term
 from ..terms.bases import Matrix
-from ..terms.priors import AMPLITUDES
 from ..terms.random import Grouping
 from ..terms.repairs import Repair, coordinates
 from .dependence import over_correlations
@@ -168,7 +167,8 @@ def _df(solution: Solution) -> Array:
     """Of each term, with its repairs."""
     layout, fit, (flat, _, weak) = solution.layout, solution.posterior, solution.model.flat
     variances, ends = np.einsum("ij,ij->i", fit.root, fit.root), [own.stop for own in layout.slices]
-    df = np.bincount(np.searchsorted(ends, flat, "right"), 1 - weak * variances[flat], len(ends))
+    owners = np.searchsorted(ends, np.arange(layout.size), "right")
+    df = np.bincount(owners[flat], 1 - weak * variances[flat], len(ends))
     df = df + [solution.component_df(j).sum() for j in range(len(ends))]
     for repair, variance in zip(solution.repairs, variances[layout.size :]):
         df[repair.term] += repair.placing + 1 - repair.precision * variance
@@ -197,12 +197,12 @@ def _one_set(solution: Solution, noisy: WorkingModel | None) -> _Set:
 
 
 def _weights(solution: Solution) -> list[Weights]:
-    found, squares = [], (solution.largest * solution.sigma * AMPLITUDES) ** 2
+    found = []
     for (j, _, mixture), average in zip(solution.layout.components, solution.averages):
         assert average is not None
         shapes = [mixture.shapes[k] for k in average.tried]
         names, slopes = zip(*((shape.name, shape.slope) for shape in shapes))
-        sizes, slope = average.weight @ squares, np.array(slopes)
+        sizes, slope = average.weight @ (solution.sigma * average.amplitudes) ** 2, np.array(slopes)
         moments = float(sizes @ (slope > 0)), float(sizes @ slope**2)
         found.append(
             Weights(j, mixture.name, list(names), average.weight.sum(1), average.df, *moments)

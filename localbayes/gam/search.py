@@ -26,7 +26,7 @@ from .noise import against_noise
 from .normal import NormalPrior
 from .placement import grids_of, placed
 from .solution import Solution, repair_odds
-from .tracks import JUMP, KINK, RAMP, Grid, Proposal, Screen, Track
+from .tracks import BUMP, JUMP, KINK, Grid, Proposal, Screen, Track, screened_as
 
 LEAST = 0.1  # the probability at which a repair begins to enter the fit
 _PROPOSALS = 8  # from one screen of a track
@@ -34,6 +34,7 @@ _ROUNDS = 8
 _PAST_THE_BEST = 2  # repairs that a rival adds after its score stops rising: two kinks may pay
 _WITHIN_REACH = 6.0  # below the best score: a rival's set that is worth improving
 _HOPELESS = -5.5  # the log odds of one kind, from which the others cannot reach `LEAST`
+_FEW = 4
 _CHEAPEST = 5.0
 _STIFFER = 100.0  # a rival's prior precision, over that of the fit
 _OPTIMISM = 1.25  # a true window's gain over that of the screen's rough one
@@ -73,9 +74,11 @@ def distinct(solutions: Sequence[Solution]) -> list[Solution]:
     return kept
 
 
-def _like(proposal: Proposal) -> list[int]:
-    """The kinds that look most like a window of the screen."""
-    return [proposal.kind] + [RAMP] * (proposal.kind == JUMP)
+def _like(proposal: Proposal, kinds: Sequence[int]) -> list[int]:
+    """Those of some kinds that look most like a window of the screen."""
+    if proposal.kind == BUMP and BUMP in kinds:
+        return [BUMP]
+    return [kind for kind in kinds if screened_as(kind) == proposal.kind]
 
 
 def _grids(track: Track, proposal: Proposal, kinds: Sequence[int]) -> list[Grid]:
@@ -91,10 +94,6 @@ class Search:
 
     def _track(self, repair: Repair) -> Track:
         return next(t for t in self.tracks if (t.term, t.group) == (repair.term, repair.group))
-
-    def _placed(self, background: Background, track: Track, grids: list[Grid]) -> Repair | None:
-        sigma = np.sqrt(background.equations.scale(background.equations.total, 0))
-        return placed(background, track, grids, self.largest / sigma)
 
     def _promise(self, background: Background, track: Track, screen: Screen) -> Array:
         """Roughly, the log Bayes factor plus the log prior of the repairs round each window."""
@@ -114,6 +113,7 @@ class Search:
 
         A `rival` looks only for those that a smooth term could hide.
         """
+        kinds = [screened_as(kind) for kind in kinds if kind in track.kinds]
         screens = [s for s in track.screens if not rival or s.hidden(track.extent)]
         if not (screens := [screen for screen in screens if screen.kinds & set(kinds)]):
             return
@@ -130,11 +130,13 @@ class Search:
 
     def _judged(self, background: Background, track: Track, grids: list[Grid]) -> Repair | None:
         """The repair that some grids lead to, if it stands out from the noise."""
-        if (repair := self._placed(background, track, grids)) is None:
+        if (repair := placed(background, track, grids, self.largest)) is None:
             return None
         prior = repair_odds(len(background.repairs))
-        odds = against_noise(background, track, repair, self.noise.get(track.term), prior)
-        return background.model.alike(repair, evidence=odds) if odds > logit(LEAST) else None
+        odds, scale = against_noise(background, track, repair, self.noise.get(track.term), prior)
+        if odds <= logit(LEAST):
+            return None
+        return background.model.alike(repair, evidence=odds, scale=scale)
 
     def _around(self, repair: Repair, every_kind: bool) -> list[Grid]:
         """Where its posterior lies, and perhaps where that of each other kind may."""
@@ -161,7 +163,8 @@ class Search:
                 if len(background.repairs) >= REPAIRS:
                     break
                 # Most proposals are noise, which a look at their own kind is enough to show.
-                first = self._placed(background, track, _grids(track, proposal, _like(proposal)))
+                grids = _grids(track, proposal, _like(proposal, track.kinds))
+                first = placed(background, track, grids, self.largest)
                 if first is None or first.evidence + repair_odds(len(repairs)) < _HOPELESS:
                     continue
                 if (new := self._judged(background, track, self._around(first, True))) is not None:
@@ -206,8 +209,8 @@ class Search:
             for proposal in islice(
                 self._proposals(background, track, kinds or track.kinds, True), 1
             ):
-                own = kinds or _like(proposal)
-                found.append(self._placed(background, track, _grids(track, proposal, own)))
+                own = _like(proposal, kinds or track.kinds)
+                found.append(placed(background, track, _grids(track, proposal, own), self.largest))
         return max(filter(None, found), key=lambda repair: repair.evidence, default=None)
 
     def _settled(
@@ -219,7 +222,7 @@ class Search:
             for old in own[-3:]:
                 own = [repair for repair in own if repair is not old]
                 given, grids = background.beside(kept + own), self._around(old, False)
-                own.append(self._placed(given, self._track(old), grids) or old)
+                own.append(placed(given, self._track(old), grids, self.largest) or old)
             if before.gain(before.total - background.beside(kept + own).equations.total) < 2:
                 break
         return own
@@ -235,6 +238,7 @@ class Search:
         each = zip(solution.layout.components, solution.averages)
         budget = sum(found.complexity for c, found in each if found and c.term == j)
         budget += sum(r.price for r in solution.repairs if r not in kept)
+        budget = budget if solution.layout.components_in(j) else np.inf
         budget += 20 * (background.model is not solution.model)
         own, best, worse = list[Repair](), None, 0
         while worse <= _PAST_THE_BEST and len(kept) + len(own) < REPAIRS:
@@ -279,7 +283,8 @@ class Search:
                 near = trial is not None and trial.score > total_score(best) - _WITHIN_REACH
                 if trial is not None and near and all(_differences(trial, one) for one in found):
                     found.append(self.improved(trial))
-        if not solution.repairs:
-            found.append(solution)
+        best = max(found, key=total_score)
+        if 1 < len(best.repairs) <= _FEW:  # each may be needed beside the others, and yet not all
+            found.append(_rescored(best, [], {repair.term for repair in best.repairs}))
         least = max(map(total_score, found)) - _WITHIN_REACH
         return [one for one in distinct(found) if total_score(one) >= least]

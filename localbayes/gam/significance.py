@@ -14,6 +14,7 @@ import numpy as np
 
 from ..arrays import Array, log_sum, square_root
 from ..terms.base import Term
+from ..terms.priors import AMPLITUDES
 from ..terms.repairs import Repair
 from .layout import Component, components_of, slices_of
 from .mixture import Spectra
@@ -80,7 +81,10 @@ class Sufficient:
             white /= np.sqrt((squares + rng.chisquare(max(n - seen.shape[1], 1e-3), _DRAWS)) / n)
         moments = np.c_[equations.moment, np.sqrt(scale) * square_root(variance) @ white]
         spectra = Spectra.of(mixture.shapes, equations.gram)
-        (variances, occam), scores = spectra.variances(self.largest), spectra.scores(moments)
+        (variances, occam), scores = (
+            spectra.variances(self.largest * AMPLITUDES),
+            spectra.scores(moments),
+        )
         priors = mixture.log_masses() + occam
         each = [p[:, None] + equations.gain(v @ s**2) for p, v, s in zip(priors, variances, scores)]
         shape, amplitude = np.unravel_index(np.argmax([own[:, 0] for own in each]), priors.shape)
@@ -103,17 +107,18 @@ class Sufficient:
         lines = null.df[-2 - straight * len(tested) : -2].sum()
         if null.total < 1e3 * self.equations.floor or (n := self.equations.n - lines) < 1:
             return TestResult(0.0, 1, 1.0)
+        # A Bayes factor has mean 1 under the null, so the reciprocal of a repair's is a p-value.
+        odds = [min(r.gain, r.evidence) - repair_odds(0) for r in self.repairs if r.term in tested]
+        bound = float(np.exp(-max([0, *odds])))
         components = [c for c in components_of(self.terms) if c.term in tested]
+        if not components:
+            return TestResult(2 * max([0, *odds]), 1, bound)
         logs, results = zip(*(self._log_factors(c, null, n, rng) for c in components))
-        found, *draws = log_sum(np.array(logs))
-        draws = np.sort(draws)[::-1]
-        # Beyond the draws' reach the tail is taken to fall as one over the Bayes factor, which
-        # is the slowest that it can. That bound also makes a repair's evidence a p-value.
+        total = log_sum(np.array(logs))
+        found, draws = total[0], np.sort(total[1:])[::-1]
         pvalue = np.mean(draws >= found - 1e-9)
-        if found > draws[_MEASURED]:
+        if found > draws[_MEASURED]:  # beyond the draws, the tail falls as slowly as it can
             pvalue = _MEASURED / _DRAWS * np.exp(draws[_MEASURED] - found)
-        for repair in (repair for repair in self.repairs if repair.term in tested):
-            pvalue = min(
-                pvalue, np.exp(repair_odds(0) - max(min(repair.gain, repair.evidence), -9))
-            )
-        return results[np.argmax([own[0] for own in logs])]._replace(pvalue=float(pvalue))
+        return results[np.argmax([own[0] for own in logs])]._replace(
+            pvalue=min(float(pvalue), bound)
+        )

@@ -27,7 +27,12 @@ FEWEST_CELLS = 10  # for a track to be searched at all
 UNDER = 2.9  # the fewest cells under a window, counted by its weights, or on each side of a step
 _NARROWEST = 1.5  # the least width, in ranks
 _PLACES = 24  # at which the screen tries a lasting change
-BUMP, RAMP, JUMP, KINK = map([kind.name for kind in KINDS].index, ("bump", "ramp", "jump", "kink"))
+BUMP, JUMP, KINK = map([kind.name for kind in KINDS].index, ("bump", "jump", "kink"))
+
+
+def screened_as(kind: int) -> int:
+    """The kind of the screen's windows that looks most like a kind of repair."""
+    return BUMP if KINDS[kind].support else KINK if kind == KINK else JUMP
 
 
 class Grid(NamedTuple):
@@ -101,10 +106,15 @@ class Track(ABC):
         """Of the places."""
         return 1.0
 
-    @property
-    @abstractmethod
+    @cached_property
     def kinds(self) -> list[int]:
         """Those that it may have."""
+        names, possible = self.smooth.repairs, range(len(KINDS)) if self.x.shape[1] == 1 else [BUMP]
+        return [k for k in possible if names is None or KINDS[k].name in names]
+
+    @cached_property
+    def _total_mass(self) -> float:
+        return sum(KINDS[k].mass for k in self.kinds)
 
     @property
     @abstractmethod
@@ -125,6 +135,14 @@ class Track(ABC):
     @abstractmethod
     def proposal(self, window: Windows) -> Proposal:
         """To look for other kinds round one window."""
+
+    def sides(self, kind: int) -> int:
+        """2 if a change that lasts the other way is another model.
+
+        It then needs another slope, or a level that a named start may lack.
+        """
+        lasting = not (KINDS[kind].support or self.period[0])
+        return 1 + (lasting and (self.smooth.departure or kind == KINK))
 
     def between_rows(self, interval: Array) -> Array:
         """The interval of a jump, which could lie anywhere between two rows."""
@@ -173,10 +191,6 @@ class CurveTrack(Track):
     def extent(self) -> float:
         return len(self._marks) - 1.0
 
-    @property
-    def kinds(self) -> list[int]:
-        return list(range(len(KINDS)))
-
     @cached_property
     def _ranks(self) -> Array:
         return np.arange(float(len(self._marks)))
@@ -213,11 +227,9 @@ class CurveTrack(Track):
             # A step may be the onset of a shock or a pulse. A bump may be all of one.
             first = place if sudden and own.sudden[0] else place - width / 2
             middle, step = np.array([first, first + width]), np.full(2, width / 5)
-        # A change lasts towards the nearer end, so that the start keeps most of the range. The
-        # other way is another model where it needs another slope, or a level that a start may lack.
+        # A change lasts first towards the nearer end, so that the start keeps most of the range.
         nearer = 1 if own.support or self.period[0] or place > self.extent / 2 else -1
-        both = (self.smooth.departure or kind == KINK) and not (own.support or self.period[0])
-        return [Grid(kind, middle, step, side) for side in (nearer, -nearer)[: 1 + both]]
+        return [Grid(kind, middle, step, side) for side in (nearer, -nearer)[: self.sides(kind)]]
 
     def between_rows(self, interval: Array) -> Array:
         return self.position(np.floor(self._rank(interval)) + [[0], [0.5], [1]])
@@ -227,7 +239,7 @@ class CurveTrack(Track):
         place = (nodes[:, 0] + nodes[:, -1]) / 2 if kind.ends[0] else nodes[:, 0]
         margin = 0 if kind.support else UNDER + 1
         inside = cyclic | (place >= margin) & (place <= self.extent - margin)
-        density = inside * kind.mass / sum(KINDS[k].mass for k in self.kinds) / self.extent
+        density = inside * kind.mass / self._total_mass / self.extent
         # A kink is scaled to a height of 1, so that its size has the same bound as any other's.
         width = np.full(len(nodes), (self._marks[-1] - self._marks[0]) / 8)
         if not cyclic:
@@ -257,10 +269,6 @@ class CurveTrack(Track):
 
 class PlaneTrack(Track):
     """Round bumps, whose parameters are the centre and the log of the width."""
-
-    @property
-    def kinds(self) -> list[int]:
-        return [BUMP]
 
     @property
     def _widths(self) -> tuple[float, float]:
@@ -306,7 +314,8 @@ class PlaneTrack(Track):
 
 def tracks_of(layout: Layout) -> list[Track]:
     """Of every curve, and every surface in two covariates."""
-    smooths = {j: term for j, term in layout.smooths.items() if len(term.domain.axes) <= 2}
+    each = layout.smooths.items()
+    smooths = {j: term for j, term in each if len(term.domain.axes) <= 2 and term.repairs != ()}
     tracks = list[Track]()
     for j, term in smooths.items():
         sites, groups = layout.cells[j].sites, term.domain.groups

@@ -146,7 +146,9 @@ def _layout(mean: Layout) -> Layout:
         cells, domain = mean.cells[j], replace(term.domain, factor=None)
         cells = cells if cells.factor is None else replace(cells, factor=None)
         # As departures the groups' curves have levels, and are not made to sum to zero.
-        least = replace(term.coarsest(), domain=domain, departure=isinstance(term, GroupCurves))
+        least = replace(
+            term.coarsest(), domain=domain, smooth=True, departure=isinstance(term, GroupCurves)
+        )
         found.setdefault((domain.covariates, domain.groups, domain.stride), (least, cells))
     terms, each = zip((INTERCEPT, INTERCEPT.cells(np.ones(1))), *found.values())
     return Layout.at(terms, each)
@@ -168,9 +170,7 @@ def _log_odds(layout: Layout, expansion: Expansion, sums: tuple) -> float:
         for mixture in term.mixtures():
             own, largest = mixture.columns, PRIOR.bound * PRIOR.link_scale / np.sqrt(dispersion)
             equations = NormalEquations(gram[own, own], moment[own], 0.0, n, dispersion, 0.0)
-            logs.append(
-                Average.of(mixture._replace(absent=1e-12), own, equations, largest).evidence
-            )
+            logs.append(Average.of(mixture._replace(absent=0.0), own, equations, largest).evidence)
     return float(log_sum(np.array(logs)) + np.log(PRIOR.changing_variance / len(logs)))
 
 

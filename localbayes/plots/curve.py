@@ -8,6 +8,7 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import PathCollection
+from matplotlib.transforms import ScaledTranslation
 
 from ..arrays import Array
 from ..errors import LocalBayesError
@@ -31,6 +32,7 @@ from .scene import Marks, Scene
 
 _POINTS = 300
 _NAMED = 6  # repairs in one panel
+_FLAG_INCHES, _NAME_INCHES, _LINE_INCHES = 0.14, 0.6, 0.17  # the room for a flag, and for its name
 _LISTED = 16  # groups in a legend
 
 
@@ -138,30 +140,32 @@ def _grid(scene: Scene, j: int, code: int, own: Array) -> Array:
         low, high = x.min(), x.max()
     parts = [grid, axis.from_unit(np.linspace(0, 1, _POINTS * bool(axis.warp)))]
     for one in scene.all_repairs(code, j):
-        reach = max(2 * one.width[0], np.ptp(one.interval), 1e-9 * axis.length)
+        reach = max(2 * one.widths[1, 0], np.ptp(one.interval), 1e-9 * axis.length)
         parts.append(one.interval[1, 0] + reach * np.linspace(-1, 1, 41))
     grid = np.unique(np.concatenate(parts))
     return np.r_[low, grid[(grid > low) & (grid < high)], high]
 
 
 def _repairs(ax: Axes, kind: Kind, repairs: list[tuple[Found, Any]]) -> None:
-    """A flag at the top for each place, over a stripe for its 95% interval."""
-    top = ax.get_xaxis_transform()
-    for k, (one, color) in enumerate(repairs):
+    """A flag at the top for each place, over a stripe for its 95% interval.
+
+    A flag that would touch another, or its name, goes a line lower.
+    """
+    top, named, lines = ax.get_xaxis_transform(), len(repairs) <= _NAMED, list[float]()
+    inches = ax.get_position().width * ax.get_figure().bbox.width / ax.get_figure().dpi  # type: ignore[union-attr]
+    room = np.ptp(ax.get_xlim()) * (_FLAG_INCHES + named * _NAME_INCHES) / inches
+    for k, (one, color) in enumerate(sorted(repairs, key=lambda pair: pair[0].interval[1, 0])):
         low, middle, high = coordinates(kind, one.interval[:, 0])
         ax.axvspan(low, high, color=color, alpha=0.12, linewidth=0, zorder=0.5)
+        place = float(ax.convert_xunits(middle))
+        line = next((n for n, last in enumerate(lines) if place - last > room), len(lines))
+        lines[line : line + 1] = [place]
+        lower = top + ScaledTranslation(0, -line * _LINE_INCHES, ax.figure.dpi_scale_trans)
         label = None if k else "repair"
-        ax.scatter([middle], [0.98], marker="v", color=color, transform=top, zorder=5, label=label)
-        if len(repairs) <= _NAMED:
-            ax.annotate(
-                name_of(one),
-                (ax.convert_xunits(middle), 0.98),
-                (6, 1),
-                xycoords=top,
-                textcoords="offset points",
-                va="top",
-                fontsize="small",
-            )
+        ax.scatter([place], [0.98], marker="v", color=color, transform=lower, zorder=5, label=label)
+        if named:
+            options = {"xycoords": lower, "textcoords": "offset points", "fontsize": "small"}
+            ax.annotate(name_of(one), (place, 0.98), (6, 1), va="top", **options)  # type: ignore[arg-type]
 
 
 def _strip(ax: Axes) -> Axes:

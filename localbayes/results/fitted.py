@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property, partial
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,7 @@ from ..fitting.verdicts import test_each_term
 from ..frames.intake import Intake
 from ..progress import showing
 from .effects import effects_by_level
+from .magnitudes import excess_of, excess_sums, pooled, rightwards
 from .notes import describe
 from .posterior import quantile
 from .repairs import found_in, repairs_table
@@ -41,15 +44,17 @@ class Fitted:
         work = partial(partition_column, portable(self._fit), self._intake.reader, name)
         return self._intake.partitions.frame.map_partitions(work, meta=(name, float))
 
-    def _total(self, name: str, *arguments: float) -> float:
+    def _summed(self, function: Callable[[RowFit], Any]) -> Any:
+        """Over the rows in memory, or by a pass over the partitions."""
         with showing(self._progress):
             if self._rows is not None:
-                return float(getattr(self._rows, name)(*arguments))
+                return function(self._rows)
             assert self._intake.partitions is not None
-            work = partial(
-                partition_total, portable(self._fit), self._intake.reader, name, arguments
-            )
-            return float(self._intake.partitions.total(work))
+            work = partial(partition_total, portable(self._fit), self._intake.reader, function)
+            return self._intake.partitions.total(work)
+
+    def _total(self, name: str, *arguments: float) -> float:
+        return float(self._summed(methodcaller(name, *arguments)))
 
     @property
     def fittedvalues(self) -> pd.Series:
@@ -219,11 +224,24 @@ class Fitted:
         """Is each term needed at all? Its `df`, a chi-squared `statistic`, and a `pvalue`."""
         return self._terms.drop(columns="tested")
 
+    @cached_property
+    def _repairs(self) -> pd.DataFrame:
+        fit, excesses = self._fit, []
+        if (found := found_in(fit, self._intake.origin)) and fit.joint is not None:
+            every = fit.joint.posterior.repairs
+            sizes = fit.joint.posterior.coef[-len(every) :]
+            own = [
+                (rightwards(pooled([every[k] for k in one.parts])), float(sizes[one.parts].sum()))
+                for one in found
+            ]
+            sums = self._summed(partial(excess_sums, repairs=own))
+            excesses = [excess_of(repair, total) for (repair, _), total in zip(own, sums)]
+        return repairs_table(found, excesses, fit, self._intake.design)
+
     @property
     def repairs(self) -> pd.DataFrame:
-        """Where the start fails: each bump, peak, jump or kink, with its probability."""
-        found = found_in(self._fit, self._intake.origin)
-        return repairs_table(found, self._fit, self._intake.design)
+        """Where the start fails: each repair's kind, place, size, excess and probability."""
+        return self._repairs.copy()
 
     @property
     def random_effects(self) -> dict[str, pd.DataFrame]:

@@ -15,7 +15,7 @@ from ..frames.design import Design
 from ..frames.intake import Intake, describe_dropped
 from ..frames.matrices import Matrix
 from ..terms.priors import ABSENT
-from .goodness import autocorrelated
+from .goodness import autocorrelated, clustered
 from .residuals import RowFit
 
 
@@ -172,7 +172,7 @@ def describe(candidate: Candidate, fit: Fit, design: Design) -> str:
     return "the start, kept as it is" if name == ABSENT else f"the start, plus a departure: {name}"
 
 
-def _autocorrelation(fit: Fit, design: Design, rows: RowFit, df: Array) -> list[str]:
+def _dependence(fit: Fit, design: Design, rows: RowFit, df: Array) -> list[str]:
     """`df` is that of each term."""
     misfit = any(finding.kind == "oversmoothed" for finding in fit.findings)
     exact = np.std(rows.resid) <= 1e-4 * np.std(rows.table.response) + 1e-14
@@ -183,6 +183,14 @@ def _autocorrelation(fit: Fit, design: Design, rows: RowFit, df: Array) -> list[
         if len(plan.domain.covariates) == 1:
             (j,) = plan.domain.covariates
             freedom[j] = freedom.get(j, 1) + own
+    for j in () if fit.job.groupings else freedom:
+        if (correlation := clustered(rows, j)) is not None:
+            return [
+                f"Rows that share a value of {design.names[j]} are alike beyond what the curve "
+                f"explains (correlation {correlation:.2f}): they may be duplicated or clustered. The "
+                "curve is then too wiggly, the bands are too narrow, and repairs cannot be trusted. "
+                "Drop the copies, or add (1 | id) for the clusters."
+            ]
     if (found := autocorrelated(rows, freedom)) is None:
         return []
     name = design.names[found.covariate]
@@ -201,7 +209,7 @@ def _autocorrelation(fit: Fit, design: Design, rows: RowFit, df: Array) -> list[
 
 
 def notes_on_rows(fit: Fit, intake: Intake, rows: RowFit | None, df: Array) -> list[str]:
-    notes = [] if rows is None else _autocorrelation(fit, intake.design, rows, df)
+    notes = [] if rows is None else _dependence(fit, intake.design, rows, df)
     if dropped := describe_dropped(intake.missing, intake.weightless):
         notes.append(f"Rows dropped: {dropped}.")
     matrices = [m for m in (intake.design.start, intake.design.terms) if isinstance(m, Matrix)]

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import re
-from dataclasses import replace
+from collections.abc import Sequence
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,18 +16,19 @@ from ..fitting.verdicts import LEVEL
 from ..frames.design import Design
 from ..frames.kinds import Kind
 from ..terms.priors import ABSENT
-from ..terms.repairs import KINDS, Repair
+from ..terms.repairs import Repair
 from ..windows.axes import Axis
+from .magnitudes import pooled, size_of, width_of
 
 COLUMNS = [
     "term",
     "kind",
-    "location",
-    "location_lower",
-    "location_upper",
+    *("location", "location_lower", "location_upper"),
     "width",
     "size",
     "probability",
+    *("width_lower", "width_upper", "size_lower", "size_upper"),
+    *("excess", "excess_lower", "excess_upper"),
 ]
 LISTED = 0.25  # the least probability; a repair under it hardly moves the curve
 LIKELY = 0.5  # the probability from which a repair is named in the summary and marked in a plot
@@ -36,83 +38,88 @@ _NAMED = 5  # repairs, in words
 
 
 class Found(NamedTuple):
-    """One repair, in the covariates' own units."""
+    """One repair, in the covariates' own units. Each triple is an estimate between its limits."""
 
     term: int
     group: int | None
     kind: str
-    interval: Array  # (3, d) the 2.5%, 50% and 97.5% points of its location
-    width: Array  # (d,) at half its height
-    size: float  # on the link scale; for a kink, the change of slope
+    interval: Array  # (3, d) of its location
+    widths: Array  # (3, d) at half its height
+    sizes: Array  # (3,) on the link scale; for a kink, the change of slope
     probability: float
+    parts: list[int]  # the posterior's repairs that it stands for, the likeliest first
+
+    @property
+    def size(self) -> float:
+        return float(self.sizes[1])
 
 
-def _found(repair: Repair, term: int, origin: Array) -> Found:
-    domain, windows, kind = repair.domain, repair.windows, repair.kind
-    share = repair.weight * np.array([one.name == kind for one in KINDS])[windows.kind]
-    share, span = share / share.sum(), np.abs(windows.width)
-    size = share @ (repair.size / (span if kind == "kink" else np.sign(windows.width)))
-    size /= domain.factor_unit
-    interval, half = repair.interval, (kind not in ("jump", "kink")) * (share @ span) / 2
-    width = np.array([2 * half])
+def _found(repairs: Sequence[Repair], parts: list[int], term: int, origin: Array) -> Found:
+    repair = pooled([repairs[k] for k in parts])
+    domain, interval, widths = repair.domain, repair.interval, width_of(repair)[:, None]
     if len(domain.axes) > 1:  # from the unit scale
-        places = np.vstack([interval, interval[1] - half, interval[1] + half])
+        places = np.vstack([interval, interval[1] - widths / 2, interval[1] + widths / 2])
         places = np.column_stack(
             [a.from_unit(u if a.period else u.clip(0, 1)) for a, u in zip(domain.axes, places.T)]
         )
-        interval, width = places[:3], places[4] - places[3]
+        interval, widths = places[:3], places[6:] - places[3:6]
     for j, axis in enumerate(domain.axes):
         if axis.period:  # into the cycle that is drawn
             turns = np.floor((interval[1, j] - origin[domain.covariates[j]]) / axis.period)
             interval = interval - turns * axis.period * (np.arange(len(domain.axes)) == j)
-    return Found(term, repair.group, kind, interval, width, float(size), repair.probability)
+    sizes = size_of(repair) / domain.factor_unit
+    return Found(
+        term, repair.group, repair.kind, interval, widths, sizes, repair.probability, parts
+    )
 
 
 def found_in(fit: Fit, origin: tuple[float, ...]) -> list[Found]:
     """In the order of the terms, then along each. A term with a window of its own has none."""
     if fit.joint is None:
         return []
-    posterior, labels = fit.joint.curve.posterior, [plan.label for plan in fit.job.plans]
-    merged: list[Repair] = []  # rival sets of repairs often have one in the same place
-    for repair in sorted(posterior.repairs, key=lambda repair: -repair.probability):
-        same = [k for k, one in enumerate(merged) if one.overlaps(repair)]
-        if same and (total := merged[same[0]].probability + repair.probability) < 1 + 1e-9:
-            merged[same[0]] = replace(merged[same[0]], probability=min(total, 1))
+    posterior, labels = fit.joint.posterior, [plan.label for plan in fit.job.plans]
+    repairs, places = posterior.repairs, list[list[int]]()
+    for k in np.argsort([-repair.probability for repair in repairs], kind="stable").tolist():
+        # Rival sets of repairs often have one in the same place, and then their chances add.
+        for parts in places:
+            total = sum(repairs[other].probability for other in (*parts, k))
+            if repairs[parts[0]].overlaps(repairs[k]) and total < 1 + 1e-9:
+                parts.append(k)
+                break
         else:
-            merged.append(repair)
-    found = [
-        _found(repair, labels.index(posterior.terms[repair.term].label), np.array(origin))
-        for repair in merged
-        if repair.probability >= LISTED
-    ]
-    found = [one for one in found if one.term not in fit.windows]
+            places.append([k])
+    terms = (labels.index(posterior.terms[repairs[parts[0]].term].label) for parts in places)
+    found = [_found(repairs, parts, k, np.array(origin)) for parts, k in zip(places, terms)]
+    found = [one for one in found if one.term not in fit.windows and one.probability >= LISTED]
     return sorted(found, key=lambda one: (one.term, one.group or 0, *one.interval[1]))
 
 
-def repairs_table(found: list[Found], fit: Fit, design: Design) -> pd.DataFrame:
+def repairs_table(
+    found: list[Found], excesses: list[Array], fit: Fit, design: Design
+) -> pd.DataFrame:
     rows = []
-    for one in found:
+    for one, excess in zip(found, excesses):
         kinds = [design.covariates[j].kind for j in fit.job.plans[one.term].domain.covariates]
         each = [
-            (*kind.restore(place[[1, 0, 2]]), pd.Timedelta(days=width) if kind.timed else width)
-            for kind, place, width in zip(kinds, one.interval.T, one.width)
+            (*kind.restore(place), *(pd.Timedelta(days=w) if kind.timed else w for w in widths))
+            for kind, place, widths in zip(kinds, one.interval.T, one.widths.T)
         ]
+        values = [*(each[0] if len(each) == 1 else zip(*each)), *one.sizes, *excess]
+        names = product(("location", "width", "size", "excess"), ("_lower", "", "_upper"))
         group = design.groups_of(one.term)
-        level = None if group is None or one.group is None else group.kind.levels[one.group]
-        places = each[0] if len(each) == 1 else zip(*each)
         rows.append(
-            [
-                fit.job.plans[one.term].label,
-                one.kind,
-                *places,
-                one.size,
-                one.probability,
-                level,
-            ]
+            {
+                "term": fit.job.plans[one.term].label,
+                "kind": one.kind,
+                "probability": one.probability,
+                "group": None
+                if group is None or one.group is None
+                else group.kind.levels[one.group],
+                **dict(zip(map("".join, names), values)),
+            }
         )
-    table = pd.DataFrame(rows, columns=[*COLUMNS, "group"])
-    table = table if rows else table.astype(dict.fromkeys(COLUMNS[2:], float))
-    return table if design.by is not None else table[COLUMNS]
+    table = pd.DataFrame(rows, columns=[*COLUMNS[:8], *["group"] * bool(design.by), *COLUMNS[8:]])
+    return table if rows else table.astype(dict.fromkeys(COLUMNS[2:], float))
 
 
 def day_alone(kind: Kind, axis: Axis) -> float:

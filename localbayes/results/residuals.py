@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import zlib
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -127,7 +129,7 @@ def partition_column(fit: Fit, reader: Reader, name: str, frame: pd.DataFrame) -
 
 
 def partition_total(
-    fit: Fit, reader: Reader, name: str, arguments: tuple[float, ...], frame: pd.DataFrame
-) -> float:
+    fit: Fit, reader: Reader, function: Callable[[RowFit], Any], frame: pd.DataFrame
+) -> Any:
     table = read_partition(reader, frame)[0]
-    return 0.0 if table is None else getattr(RowFit(fit, table), name)(*arguments)
+    return None if table is None else function(RowFit(fit, table))

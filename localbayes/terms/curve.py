@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 from ..arrays import Array, ramp
 from ..records import Points
 from ..windows.axes import Axis
-from ..windows.margins import levelled
+from ..windows.margins import distances, levelled
 from .detail import Residuals, Spectrum
 from .priors import (
     PRIOR,
@@ -20,8 +20,6 @@ from .priors import (
     Mixture,
     Shape,
     absence,
-    constant_level,
-    distances,
     factor_of,
     prior_key,
     stationary,
@@ -147,6 +145,7 @@ class SmoothCurve(Smooth):
     """Its columns are a constant, which only a varying coefficient uses, and its `splines`."""
 
     detail: int = 1
+    df: float | None = None  # its effective degrees of freedom, if the user set them
 
     @cached_property
     def splines(self) -> Splines:
@@ -162,20 +161,32 @@ class SmoothCurve(Smooth):
     def _combined(self, sites: Points, coef: Array) -> Array:
         return coef[0] + self.splines.combined(sites.x[:, 0], coef[1:])
 
-    def mixtures(self) -> list[Mixture]:
-        own = [] if self.domain.factor is None else [constant_level("level", 0, self.departure)]
-        return [*own, self.splines.mixture("", 1, self.departure)]
+    def _mixtures(self) -> list[Mixture]:
+        mixture = self.splines.mixture("", 1, self.departure)
+        if self.df is None:
+            return [mixture]
+        # With one derivative and a free line, the curve is much like a cubic smoothing spline.
+        lead, cyclic = self.splines.lead, bool(self.domain.axes[0].period)
+        place = np.linspace(0, 1, self.splines.size - lead, endpoint=not cyclic)
+        kernel = Kernel(1.5, PRIOR.length)
+        factor = block_diag(100 * np.eye(lead), factor_of(kernel(distances(place, cyclic))))
+        shape = Shape(f"{self.df:g} degrees of freedom", factor, 1.0, kernel.slope)
+        return [mixture._replace(shapes=[shape], absent=0.0, df=self.df)]
 
-    def straight(self) -> Array:
+    def with_df(self, df: float) -> SmoothCurve:
+        """With a basis that has room for so many."""
+        return replace(self, df=df, detail=2 ** max(int(np.ceil(np.log2(2 * df / INTERVALS))), 0))
+
+    def _straight(self) -> Array:
         return np.eye(self.size, 1 if self.domain.axes[0].period else 2)
 
     def finer(self, residuals: Residuals, df: Array) -> Smooth:
         detail = self.splines.finer(residuals.along(0), df[-1]).detail
-        return self if detail == self.detail else replace(self, detail=detail)
+        return self if detail == self.detail or self.df else replace(self, detail=detail)
 
     @property
     def refined(self) -> bool:
         return self.detail > 2
 
     def coarsest(self) -> Smooth:
-        return replace(self, detail=1)
+        return replace(self, detail=1, df=None)

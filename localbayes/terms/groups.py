@@ -15,7 +15,7 @@ from .bases import ByGroup
 from .cells import Cells
 from .detail import Residuals
 from .flat import Flat, Levels
-from .priors import PRIOR, Kernel, Mixture, Shape, absence, distances, factor_of
+from .priors import PRIOR, Kernel, Mixture, Shape, absence, factor_of
 from .smooth import Domain, Smooth
 
 _MODES = 24  # in the first basis of each group, shared among the covariates
@@ -92,16 +92,14 @@ class GroupCurves(Smooth):
         lengths = [v for v in PRIOR.length / 2 ** np.arange(10) if v * self.count > 1.2][-5:]
         for kernel in (Kernel(3.5, length) for length in lengths):
             margins = [
-                mode_covariance(
-                    lambda u, k=kernel, c=cyclic: k(distances(u, c)), self.count, cyclic
-                )
+                mode_covariance(kernel, self.count, cyclic)
                 for cyclic in (bool(axis.period) for axis in axes)
             ]
             factor = factor_of(block_diag(level, *(margin[1:, 1:] for margin in margins)))
             shapes.append(Shape(kernel.name, factor, (1 - PRIOR.line) / len(lengths), kernel.slope))
         return shapes
 
-    def mixtures(self) -> list[Mixture]:
+    def _mixtures(self) -> list[Mixture]:
         shapes, curves, absent = self._shapes(), self._coding.shape[1], absence(self.departure)
         if self.departure and curves <= _OWN_PRIORS:
             ends = range(0, self.size + 1, self._width)
@@ -112,7 +110,7 @@ class GroupCurves(Smooth):
         shared = [shape._replace(factor=np.kron(np.eye(curves), shape.factor)) for shape in shapes]
         return [Mixture("the groups", slice(0, self.size), shared, absent)]
 
-    def straight(self) -> Array:
+    def _straight(self) -> Array:
         lines = [(np.arange(self.count) == 0) & (not axis.period) for axis in self.domain.axes]
         chosen = np.concatenate([[self.departure], *lines])
         return np.eye(self.size)[:, np.tile(chosen, self._coding.shape[1])]

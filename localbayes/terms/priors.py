@@ -61,6 +61,7 @@ class Mixture(NamedTuple):
     columns: slice  # among those of its term
     shapes: list[Shape]
     absent: float
+    df: float | None = None  # if given, its one shape has the amplitude that gives so many
 
     def log_masses(self) -> Array:
         """(shapes, amplitudes) the log prior probability of each alternative but absence."""
@@ -108,12 +109,6 @@ def stationary(detail: float = 1) -> list[tuple[Kernel, float]]:
     ]
 
 
-def distances(places: Array, cycle: float = 0) -> Array:
-    """Between all pairs of places. Round a cycle they are chords, which keeps a kernel valid."""
-    gap = np.abs(places - places[:, None])
-    return cycle / np.pi * np.sin(np.pi * gap / cycle) if cycle else gap
-
-
 def factor_of(covariance: Array) -> Array:
     """F with F F' the covariance, and as few columns as will do."""
     values, vectors = np.linalg.eigh(covariance)
@@ -121,10 +116,11 @@ def factor_of(covariance: Array) -> Array:
     return vectors[:, kept] * np.sqrt(values[kept])
 
 
-def constant_level(name: str, column: int, departure: bool) -> Mixture:
-    """For one column that is a constant, such as the z of z:local(x)."""
-    shape = Shape("constant", np.ones((1, 1)), 1.0)
-    return Mixture(name, slice(column, column + 1), [shape], absence(departure))
+def constant_level(departure: bool) -> Mixture:
+    """For a first column that is a constant, such as the z of z:local(x)."""
+    return Mixture(
+        "level", slice(0, 1), [Shape("constant", np.ones((1, 1)), 1.0)], absence(departure)
+    )
 
 
 def prior_key() -> tuple[float, ...]:

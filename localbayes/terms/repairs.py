@@ -87,7 +87,7 @@ class Windows:
     @classmethod
     def joined(cls, parts: Sequence[Windows]) -> Windows:
         kind, centre, width = zip(*((part.kind, part.centre, part.width) for part in parts))
-        return cls(*map(np.concatenate, (kind, centre, width)), parts[0].period)
+        return cls(np.concatenate(kind), np.vstack(centre), np.concatenate(width), parts[0].period)
 
     def gaps(self, x: Array, j: int) -> Array:
         """(k, m) from each centre along covariate j, the short way round a cycle."""
@@ -141,6 +141,7 @@ class Repair:
     size: Array  # (k,) its coefficient, were it the right one
     variance: Array  # (k,) and the variance of that, per unit dispersion
     interval: Array  # (3, d) the 2.5%, 50% and 97.5% points of the location
+    scale: float = 1.0  # the dispersion round it
     precision: float = 1.0  # of the prior for its column
     charge: float = 0.0  # the mixture's log Bayes factor less that of the column
     price: float = 0.0  # what the score would gain if its kind, place and size were known

@@ -19,6 +19,7 @@ from .bases import Basis, Which, basis_of
 from .cells import Cells
 from .detail import Residuals
 from .placing import Bins, Distinct
+from .priors import Mixture, constant_level
 
 # Along each covariate, by their number: up to this many distinct values each is its own cell.
 EXACT = {1: 2048, 2: 40_000}
@@ -66,6 +67,8 @@ class Smooth(Term):
     label: str
     domain: Domain
     departure: bool = False  # from a named start, to which it gives way outside the data
+    smooth: bool = True  # if not, it has only its repairs
+    repairs: tuple[str, ...] | None = None  # the kinds that it may have, if not all
     pooled: bool = False  # the rows are bins already, and are not binned again
     pooled_in: tuple[Array, ...] | None = None  # unless it is in those same bins, with these edges
     rows: float = 0  # how many there are to bin; with 0, none are binned
@@ -77,6 +80,20 @@ class Smooth(Term):
 
     @abstractmethod
     def _combined(self, sites: Points, coef: Array) -> Array: ...
+
+    @abstractmethod
+    def _mixtures(self) -> list[Mixture]: ...
+
+    @abstractmethod
+    def _straight(self) -> Array: ...
+
+    def mixtures(self) -> list[Mixture]:
+        """The first column of z:local(x) is z itself, which has a prior of its own."""
+        own = [constant_level(self.departure)] * (self.domain.factor is not None)
+        return own * (self.domain.groups == 1) + (self._mixtures() if self.smooth else [])
+
+    def straight(self) -> Array:
+        return self._straight() if self.smooth else np.eye(self.size, 1 * (self.domain.groups == 1))
 
     @abstractmethod
     def finer(self, residuals: Residuals, df: Array) -> Smooth:

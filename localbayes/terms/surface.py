@@ -25,8 +25,6 @@ from .priors import (
     Mixture,
     Shape,
     absence,
-    constant_level,
-    distances,
     factor_of,
     prior_key,
 )
@@ -64,11 +62,10 @@ def _shapes(
         kernels = [Kernel(smoothness, length) for length in own]
         covariance = np.ones((len(index), len(index)))
         for kernel, used, cycle in zip(kernels, index.T, cyclic):
-            margin = mode_covariance(
-                lambda u, k=kernel, c=cycle: k(distances(u, c)), used.max(), cycle
-            )
+            margin = mode_covariance(kernel, used.max(), cycle)
             covariance *= margin[np.ix_(used, used)]
-        covariance *= whole | np.outer(*[index.all(axis=1)] * 2)
+        kept = (index > 0).all(axis=1) | whole
+        covariance *= np.outer(kept, kept)
         name = f"{'surface' if whole else 'interaction'}, " + " by ".join(f"{v:.2g}" for v in own)
         mass = (1 - PRIOR.line) / (2 * len(wholes) * len(choices))
         factor = factor_of(covariance / covariance.trace())
@@ -144,7 +141,7 @@ class Surface(Smooth):
         if self.given:
             return self.given
         axes = self.domain.axes
-        sets = list(combinations(range(len(axes)), 2))
+        sets: list[tuple[int, ...]] = list(combinations(range(len(axes)), 2))
         radii = [float(np.clip(np.sqrt(_PAIR_COLUMNS / len(sets)), *_RADII))] * len(sets)
         if len(axes) in (3, 4):
             sets += combinations(range(len(axes)), 3)
@@ -175,8 +172,8 @@ class Surface(Smooth):
                 values[rows] += part.combined(self._read(k, sites.x[rows]), own[k])
         return values
 
-    def mixtures(self) -> list[Mixture]:
-        found = [] if self.domain.factor is None else [constant_level("level", 0, self.departure)]
+    def _mixtures(self) -> list[Mixture]:
+        found = []
         # Of many interactions, few are expected to be present.
         interactions = max(len(self.parts) - len(self.domain.axes), 1)
         absent = 1 - (1 - absence(self.departure)) / np.sqrt(interactions)
@@ -188,7 +185,7 @@ class Surface(Smooth):
                 found.append(Mixture(name, slice(first, first + part.size), part.shapes(), absent))
         return found
 
-    def straight(self) -> Array:
+    def _straight(self) -> Array:
         lines = [first for axis, first in zip(self.domain.axes, self._ends) if not axis.period]
         return np.eye(self.size)[:, [0, *lines]]
 

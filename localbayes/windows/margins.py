@@ -66,9 +66,15 @@ def modes(axis: Axis, count: int, x: Array) -> Array:
     return _harmonics(axis.unit(x), count) if axis.period else _mode_splines(count)(axis.unit(x))
 
 
-def mode_covariance(correlation: Callable[[Array], Array], count: int, cyclic: bool) -> Array:
-    """Of a process's mean and its first `modes`, from its correlations among places in [0, 1]."""
+def distances(places: Array, cycle: float = 0) -> Array:
+    """Between all pairs of places. Round a cycle they are chords, which keeps a kernel valid."""
+    gap = np.abs(places - places[:, None])
+    return cycle / np.pi * np.sin(np.pi * gap / cycle) if cycle else gap
+
+
+def mode_covariance(kernel: Callable[[Array], Array], count: int, cyclic: bool) -> Array:
+    """Of a process's mean and its first `modes`, from its correlation at each distance."""
     unit = (np.arange(4 * count + 32) + 0.5) / (4 * count + 32)
     waves = _harmonics(unit, count) if cyclic else _mode_splines(count)(unit)
     projection = np.linalg.pinv(np.c_[np.ones(len(unit)), waves])
-    return np.asarray(projection @ correlation(unit) @ projection.T)
+    return np.asarray(projection @ kernel(distances(unit, cyclic)) @ projection.T)

@@ -82,7 +82,7 @@ def test_a_row_s_place_inside_its_bin_is_allowed_for(monkeypatch, formula):
 def test_a_surface_with_ripples_gets_finer_cells():
     data = table(25_000).assign(y=lambda d: np.sin(25 * d.x) * np.cos(20 * d.u) + d.z / 4)
     res = lbr.fit("y ~ local(x, u)", data)
-    assert res._fit.joint.sites[1].count.size > 1.5 * smooth.BINS[2] ** 2
+    assert res._fit.joint.sites[1].rows.size > 1.5 * smooth.BINS[2] ** 2
     assert res.scale == pytest.approx(1 / 16, rel=0.03)
 
 
