@@ -47,6 +47,7 @@ nav:
       - docs/results.md
       - docs/integrations.md
       - docs/migrating.md
+      - docs/model.md
       - docs/method.md
       - docs/benchmarks.md
       - docs/limits.md

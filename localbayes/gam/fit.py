@@ -30,6 +30,7 @@ from .working import WorkingModel
 
 _MANY = 4  # repairs, from which a finer basis is tried in their place
 _FIRST_SHARE = 1 / 3  # the least that one round of them gains, of what all would
+_INTERPOLATED = 1e-3  # the share of the dispersion below which a finer basis has left no error
 _SEARCHES = 3  # for repairs, each at the working response that the last one left
 
 
@@ -119,6 +120,10 @@ def _is_better(finer: Solution, solution: Solution) -> bool:
     Where the family fixes the dispersion, a fine basis would fit overdispersion. So it also has to
     be better with the dispersion left free.
     """
+    if finer.scale < _INTERPOLATED * solution.scale and finer.df > 0.9 * max(
+        c.size for c in finer.layout.cells
+    ):
+        return False  # through rows that are copies of each other, which shows nothing
     both = [finer, solution]
     dispersion, n = solution.model.dispersion or np.inf, solution.equations.n
     if finer.score > solution.score and solution.posterior.rss > dispersion * n:

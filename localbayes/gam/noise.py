@@ -16,10 +16,11 @@ from .background import Background
 from .tracks import Track
 
 _MEDIAN_SQUARE = 0.455  # of a standard normal variable
+_STRAY = np.log(0.1)  # the odds of a repair that explains two rows alone, against two outliers
 
 
 def _student_weights(before: Array, after: Array, kurtosis: float) -> Array:
-    """What each change of error gains under the t distribution of this kurtosis, over the normal."""
+    """What each change of error gains under a t of this kurtosis, over the normal's gain."""
     degrees = 4 + 6 / max(kurtosis - 3, 1e-6)
     change = (before**2 - after**2) / (degrees - 2 + after**2)
     change = np.where(np.abs(change) < 1e-9, 1e-9, np.maximum(change, 1e-15 - 1))
@@ -59,9 +60,10 @@ def against_noise(
     tails = say @ _student_weights(before / np.sqrt(ratio), after / np.sqrt(ratio), kurtosis)
     gain, normal = float(background.equations.gain(t * t / s)), t * t / s / scale / ratio / 2
     robust = odds + repair.evidence - gain + min(min(tails, 1) * normal, gain)
-    # Two stray rows are as likely beforehand as a repair is, so the other rows have to decide.
+    # Two stray rows are likelier beforehand than a repair is, so the other rows have to decide.
     shares = (response * residual / weight / t)[cells]
     top = np.argsort(-shares.round(9), kind="stable")[:2]
     top = top[np.cumsum(track.count[top]) <= 2]
-    others = max(1 - shares[top].sum(), 0) ** 2 / max(1 - say[cells[top]].sum(), 0.1)
-    return float(min(robust, others * normal - 1)), float(scale * ratio)
+    rest = 1 - say[cells[top]].sum()
+    others = max(1 - shares[top].sum(), 0) ** 2 / rest if rest > 0.1 else 0
+    return float(min(robust, others * normal + _STRAY)), float(scale * ratio)

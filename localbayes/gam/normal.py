@@ -25,7 +25,7 @@ class NormalEquations:
     floor: float  # the least sum of squares that is more than rounding error
 
     def misfit(self, rss: Array | float) -> Array:
-        """Minus twice the log likelihood. An unknown sigma is integrated out, with prior 1/sigma."""
+        """Minus twice the log likelihood. An unknown sigma is integrated out under 1/sigma."""
         if self.dispersion is not None:
             return np.asarray(rss / self.dispersion)
         return np.asarray(max(self.n, 1) * np.log(np.maximum(rss, self.floor)))

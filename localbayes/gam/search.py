@@ -18,7 +18,7 @@ from scipy.special import expit, logit
 from ..arrays import Array
 from ..limits import REPAIRS
 from ..terms.priors import PRIOR
-from ..terms.repairs import Repair
+from ..terms.repairs import KIND_NAMES, KINDS, Repair
 from .background import Background
 from .dependence import with_correlation
 from .mixture import Average
@@ -234,7 +234,10 @@ class Search:
 
         They cannot pay for more than the part of the solution that they are to replace.
         """
-        kept = [r for r in solution.repairs if r.term != j or kinds is not None]
+        # A search for one kind keeps the other kinds, but for those that it could stand in for.
+        replaced = {None: KIND_NAMES, "jump": ("jump", "ramp", "pulse"), "kink": ("kink", "ramp")}
+        dropped = replaced[KINDS[kinds[0]].name if kinds else None]
+        kept = [r for r in solution.repairs if r.term != j or r.kind not in dropped]
         each = zip(solution.layout.components, solution.averages)
         budget = sum(found.complexity for c, found in each if found and c.term == j)
         budget += sum(r.price for r in solution.repairs if r not in kept)
@@ -250,7 +253,7 @@ class Search:
             own = self._settled(background, kept, own)
             trial = replace(solution, model=background.model, repairs=(*kept, *own)).swept({j})
             better = best is None or trial.score > best.score
-            best, worse = (trial, 0) if better else (best, worse + 1)
+            best, worse = (trial, 0) if better else (best, worse + (kinds is None))
         return best and with_correlation(best)
 
     def _rivals(self, solution: Solution, j: int) -> Iterator[tuple[Background, list[int] | None]]:

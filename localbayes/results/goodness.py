@@ -188,18 +188,23 @@ def autocorrelated(rows: RowFit, freedom: dict[int, float]) -> Autocorrelation |
     return None
 
 
-def clustered(rows: RowFit, covariate: int) -> float | None:
-    """The correlation of residuals that share a covariate's value, if it is clear and material."""
+def clustered(rows: RowFit, covariate: int, df: float) -> bool:
+    """Are rows that share a covariate's value clearly and materially alike, beyond a smooth curve?
+
+    That shows in the residuals, or in a curve that has spent its `df` on following each value.
+    """
     (score, information), points = scores(rows), rows.table.query.points
     own = _enough(points.x[:, covariate], points.group, rows.fit.pool.axes[covariate])
     values, cell = np.unique(points.x[own, covariate], return_inverse=True)
     cell = np.unique(cell + len(values) * points.group[own], return_inverse=True)[1]
     score, information, size = score[own], information[own], cell.max() + 1
     if size < 10 or len(cell) < 1.5 * size:
-        return None
+        return False
+    if df > max(size / 2, 20):
+        return True
     between = np.sum(np.bincount(cell, score) ** 2 / np.bincount(cell, information))
     within = max(np.sum(score**2 / information) - between, 0) / (len(cell) - size)
     ratio = between / size / (within + 1e-12 * between + 1e-300)
     correlation = (ratio - 1) / (ratio - 1 + len(cell) / size)
     clear = fdtrc(size, len(cell) - size, ratio) < _FALSE_ALARM / 100
-    return float(correlation) if clear and correlation > 0.2 else None
+    return bool(clear and correlation > 0.2)

@@ -183,13 +183,13 @@ def _dependence(fit: Fit, design: Design, rows: RowFit, df: Array) -> list[str]:
         if len(plan.domain.covariates) == 1:
             (j,) = plan.domain.covariates
             freedom[j] = freedom.get(j, 1) + own
-    for j in () if fit.job.groupings else freedom:
-        if (correlation := clustered(rows, j)) is not None:
+    for j, spent in () if fit.job.groupings else freedom.items():
+        if clustered(rows, j, spent):
             return [
-                f"Rows that share a value of {design.names[j]} are alike beyond what the curve "
-                f"explains (correlation {correlation:.2f}): they may be duplicated or clustered. The "
-                "curve is then too wiggly, the bands are too narrow, and repairs cannot be trusted. "
-                "Drop the copies, or add (1 | id) for the clusters."
+                f"Rows that share a value of {design.names[j]} are more alike than a smooth curve "
+                "explains: they may be duplicated or clustered. The curve is then too wiggly, the "
+                "bands are too narrow, and repairs cannot be trusted. Drop the copies, or add "
+                "(1 | id) for the clusters."
             ]
     if (found := autocorrelated(rows, freedom)) is None:
         return []

@@ -169,7 +169,8 @@ class SmoothCurve(Smooth):
         lead, cyclic = self.splines.lead, bool(self.domain.axes[0].period)
         place = np.linspace(0, 1, self.splines.size - lead, endpoint=not cyclic)
         kernel = Kernel(1.5, PRIOR.length)
-        factor = block_diag(100 * np.eye(lead), factor_of(kernel(distances(place, cyclic))))
+        bends = factor_of(kernel(distances(place, cyclic))) * (self.df > lead)
+        factor = block_diag(100 * np.eye(lead), bends)
         shape = Shape(f"{self.df:g} degrees of freedom", factor, 1.0, kernel.slope)
         return [mixture._replace(shapes=[shape], absent=0.0, df=self.df)]
 

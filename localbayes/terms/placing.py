@@ -10,6 +10,7 @@ import numpy as np
 
 from ..arrays import Array, is_constant
 from ..records import Points
+from ..windows.axes import apart
 from ..windows.bins import locate
 
 
@@ -17,7 +18,7 @@ def _numbered(keys: Array) -> tuple[Array, Array]:
     """Each row's number among the distinct ones, in sorted order; and one row for each of those."""
     order = np.lexsort(keys.T[::-1])
     ordered = keys[order]
-    fresh = np.r_[True, (ordered[1:] != ordered[:-1]).any(axis=1)]
+    fresh = np.any([apart(column) for column in ordered.T], axis=0)
     number = np.empty(len(order), dtype=np.intp)
     number[order] = np.cumsum(fresh) - 1
     return number, order[fresh]
@@ -80,9 +81,9 @@ class Bins:
         plain = is_constant(count, 1)
         sums = [np.bincount(cell, None if plain else count, size)]
         for edges, found, x in zip(self.edges, each, view.x.T):
-            apart = x - edges.take(found)
-            first = apart if plain else count * apart
-            sums += [np.bincount(cell, first, size), np.bincount(cell, first * apart, size)]
+            inside = x - edges.take(found)
+            first = inside if plain else count * inside
+            sums += [np.bincount(cell, first, size), np.bincount(cell, first * inside, size)]
         return np.column_stack(sums)
 
     def beside(self, used: Array) -> Array:
@@ -105,4 +106,5 @@ class Bins:
         variance = square - mean**2
         variance[variance < 1e-10 * square] = 0  # only rounding is left
         corners = np.column_stack([edges[k] for edges, k in zip(self.edges, found)])
+        variance[variance < (1e-10 * corners) ** 2] = 0
         return Occupied(used, count, Points.of(corners + mean, group), np.sqrt(variance))

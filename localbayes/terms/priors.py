@@ -30,7 +30,7 @@ class Hyperparameters:
     rough: float = 0.3  # of the stationary shapes, those that have only one derivative
     length: float = 0.8  # the longest correlation length; the others are halvings of it
     pace: float = 9.0  # how much faster a curve may run in a stretch
-    repair_odds: float = 0.5  # on there being any repair; their number is geometric
+    repair_odds: float = 1.0  # on there being any repair; their number is geometric
     least_repair: float = 12.0  # the smallest prior variance of a repair, over its estimate's
     widest_repair: float = 0.33  # as a share of the covariate's distinct values
     changing_variance: float = 0.25  # the odds that the errors' variance is not constant

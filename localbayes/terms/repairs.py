@@ -40,22 +40,25 @@ def _spectral_line(u: Array, _: Array) -> Array:
     return np.maximum(1 - (u / 12) ** 2, 0) ** 2 / (1 + 4 * u * u)
 
 
+def _cusp(u: Array, at: Array) -> Array:
+    """A sharp top with long tails, likewise."""
+    return np.maximum(1 - (u / 12) ** 2, 0) ** 2 / (1 + 0.52 * u * np.sign(at)) ** 3
+
+
+def _shock(u: Array, at: Array) -> Array:
+    return (at > 0) * np.exp(-_HALF * np.abs(u))
+
+
 KINDS = (
     Kind("bump", lambda u, _: np.exp(-4 * _HALF * u * u), 1.0, (-2.5, 2.5)),
-    Kind("peak", lambda u, at: np.exp(-2 * _HALF * u * np.sign(at)), 0.5, (-10, 10)),
-    Kind("peak", _spectral_line, 0.5, (-12, 12)),
+    Kind("peak", lambda u, at: np.exp(-2 * _HALF * u * np.sign(at)), 0.25, (-10, 10)),
+    Kind("peak", _spectral_line, 0.25, (-12, 12)),
+    Kind("peak", _cusp, 0.25, (-12, 12)),
     Kind("pulse", lambda u, at: 1.0 * (np.abs(at) < 0.5), 0.5, (-0.5, 0.5), sudden=(True, True)),
-    Kind(
-        "shock",
-        lambda u, at: (at > 0) * np.exp(-_HALF * np.abs(u)),
-        1.0,
-        (0, 18),
-        (0, 1),
-        (True, False),
-    ),
-    Kind("ramp", lambda u, _: (1 + np.tanh(2 * u)) / 2, 1.0),
-    Kind("jump", lambda u, at: 1.0 * (at > 0), 1.5, ends=(0,), sudden=(True,)),
-    Kind("kink", lambda u, at: u * (at > 0), 1.5, ends=(0,), sudden=(False,)),
+    Kind("shock", _shock, 1.0, (0, 18), ends=(0, 1), sudden=(True, False)),
+    Kind("ramp", lambda u, _: (1 + np.tanh(2 * u)) / 2, 0.75),
+    Kind("jump", lambda u, at: 1.0 * (at > 0), 3.0, ends=(0,), sudden=(True,)),
+    Kind("kink", lambda u, at: u * (at > 0), 3.0, ends=(0,), sudden=(False,)),
 )
 KIND_NAMES = tuple(dict.fromkeys(kind.name for kind in KINDS))
 

@@ -12,6 +12,7 @@ from ..arrays import Array, ramp
 
 TABLE = 1024
 _SORTED, _THINNING = 200_000, 32  # beyond so many rows, one value in so many is sorted
+_TIED = 1e-10  # the relative difference up to which two values are one
 FADE = 0.1  # share of the range over which local detail dies away outside the data
 
 
@@ -22,9 +23,15 @@ def table_ranks(size: int) -> Array:
     return np.unique(np.clip(np.r_[even, tail, size - 1 - tail].round(), 0, size - 1)).astype(int)
 
 
+def apart(ordered: Array) -> Array:
+    """Which sorted values begin a new run of ties. Rounding does not part 0.1 + 0.2 and 0.3."""
+    size = np.abs(ordered) + abs(ordered[len(ordered) // 2])
+    return np.r_[True, np.abs(np.diff(ordered)) > _TIED * np.minimum(size[1:], np.ptp(ordered))]
+
+
 def _distinct(x: Array) -> Array:
     ordered = np.sort(x)
-    return ordered[np.r_[True, ordered[1:] != ordered[:-1]]]
+    return ordered[apart(ordered)] if len(x) else ordered
 
 
 def _ranked(x: Array) -> tuple[Array, Array]:
