@@ -6,9 +6,10 @@ import time
 import warnings
 from pathlib import Path
 
-import localbayes as lbr
 import numpy as np
 import pandas as pd
+
+import localbayes as lbr
 
 MARGIN = 5
 

@@ -2,7 +2,8 @@
 
 Loss is the held-out deviance over that of mgcv's REML fit, which `--record` records (needs R).
 Stray is how far a prediction lies outside the fitted responses, as a share of their range.
-Time is processor time on one thread over the faster of `gam` and `bam`; it holds only where they were recorded.
+Time is processor time on one thread over the faster of `gam` and `bam`.
+It holds only on the machine where they were recorded.
 """
 
 from __future__ import annotations

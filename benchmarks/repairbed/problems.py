@@ -2,10 +2,10 @@
 
 | Group | The curve | The call |
 |---|---|---|
-| theory | a named start, 0 to 2 features, and in a quarter of them a smooth departure | `local(x) + start(...)` |
+| theory | a start, 0 to 2 features, at times a smooth departure | `local(x) + start(...)` |
 | curve | a random smooth curve and 0 to 3 features | `local(x)` |
 | series | a slow trend and 0 to 2 features, under AR(1) errors | `local(x) + ar(x)` |
-| counts | Poisson counts in up to 5,000 channels: a falling background and 0 to 4 narrow lines | `local(x)` |
+| counts | Poisson counts: a falling background and 0 to 4 narrow lines | `local(x)` |
 """
 
 from __future__ import annotations

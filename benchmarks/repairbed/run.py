@@ -1,8 +1,8 @@
-"""Score the installed localbayes on random problems. Usage: run.py [GROUP ...] [--first SEED] [--count N]
+"""Score localbayes on random problems. Usage: run.py [GROUP ...] [--first SEED] [--count N]
 
-error     mean squared error over mgcv's on the same rows: the geometric mean, and the 95th percentile
+error     mean squared error over mgcv's on the same rows: its geometric mean and 95th percentile
 found     the share of true features with a repair of probability 0.5 or more in their stretch
-true      the share of repairs of probability over 0.9, and of 0.5 to 0.9, that lie in such a stretch
+true      the share of repairs of probability over 0.9, and of 0.5 to 0.9, in such a stretch
 alarms    the share of curves with no feature that have a repair of probability over 0.9
 refused   fits that raised an error, which the other figures leave out
 
@@ -82,7 +82,8 @@ def mgcv(world: World, group: str, seeds: range, path: Path) -> pd.Series:
                 p.rows.assign(truth=p.truth, seed=seed) for seed, p in problems.items()
             ).to_csv(file.name)
             code = f"""suppressMessages(library(mgcv)); all <- read.csv('{file.name}')
-                error <- function(d) tryCatch(mean((fitted({MGCV[group]}) - d$truth)^2), error=function(e) NaN)
+                error <- function(d) tryCatch(mean((fitted({MGCV[group]}) - d$truth)^2),
+                    error=function(e) NaN)
                 cat(sapply(split(all, all$seed), error))"""
             errors = subprocess.run(
                 ["Rscript", "-e", code], capture_output=True, text=True, check=True

@@ -128,5 +128,5 @@ def test_the_start(
     automatic: Automatic, shown: GroupStarts | None = None
 ) -> tuple[TestResult, list[Region]]:
     """Where the start was automatic, lines are tested: is any smoothing needed at all?"""
-    verdict = automatic.sufficient.test(automatic.sites, straight=automatic.starts is None)
+    verdict = automatic.sufficient.test(automatic.sites, automatic.starts is None, any_shape=True)
     return verdict, _regions(automatic, shown) if verdict.pvalue <= LEVEL else []

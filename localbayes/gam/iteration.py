@@ -75,6 +75,8 @@ def _stepped(solution: Solution, refit: bool) -> Solution:
     """
     model, share, (slope, square) = solution.model, 1.0, _step(solution)
     likelihood, loss, ahead = model.likelihood, model.sums.loss, None
+    # The loss of binned rows is too rough to judge a step that is well within a standard error.
+    slack = solution.scale * (step_length(solution) < ROUGH)
     while True:
         about = model.about.towards(solution.fitted, share)
         with np.errstate(over="ignore", invalid="ignore"):
@@ -83,7 +85,8 @@ def _stepped(solution: Solution, refit: bool) -> Solution:
                 ahead = solution.expanded(about=about)
             found = ahead.model.sums.loss if ahead else model.at_predictor(about, _loss)
         excess = found - loss + share * (2 * slope - share * square)
-        if excess <= _TRUST * share * (2 - share) * square + 1e-11 * abs(loss) or share < 1e-6:
+        gain = _TRUST * share * (2 - share) * square + 1e-11 * abs(loss)
+        if excess <= gain + slack or share < 1e-6:
             break
         share /= 2
     if ahead is not None:

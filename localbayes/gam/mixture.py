@@ -61,7 +61,9 @@ class Spectra(NamedTuple):
         information = self.information[0] / self.information[0].max()
         logs = np.linspace(-15, 30, 2000)
         each = expit(logs[:, None] + np.log(information + 1e-300)).sum(axis=1)
-        return float(np.exp(np.interp(df - 1e-4, each, logs) / 2) / np.sqrt(self.information[0].max()))
+        return float(
+            np.exp(np.interp(df - 1e-4, each, logs) / 2) / np.sqrt(self.information[0].max())
+        )
 
 
 @dataclass(frozen=True)

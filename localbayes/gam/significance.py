@@ -101,8 +101,11 @@ class Sufficient:
         found = TestResult(float(np.sum(explained / spreads) / rest), df, 1.0)
         return log_sum(np.array([log_sum(own) for own in each])), found
 
-    def test(self, tested: Collection[int], straight: bool = False) -> TestResult:
-        """Do some terms add anything to the `null`?"""
+    def test(
+        self, tested: Collection[int], straight: bool = False, any_shape: bool = False
+    ) -> TestResult:
+        """Do some terms add anything to the `null`, as they were fitted or in `any_shape`?"""
+        terms = tuple(term.unrestricted() if any_shape else term for term in self.terms)
         null, rng = self.null(tested, straight), np.random.default_rng(0)
         lines = null.df[-2 - straight * len(tested) : -2].sum()
         if null.total < 1e3 * self.equations.floor or (n := self.equations.n - lines) < 1:
@@ -110,7 +113,7 @@ class Sufficient:
         # A Bayes factor has mean 1 under the null, so the reciprocal of a repair's is a p-value.
         odds = [min(r.gain, r.evidence) - repair_odds(0) for r in self.repairs if r.term in tested]
         bound = float(np.exp(-max([0, *odds])))
-        components = [c for c in components_of(self.terms) if c.term in tested]
+        components = [c for c in components_of(terms) if c.term in tested]
         if not components:
             return TestResult(2 * max([0, *odds]), 1, bound)
         logs, results = zip(*(self._log_factors(c, null, n, rng) for c in components))

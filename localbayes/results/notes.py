@@ -14,9 +14,12 @@ from ..formula.spec import ModelSpec
 from ..frames.design import Design
 from ..frames.intake import Intake, describe_dropped
 from ..frames.matrices import Matrix
+from ..terms.curve import INTERVALS
 from ..terms.priors import ABSENT
 from .goodness import autocorrelated, clustered
 from .residuals import RowFit
+
+_ABSORBING = 0.15  # degrees of freedom for each row, at which a curve can hide correlated errors
 
 
 class Note(NamedTuple):
@@ -192,7 +195,13 @@ def _dependence(fit: Fit, design: Design, rows: RowFit, df: Array) -> list[str]:
                 "(1 | id) for the clusters."
             ]
     if (found := autocorrelated(rows, freedom)) is None:
-        return []
+        return [
+            f"The curve in {design.names[j]} spends {spent:.0f} degrees of freedom on "
+            f"{len(rows.resid):,} rows, and may be following correlated errors. If so, it is too "
+            f"wiggly and the bands are too narrow: add ar({design.names[j]})."
+            for j, spent in freedom.items()
+            if spent > max(_ABSORBING * len(rows.resid), INTERVALS)
+        ]
     name = design.names[found.covariate]
     groupings = sorted((effect.members for effect in design.random), key=lambda m: -len(m.seen))
     series = groupings[0] if groupings else design.by

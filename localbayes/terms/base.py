@@ -37,6 +37,10 @@ class Term(ABC):
         """(size, k) the combinations of its columns that make it a line, or a plane."""
         return np.eye(self.size)
 
+    def unrestricted(self) -> Term:
+        """With the same columns, and free to take any shape whatever the user has set."""
+        return self
+
     @abstractmethod
     def tally(self, batch: Batch) -> Any:
         """What it must know of the rows to find its cells. The batches' tallies add."""

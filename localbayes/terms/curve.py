@@ -178,6 +178,9 @@ class SmoothCurve(Smooth):
         """With a basis that has room for so many."""
         return replace(self, df=df, detail=2 ** max(int(np.ceil(np.log2(2 * df / INTERVALS))), 0))
 
+    def unrestricted(self) -> Smooth:
+        return replace(self, smooth=True, df=None)
+
     def _straight(self) -> Array:
         return np.eye(self.size, 1 if self.domain.axes[0].period else 2)
 

@@ -95,6 +95,9 @@ class Smooth(Term):
     def straight(self) -> Array:
         return self._straight() if self.smooth else np.eye(self.size, 1 * (self.domain.groups == 1))
 
+    def unrestricted(self) -> Smooth:
+        return replace(self, smooth=True)
+
     @abstractmethod
     def finer(self, residuals: Residuals, df: Array) -> Smooth:
         """With a richer basis if that is worth a try, or else itself. `df` is by component."""

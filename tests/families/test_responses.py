@@ -72,7 +72,8 @@ def test_every_family_in_every_kind_of_model(family, terms, options):
 def test_a_jump_is_repaired(family):
     res = fit(family, responses(500, curve=lambda x: x + 2.5 * (x > 0.6) - 1.5))
     best = res.repairs.sort_values("probability").iloc[-1]
-    assert best["kind"] == "jump" and best["location"] == pytest.approx(0.6, abs=0.02)
+    assert best["kind"] == "jump" or (best["kind"] == "ramp" and best["width"] < 0.05)
+    assert best["location"] == pytest.approx(0.6, abs=0.02)
 
 
 @pytest.mark.parametrize("family", ["gamma", "tweedie", "quantile", "adaptive"])

@@ -222,7 +222,7 @@ def test_other_containers(family):
 
 
 @EVERY
-@pytest.mark.parametrize("terms", ["local(x)", "local(x, h=1.5)"])
+@pytest.mark.parametrize("terms", ["local(x, repairs=False)", "local(x, h=1.5)"])
 def test_gaps_and_extrapolation(family, terms):
     data = table(300).query("not 0.35 < x < 0.65").assign(x=lambda d: 2 + 6 * d["x"])
     res, new = fit(family, data, terms), {"x": [-5, 0, 3, 5, 7, 10, 15]}

@@ -33,7 +33,7 @@ def test_recovers_the_curve_on_the_link_scale(family):
 @pytest.mark.parametrize("family", ["gaussian", "poisson", "binomial"])
 @pytest.mark.parametrize("terms", ["local(x)", "local(x) + start(x) + x:z"])
 def test_derivatives_are_those_of_the_curve(family, terms):
-    res, step = fit(family, DATA, terms), 1e-4
+    res, step = fit(family, DATA, terms), 1e-5
     low, mid, high = (
         res.predict(NEW.assign(x=NEW["x"] + k * step, z=2.0)).to_numpy() for k in (-1, 0, 1)
     )

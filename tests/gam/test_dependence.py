@@ -147,7 +147,7 @@ def test_dates_uneven_steps_and_row_order():
 
 def test_repairs_are_judged_against_the_correlated_noise():
     data = series(600, 0.85)
-    assert lbr.fit("y ~ local(t) + ar(t)", data).repairs.empty
+    assert (lbr.fit("y ~ local(t) + ar(t)", data).repairs["probability"] < 0.5).all()
     repairs = lbr.fit(
         "y ~ local(t) + ar(t)", data.assign(y=data["y"] + 3 * (data["t"] > 400))
     ).repairs

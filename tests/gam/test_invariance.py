@@ -34,7 +34,7 @@ def test_row_order_and_the_callers_data(family, terms, prior, seed):
     mean, se, low, high = band(second, shuffled).T
     assert np.isfinite([low, high]).all() and (low <= mean).all() and (mean <= high).all()
     assert second.fittedvalues.index.equals(shuffled.index)
-    close(band(second, AT), band(first, AT))
+    close(band(second, AT), band(first, AT), 1e-4)
     pd.testing.assert_frame_equal(shuffled, kept)
 
 

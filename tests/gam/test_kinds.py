@@ -1,4 +1,4 @@
-"""The kinds of repair, how large they are, and the options that choose among the parts of a term."""
+"""The kinds of repair, how large they are, and the options that choose a term's parts."""
 
 import dask.dataframe as dd
 import numpy as np
@@ -139,7 +139,9 @@ def test_df_is_what_was_asked_for(df):
     assert res.repairs.empty
     if df == 1:
         line = np.polyval(np.polyfit(T, data["y"], 1), T)
-        close(lbr.fit("y ~ local(t, df=1)", data).fittedvalues, line, 0.01)
+        res = lbr.fit("y ~ local(t, df=1)", data, variance="constant")
+        close(res.fittedvalues, line, 0.01)
+        assert "A straight line is rejected" in str(res.summary())
 
 
 def test_repairs_can_be_turned_off_or_limited_to_some_kinds():

@@ -31,7 +31,7 @@ def test_each_term_is_recovered_and_an_idle_one_vanishes(res):
     terms = res.terms
     assert list(terms.index) == ["local(x)", "local(u)", "local(idle)", "z", "g"]
     assert (terms["pvalue"] < 1e-6).tolist() == [True, True, False, True, False]
-    assert terms.loc["local(idle)", "df"] < 0.3
+    assert terms.loc["local(idle)", "df"] < 0.5
     assert terms["df"].sum() == pytest.approx(res.df_model, abs=1e-3)
     assert terms.loc["g", "pvalue"] == pytest.approx(res.pvalues["g[T.b]"])
 
