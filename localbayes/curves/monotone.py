@@ -30,6 +30,7 @@ class Stream(NamedTuple):
     size: int
     seed: int
     degrees: float
+    balanced: bool = False  # so that the draws have exactly the posterior's mean
 
     def errors(self, curve: Curve, points: Points, axis: int, order: int, sd: Array) -> Array:
         """(m, size)"""
@@ -37,7 +38,7 @@ class Stream(NamedTuple):
         if np.isfinite(self.degrees):
             squares = np.random.default_rng([self.seed, 1]).chisquare(self.degrees, self.size)
             paths = paths * np.sqrt(self.degrees / squares)[:, None]
-        return paths.T * sd[:, None]
+        return (paths - self.balanced * paths.mean(axis=0)).T * sd[:, None]
 
 
 @dataclass(frozen=True)
@@ -124,12 +125,8 @@ class Constraint:
         rising[:, first::-1] = np.minimum.accumulate(rising[:, first::-1], axis=1)
         return self.sign * rising
 
-    def coefficients(self, stream: Stream, balanced: bool) -> Array:
-        """Draws that are `balanced` have exactly the posterior's mean, before they are moved."""
-        errors = self.errors(stream)
-        if balanced:
-            errors -= errors.mean(axis=-1, keepdims=True)
-        coef = self.nearest(self.mean[..., None] + errors)
+    def coefficients(self, stream: Stream) -> Array:
+        coef = self.nearest(self.mean[..., None] + self.errors(stream))
         return coef if self.share is None else coef - np.tensordot(self.share, coef, 2)
 
 
@@ -152,11 +149,11 @@ class Monotone(Forwarding):
     def stream(self) -> Stream:
         groups = max(one.domain.groups for one in self.constraints)
         size = int(np.clip(_ALL_DRAWS // groups, _FEWEST_DRAWS, _DRAWS))
-        return Stream(size, self.seed, self.degrees)
+        return Stream(size, self.seed, self.degrees, balanced=True)
 
     @cached_property
     def _coefficients(self) -> list[Array]:
-        return [one.coefficients(self.stream, balanced=True) for one in self.constraints]
+        return [one.coefficients(self.stream) for one in self.constraints]
 
     @cached_property
     def _means(self) -> list[Array]:
@@ -210,7 +207,7 @@ class Monotone(Forwarding):
     def sampler(self, size: int, rng: np.random.Generator) -> Monotone:
         """The same posterior, with new curves as its `ensemble`."""
         new, stream = replace(self), Stream(size, int(rng.integers(2**62)), self.degrees)
-        coefs = [one.coefficients(stream, balanced=False) for one in self.constraints]
+        coefs = [one.coefficients(stream) for one in self.constraints]
         vars(new).update(stream=stream, _coefficients=coefs)
         return new
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, generalised_inverse
+from ..arrays import Array, evenly, generalised_inverse
 from ..batches import Batch
 from ..curves.assembled import Embedding, GlobalTerms, Mapped
 from ..curves.base import Curve
@@ -32,6 +32,7 @@ from .starts import GroupStarts
 from .terms import GLOBALS, START
 
 _LISTED = 0.001  # the least weight of a candidate that is shown
+_PROJECTED = 5000  # rows
 
 
 def _summed(curve: Curve, batch: Batch) -> float:
@@ -95,6 +96,10 @@ class Automatic:
             for labels in ((START, INTERCEPT.label), self.curve.smooth_labels)
         )
         gram = self.sufficient.equations.gram[start]
+        if self.variance is not None:  # a start is fitted without the weights that it gives
+            some = self.rows.take(evenly(len(self.rows.y), _PROJECTED))
+            columns = self.flexible.columns(some.points)
+            gram = (columns[:, start].T * some.mass) @ columns
         coef[start] = -generalised_inverse(gram[:, start]) @ gram[:, smooth] @ coef[smooth]
         return replace(self.flexible, posterior=replace(posterior, coef=coef), known=None)
 

@@ -114,8 +114,8 @@ def _constraint(fit: Fit, k: int, free: Curve) -> Constraint:
     within = np.flatnonzero((spline.nodes >= axis.low) & (spline.nodes <= axis.high))
     inside = slice(max(within[0] - 1, 0), min(within[-1] + 2, len(spline.nodes)))
     weight = spline.totals(*_information(fit, k), groups)[:, inside]
-    # Where a window saw no events, its estimate is far less sure than the rows would suggest.
-    weight = np.minimum(weight, fit.scale / variance[:, inside])
+    if k in fit.windows:  # where it saw no events, it is far less sure than the rows would suggest
+        weight = np.minimum(weight, fit.scale / variance[:, inside])
     return Constraint(
         free=free,
         points=points,

@@ -33,6 +33,17 @@ def _kurtosis(errors: Array) -> float:
     return float(fourth / (np.mean(errors**2) ** 2 + 1e-300) - np.sqrt(24 / len(errors)))
 
 
+def _share_without(
+    background: Background, j: int, stray: Array, response: Array, s: float, t: float
+) -> float:
+    """The share of a column's t^2 / s that is left once some cells are free to take any value."""
+    units = 1.0 * (stray[:, None] == np.arange(len(response)))
+    among = np.reshape([background.response(j, unit)[stray] for unit in units], (len(stray),) * 2)
+    taken = np.linalg.pinv(among, hermitian=True) @ response[stray]
+    s_left, t_left = s - taken @ response[stray], t - taken @ background.residual(j)[stray]
+    return float(max(t_left / t, 0) ** 2 * s / s_left) if s_left > 0.1 * s else 0.0
+
+
 def against_noise(
     background: Background, track: Track, repair: Repair, variance: Array | None, odds: float
 ) -> tuple[float, float]:
@@ -63,7 +74,6 @@ def against_noise(
     # Two stray rows are likelier beforehand than a repair is, so the other rows have to decide.
     shares = (response * residual / weight / t)[cells]
     top = np.argsort(-shares.round(9), kind="stable")[:2]
-    top = top[np.cumsum(track.count[top]) <= 2]
-    rest = 1 - say[cells[top]].sum()
-    others = max(1 - shares[top].sum(), 0) ** 2 / rest if rest > 0.1 else 0
+    stray = cells[top[np.cumsum(track.count[top]) <= 2]]
+    others = _share_without(background, j, stray, response, s, t)
     return float(min(robust, others * normal + _STRAY)), float(scale * ratio)

@@ -57,9 +57,10 @@ def test_it_lowers_the_error_and_keeps_the_coverage():
 
 def test_a_curve_that_rises_anyway_is_left_alone():
     data = responses(400, curve=lambda x: 20 * x + 10 * x**2)
-    shaped, free = (lbr.fit(f"normal ~ {term}) + local(z)", data) for term in (RISING, "local(x"))
+    formulas = (f"normal ~ {term}, repairs=False) + local(z)" for term in (RISING, "local(x"))
+    shaped, free = (lbr.fit(formula, data) for formula in formulas)
     ours, theirs = (band(res, data[:30]) for res in (shaped, free))
-    assert (np.abs(ours - theirs)[:, 0] < 0.25 * theirs[:, 1]).all()
+    close(ours[:, 0], theirs[:, 0], 1e-5)
     np.testing.assert_allclose(ours[:, 1], theirs[:, 1], rtol=0.06)
     assert (np.abs(ours - theirs)[:, 2:] < 0.25 * theirs[:, 1:2]).all()
     close(*(res.predict(data[:30], deriv="x") for res in (shaped, free)), 3e-3)

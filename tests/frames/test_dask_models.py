@@ -64,7 +64,8 @@ def assert_agree(found, expected, share=0.05):
         (f"count ~ {SUM}", {"family": "poisson"}),
         (f"spread ~ {SUM}", {"family": "quasipoisson", "exposure": "w"}),
         ("spread ~ local(x) + u + g", {"family": "negativebinomial"}),
-        (f"amount ~ {SUM}", {"family": "gamma"}),
+        # These rows have a doubtful peak a few rows wide, which bins cannot place as rows do.
+        ("amount ~ local(x, repairs=False) + local(u, repairs=False) + z + g", {"family": "gamma"}),
         ("claims ~ local(x) + u + g", {"family": "tweedie"}),
         ("share ~ local(x) + u + g", {"family": "beta"}),
         (f"won ~ {SUM} + start(x + u)", {"family": "binomial"}),

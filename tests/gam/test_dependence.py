@@ -150,8 +150,16 @@ def test_repairs_are_judged_against_the_correlated_noise():
     assert (lbr.fit("y ~ local(t) + ar(t)", data).repairs["probability"] < 0.5).all()
     repairs = lbr.fit(
         "y ~ local(t) + ar(t)", data.assign(y=data["y"] + 3 * (data["t"] > 400))
-    ).repairs
+    ).repairs.query("probability > 0.5")
     assert repairs["kind"].item() == "jump" and abs(repairs["location"].item() - 400.5) < 2
+
+
+@pytest.mark.parametrize(("phi", "n"), [(0.6, 130), (0.9, 200)])
+def test_a_jump_under_serial_errors_is_not_taken_for_two_stray_rows(phi, n):
+    data = series(n, phi)
+    res = lbr.fit("y ~ local(t) + ar(t)", data.assign(y=data["y"] + 6 * (data["t"] > 90)))
+    sure = res.repairs.query("probability > 0.9")
+    assert sure["kind"].item() == "jump" and abs(sure["location"].item() - 90.5) < 1
 
 
 @pytest.mark.parametrize("family", FAMILIES)

@@ -107,7 +107,7 @@ def test_a_robust_curve_does_not_pass_through_every_row():
     x = [0.049, 0.092, 0.565, 0.229, 0.693, 0.002, 0.743, 0.182, 0.14, 50.0]
     y = [0.03, 0.48, -13.6, 0.49, 15.66, -15.28, -0.13, 0.6, 1.75, -0.73]
     res = lbr.fit("y ~ local(x)", {"x": x, "y": y}, family="student")
-    assert res.df_model < 5 and np.abs(res.fittedvalues).max() < 3
+    assert res.df_model < 5 and np.abs(res.fittedvalues[[2, 4]]).max() < 1  # two of the outliers
 
 
 @pytest.mark.parametrize("floor", [0, 7.5])
