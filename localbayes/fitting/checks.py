@@ -14,6 +14,7 @@ from ..curves.base import Curve
 from ..curves.lattice import Lattice
 from ..families.base import Family, Likelihood, Visit
 from ..families.pearson import Pearson
+from ..families.student import Student
 from ..gam.fit import Solved
 from ..limits import REPAIRS
 from ..records import Rows
@@ -131,7 +132,12 @@ def collapsed(family: Family, rows: Rows, scale: float) -> list[Finding]:
     others = rows.y != middle
     share = 1 - rows.count @ others / rows.count.sum()
     squares = (rows.weight * (rows.y - middle) ** 2)[others]
-    if share < 0.3 or not others.any() or scale > _COLLAPSED * np.median(squares):
+    if share < 0.3 or not others.any():
+        return []
+    # With over half the rows there a t's scale is bound to, however far the iterations have got.
+    if not (share > 0.5 and isinstance(family, Student)) and scale > _COLLAPSED * np.median(
+        squares
+    ):
         return []
     return [Finding("collapsed", (share, float(middle)))]
 

@@ -88,9 +88,8 @@ class Average:
         equations: NormalEquations,
         largest: float,
         last: Average | None = None,
-        broken: float = 0.0,
     ) -> Average:
-        """`largest` is the greatest amplitude over sigma, and `broken` is as for `log_masses`.
+        """`largest` is the greatest amplitude over sigma.
 
         Where eigenproblems are dear, only the shapes that led in the `last` average are tried.
         """
@@ -98,15 +97,14 @@ class Average:
         if last is not None and len(equations.moment) > _LARGE:
             tried = np.union1d(0, last.tried[np.argsort(-last.logs)[:_LEADING]])
         spectra = Spectra.of([mixture.shapes[k] for k in tried], equations.gram)
-        masses, absent = mixture.log_masses(broken)
-        amplitudes, masses = largest * AMPLITUDES, masses[tried]
+        amplitudes, masses = largest * AMPLITUDES, mixture.log_masses()[tried]
         if mixture.df is not None:
             amplitudes, masses = np.array([spectra.amplitude_for(mixture.df)]), np.zeros((1, 1))
         variances, occam = spectra.variances(amplitudes)
         explained = (variances @ spectra.scores(equations.moment)[..., None] ** 2)[..., 0]
         logs = masses + occam + equations.gain(explained)
         each = log_sum(logs, axis=1)
-        evidence = float(np.logaddexp(log_sum(each), absent))
+        evidence = float(np.logaddexp(log_sum(each), np.log(mixture.absent + 1e-300)))
         weight = np.exp(logs - evidence)
         return cls(
             columns, equations, tried, spectra, amplitudes, variances, each, weight, evidence

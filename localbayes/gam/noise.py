@@ -53,7 +53,8 @@ def against_noise(
     """
     j, column = track.term, background.model.column(repair).values
     response, residual = background.response(j, column), background.residual(j)
-    s, t, weight = max(column @ response, 1e-300), column @ residual, background.weight(j)
+    s, t = max(float(column @ response), 1e-300), float(column @ residual)
+    weight = background.weight(j)
     scale = background.equations.scale(background.equations.total - t * t / s, 1)
     before, after = (
         own / np.sqrt(weight * scale) for own in (residual, residual - t / s * response)

@@ -16,7 +16,7 @@ from ..arrays import Array, log_sum, weighted_quantile
 from ..terms.priors import PRIOR
 from ..terms.repairs import KINDS, Repair, Windows
 from .background import Background
-from .tracks import BREAKS, UNDER, Grid, Track
+from .tracks import UNDER, Grid, Track
 
 _SIZES = np.array([1, 8, 80, 800, np.inf])  # times the least; the bound cuts off the last
 _NODES = {1: 15, 2: 3, 3: 2}  # on each side of a grid's middle, by the number of its parameters
@@ -188,18 +188,17 @@ def placed(
     best, evidence = max(looks, key=lambda look: look.total), float(log_sum(logs))
     if evidence < -1e8 or best.factor < _VISIBLE:
         return None
-    weight, windows = np.exp(logs - evidence), Windows.joined([look.windows for look in looks])
+    weight = np.exp(logs - evidence)
     kept, shares = _thinned(weight)
     repair = Repair(
         term=track.term,
         domain=track.smooth.domain,
         group=track.group,
-        windows=windows.take(kept),
+        windows=Windows.joined([look.windows for look in looks]).take(kept),
         weight=shares,
         size=size[kept],
         variance=variance[kept],
         interval=_interval(track, looks),
-        as_break=float(weight @ np.isin(windows.kind, BREAKS)) / max(track.mass_of(BREAKS), 1e-9),
     )
     column = background.model.column(repair)
     s = float(column.values @ background.response(track.term, column.values))

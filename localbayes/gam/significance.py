@@ -85,7 +85,7 @@ class Sufficient:
             spectra.variances(self.largest * AMPLITUDES),
             spectra.scores(moments),
         )
-        priors = mixture.log_masses()[0] + occam
+        priors = mixture.log_masses() + occam
         each = [p[:, None] + equations.gain(v @ s**2) for p, v, s in zip(priors, variances, scores)]
         shape, amplitude = np.unravel_index(np.argmax([own[:, 0] for own in each]), priors.shape)
         information, columns = spectra.information[shape], spectra.columns[shape]

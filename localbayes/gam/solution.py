@@ -122,13 +122,6 @@ class Solution:
         precise = np.sqrt(_PRECISE / self.model.sums.weight)
         return float(min(PRIOR.bound * self.model.spread / self.sigma, precise))
 
-    def _broken(self, j: int) -> float:
-        """The prior probability of term j's repairs in a broken line, over that in any curve."""
-        ratios = [repair.as_break for repair in self.repairs if repair.term == j]
-        if not ratios or len(self.layout.components_in(j)) > 1:
-            return 0.0
-        return PRIOR.broken_line * (1 + 1 / PRIOR.repair_odds) * float(np.prod(ratios))
-
     def swept(self, terms: Collection[int] | None = None) -> Solution:
         """Average each component in turn, given the others: of all the terms, or of some."""
         priors, averages, equations = self.priors(), list(self.averages), self.equations
@@ -136,8 +129,7 @@ class Solution:
             for k in self.layout.components_in(j):
                 _, own, mixture = self.layout.components[k]
                 given = equations.given(solve(equations, priors[:k] + priors[k + 1 :]), own)
-                found = Average.of(mixture, own, given, self.largest, averages[k], self._broken(j))
-                averages[k] = found
+                averages[k] = found = Average.of(mixture, own, given, self.largest, averages[k])
                 priors[k] = found.seen
         new = replace(self, averages=tuple(averages))
         vars(new)["equations"] = equations

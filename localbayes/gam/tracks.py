@@ -8,7 +8,6 @@ value. In a plane it has a centre and a width.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import NamedTuple
@@ -29,7 +28,6 @@ UNDER = 2.9  # the fewest cells under a window, counted by its weights, or on ea
 _NARROWEST = 1.5  # the least width, in ranks
 _PLACES = 24  # at which the screen tries a lasting change
 BUMP, JUMP, KINK = map([kind.name for kind in KINDS].index, ("bump", "jump", "kink"))
-BREAKS = (JUMP, KINK)
 
 
 def screened_as(kind: int) -> int:
@@ -114,10 +112,9 @@ class Track(ABC):
         names, possible = self.smooth.repairs, range(len(KINDS)) if self.x.shape[1] == 1 else [BUMP]
         return [k for k in possible if names is None or KINDS[k].name in names]
 
-    def mass_of(self, kinds: Sequence[int]) -> float:
-        """The prior probability that a repair is of one of these."""
-        masses = {k: KINDS[k].mass for k in self.kinds}
-        return sum(masses.get(k, 0.0) for k in kinds) / sum(masses.values())
+    @cached_property
+    def _total_mass(self) -> float:
+        return sum(KINDS[k].mass for k in self.kinds)
 
     @property
     @abstractmethod
@@ -213,9 +210,9 @@ class CurveTrack(Track):
     def screens(self) -> list[Screen]:
         count = min(_PLACES, len(self.x) // 2)
         place = np.floor((np.arange(count) + 0.5) / count * self.extent)[:, None] + 0.5
-        grids = [Grid(kind, place[0], place[0]) for kind in BREAKS]
+        grids = [Grid(kind, place[0], place[0]) for kind in (JUMP, KINK)]
         values = np.vstack([self.windows(grid, place)[0].at(self.x) for grid in grids])
-        each, kinds = np.ones(2 * count), np.repeat(BREAKS, count)
+        each, kinds = np.ones(2 * count), np.repeat([JUMP, KINK], count)
         lasting = Screen(
             values, kinds, np.r_[place, place], each * self.extent / 8, each / count / 4
         )
@@ -242,7 +239,7 @@ class CurveTrack(Track):
         place = (nodes[:, 0] + nodes[:, -1]) / 2 if kind.ends[0] else nodes[:, 0]
         margin = 0 if kind.support else UNDER + 1
         inside = cyclic | (place >= margin) & (place <= self.extent - margin)
-        density = inside * self.mass_of([grid.kind]) / self.extent
+        density = inside * kind.mass / self._total_mass / self.extent
         # A kink is scaled to a height of 1, so that its size has the same bound as any other's.
         width = np.full(len(nodes), (self._marks[-1] - self._marks[0]) / 8)
         if not cyclic:

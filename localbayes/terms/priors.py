@@ -31,7 +31,6 @@ class Hyperparameters:
     length: float = 0.8  # the longest correlation length; the others are halvings of it
     pace: float = 9.0  # how much faster a curve may run in a stretch
     repair_odds: float = 1.0  # on there being any repair; their number is geometric
-    broken_line: float = 0.1  # the odds that a curve is straight between jumps and kinks
     least_repair: float = 12.0  # the smallest prior variance of a repair, over its estimate's
     widest_repair: float = 0.33  # as a share of the covariate's distinct values
     changing_variance: float = 0.25  # the odds that the errors' variance is not constant
@@ -64,15 +63,11 @@ class Mixture(NamedTuple):
     absent: float
     df: float | None = None  # if given, its one shape has the amplitude that gives so many
 
-    def log_masses(self, broken: float = 0.0) -> tuple[Array, float]:
-        """The log prior probabilities of the (shapes, amplitudes), and of absence.
-
-        `broken` is a further mass, which absence and the first shape share in proportion.
-        """
+    def log_masses(self) -> Array:
+        """(shapes, amplitudes) the log prior probability of each alternative but absence."""
         shapes, amplitudes = np.array([shape.mass for shape in self.shapes]), AMPLITUDES**PRIOR.tilt
-        shapes = np.r_[self.absent + 1e-300, (1 - self.absent) * shapes / shapes.sum()]
-        shapes[:2] *= 1 + broken / shapes[:2].sum()
-        return np.log(np.outer(shapes[1:], amplitudes / amplitudes.sum())), float(np.log(shapes[0]))
+        masses = np.outer(shapes / shapes.sum(), amplitudes / amplitudes.sum())
+        return np.log((1 - self.absent) * masses)
 
 
 def absence(departure: bool) -> float:
@@ -80,7 +75,8 @@ def absence(departure: bool) -> float:
     return PRIOR.start_holds if departure else PRIOR.absent
 
 
-class Kernel(NamedTuple):
+@dataclass(frozen=True)
+class Kernel:
     """A Matern correlation function, whose `smoothness` is 3/2, 7/2 or infinite."""
 
     smoothness: float

@@ -144,7 +144,6 @@ class Repair:
     size: Array  # (k,) its coefficient, were it the right one
     variance: Array  # (k,) and the variance of that, per unit dispersion
     interval: Array  # (3, d) the 2.5%, 50% and 97.5% points of the location
-    as_break: float = 0.0  # the probability that it is a jump or a kink, over that beforehand
     scale: float = 1.0  # the dispersion round it
     precision: float = 1.0  # of the prior for its column
     charge: float = 0.0  # the mixture's log Bayes factor less that of the column

@@ -57,8 +57,8 @@ def test_it_lowers_the_error_and_keeps_the_coverage():
 
 def test_a_curve_that_rises_anyway_is_left_alone():
     data = responses(400, curve=lambda x: 20 * x + 10 * x**2)
-    formulas = (f"normal ~ {term}, repairs=False) + local(z)" for term in (RISING, "local(x"))
-    shaped, free = (lbr.fit(formula, data) for formula in formulas)
+    shaped, free = (lbr.fit(f"normal ~ {term}) + local(z)", data) for term in (RISING, "local(x"))
+    data = data[data["x"] > 0.1]  # at the very edge the slope's band reaches 0
     ours, theirs = (band(res, data[:30]) for res in (shaped, free))
     close(ours[:, 0], theirs[:, 0], 1e-5)
     np.testing.assert_allclose(ours[:, 1], theirs[:, 1], rtol=0.06)

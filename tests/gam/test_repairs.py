@@ -154,7 +154,8 @@ def test_a_strong_bump_is_not_left_to_the_spline():
 
 
 def test_rho_is_high_only_where_the_curve_meets_the_start():
-    parts = lbr.fit("NOx ~ local(E) + start(poly(E, 2))", lbr.datasets.load("ethanol")).decompose()
+    res = lbr.fit("NOx ~ local(E) + start(poly(E, 2))", lbr.datasets.load("ethanol"))
+    parts = res.decompose({"E": np.linspace(0.54, 1.23, 300)})
     gap = (parts["mean"] - parts["start"]).abs()
     rho = parts["start_weight"]
     assert rho[gap.idxmin()] > 0.8 and rho[gap > 0.5].max() < 0.5 and rho[gap > 0.5].median() < 0.1
