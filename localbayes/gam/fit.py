@@ -139,7 +139,8 @@ def _detailed(smooth: Solution) -> Solution:
     if len(best.repairs) >= _MANY:
         wavy = _finer(smooth)
     # The first few repairs show whether more of them could do as well as the finer basis.
-    if best.repairs and _FIRST_SHARE * (wavy.score - smooth.score) <= best.score - smooth.score:
+    likely = any(repair.gain > 0 for repair in best.repairs)
+    if likely and _FIRST_SHARE * (wavy.score - smooth.score) <= best.score - smooth.score:
         best = _with_repairs(best)[0]
     if wavy is not smooth and wavy.model.rows is not best.model.rows:
         wavy = averaged(replace(wavy, model=best.model.with_layout(wavy.layout)))

@@ -42,7 +42,10 @@ _OPTIMISM = 1.25  # a true window's gain over that of the screen's rough one
 
 def without(solution: Solution, repair: Repair) -> Solution:
     """The solution that lacks one of its repairs, with that repair's term averaged anew."""
-    return _rescored(solution, [r for r in solution.repairs if r is not repair], {repair.term})
+    others = [r for r in solution.repairs if r is not repair]
+    if not solution.layout.smooths[repair.term].may_hide and repair.evidence > _WITHIN_REACH:
+        return replace(solution, repairs=tuple(others))  # which would cost much, and change little
+    return _rescored(solution, others, {repair.term})
 
 
 def _rescored(solution: Solution, repairs: Sequence[Repair], terms: set[int]) -> Solution:
@@ -72,6 +75,13 @@ def distinct(solutions: Sequence[Solution]) -> list[Solution]:
         if all(_differences(solution, other) > 1 for other in kept):
             kept.append(solution)
     return kept
+
+
+def _shortfall(rival: Background, solution: Solution) -> float:
+    """How much worse a rival fits the rows than a solution does, in log likelihood."""
+    misfit = solution.equations.misfit
+    apart = misfit(rival.equations.total) - misfit(solution.posterior.total)
+    return float(apart + rival.model.logdet - solution.model.logdet) / 2
 
 
 def _like(proposal: Proposal, kinds: Sequence[int]) -> list[int]:
@@ -125,7 +135,7 @@ class Search:
         for _ in range(_PROPOSALS):
             if promise[best := np.argmax(promise)] <= (0 if rival else logit(LEAST)):
                 return
-            yield Proposal(int(kind[best]), place[best], float(width[best]))
+            yield Proposal(int(kind[best]), place[best], float(width[best]), float(promise[best]))
             promise[np.linalg.norm(place - place[best], axis=1) < width + width[best]] = -np.inf
 
     def _judged(self, background: Background, track: Track, grids: list[Grid]) -> Repair | None:
@@ -196,34 +206,45 @@ class Search:
                 break
             solution = replace(solution, repairs=tuple(repairs)).rescaled()
             solution = self._pruned(_rescored(solution, repairs, terms))
-            if done and total_score(solution) < total_score(before) + 1:
+            gained = total_score(solution) - total_score(before)
+            if done and gained < 1:
                 return max(solution, before, key=total_score)
+            if abs(gained) < 1:
+                break
             if not solution.repairs:
                 break
         return solution
 
-    def _next(self, background: Background, j: int, kinds: Sequence[int] | None) -> Repair | None:
-        """The best repair of term j that is like a window of the screen, or is of some `kinds`."""
-        found = []
-        for track in (track for track in self.tracks if track.term == j):
+    def _next(
+        self, background: Background, j: int, kinds: Sequence[int] | None, least: float
+    ) -> Repair | None:
+        """Term j's most promising repair, of any kind or of some, if it promises the `least`."""
+        found = [
+            (track, proposal)
+            for track in self.tracks
+            if track.term == j
             for proposal in islice(
                 self._proposals(background, track, kinds or track.kinds, True), 1
-            ):
-                own = _like(proposal, kinds or track.kinds)
-                found.append(placed(background, track, _grids(track, proposal, own), self.largest))
-        return max(filter(None, found), key=lambda repair: repair.evidence, default=None)
+            )
+            if proposal.promise > least
+        ]
+        if not found:
+            return None
+        track, proposal = max(found, key=lambda pair: pair[1].promise)
+        grids = _grids(track, proposal, _like(proposal, kinds or track.kinds))
+        return placed(background, track, grids, self.largest)
 
     def _settled(
-        self, background: Background, kept: list[Repair], own: list[Repair]
+        self, solution: Solution, background: Background, kept: list[Repair], own: list[Repair]
     ) -> list[Repair]:
-        """Place the last few repairs again in turn, as long as that explains clearly more."""
+        """Place the last few repairs again in turn, as long as that closes on the solution."""
         for _ in range(_ROUNDS * (len(own) > 1)):
-            before = background.beside(kept + own).equations
+            before = _shortfall(background.beside(kept + own), solution)
             for old in own[-3:]:
                 own = [repair for repair in own if repair is not old]
                 given, grids = background.beside(kept + own), self._around(old, False)
                 own.append(placed(given, self._track(old), grids, self.largest) or old)
-            if before.gain(before.total - background.beside(kept + own).equations.total) < 2:
+            if before - _shortfall(background.beside(kept + own), solution) < max(2, before / 4):
                 break
         return own
 
@@ -245,12 +266,19 @@ class Search:
         budget += 20 * (background.model is not solution.model)
         own, best, worse = list[Repair](), None, 0
         while worse <= _PAST_THE_BEST and len(kept) + len(own) < REPAIRS:
-            if sum(repair.price for repair in own) + _CHEAPEST > budget:
+            if (left := budget - sum(repair.price for repair in own)) < _CHEAPEST:
                 break
-            if (new := self._next(background.beside(kept + own), j, kinds)) is None:
+            # Later repairs gain less, so this one has to make up its share of what is lacking.
+            given = background.beside(kept + own)
+            least = _shortfall(given, solution) * _CHEAPEST / left - _CHEAPEST
+            if (new := self._next(given, j, kinds, least)) is None:
                 break
-            own.append(new)
-            own = self._settled(background, kept, own)
+            own = self._settled(solution, background, kept, [*own, new])
+            if (
+                kinds
+                and _shortfall(background.beside(kept + own), solution) > budget + _WITHIN_REACH
+            ):
+                continue
             trial = replace(solution, model=background.model, repairs=(*kept, *own)).swept({j})
             better = best is None or trial.score > best.score
             best, worse = (trial, 0) if better else (best, worse + (kinds is None))
@@ -277,8 +305,7 @@ class Search:
     def run(self, solution: Solution, rivals: bool) -> list[Solution]:
         """Distinct sets of repairs, the best first."""
         found = [self.improved(solution)]
-        # A basis that was made finer holds detail that a few repairs could not.
-        hosts = [t.term for t in self.tracks if rivals and not t.smooth.refined]
+        hosts = [t.term for t in self.tracks if rivals and t.smooth.may_hide]
         for j in dict.fromkeys(hosts):
             best = max(found, key=total_score)
             for background, kinds in self._rivals(best, j):

@@ -50,6 +50,7 @@ class Proposal(NamedTuple):
     kind: int
     place: Array  # a rank, or a point of the plane
     width: float  # on the same scale
+    promise: float = 0.0  # roughly, the log odds of a repair there
 
 
 @dataclass(frozen=True, eq=False)

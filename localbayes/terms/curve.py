@@ -189,8 +189,8 @@ class SmoothCurve(Smooth):
         return self if detail == self.detail or self.df else replace(self, detail=detail)
 
     @property
-    def refined(self) -> bool:
-        return self.detail > 2
+    def may_hide(self) -> bool:
+        return self.detail <= 2
 
     def coarsest(self) -> Smooth:
         return replace(self, detail=1, df=None)

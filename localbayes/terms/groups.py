@@ -21,6 +21,7 @@ from .smooth import Domain, Smooth
 _MODES = 24  # in the first basis of each group, shared among the covariates
 _COLUMNS = 400  # for all groups together, unless that leaves each under three modes
 _OWN_PRIORS = 20  # groups, up to which each departure from a start is a component of its own
+_MANY = 5  # curves under one prior
 
 
 def group_levels(label: str, domain: Domain, points: Points, count: Array, centred: bool) -> Flat:
@@ -125,8 +126,9 @@ class GroupCurves(Smooth):
         return replace(self, detail=self.detail * 2**steps) if steps else self
 
     @property
-    def refined(self) -> bool:
-        return self.detail > 2
+    def may_hide(self) -> bool:
+        """Nor if many groups share it, since a feature lies in one."""
+        return self.detail <= 2 and self._coding.shape[1] < _MANY * len(self._mixtures())
 
     def coarsest(self) -> Smooth:
         return replace(self, detail=1)

@@ -108,8 +108,8 @@ class Smooth(Term):
 
     @property
     @abstractmethod
-    def refined(self) -> bool:
-        """Is its basis far finer than the first?"""
+    def may_hide(self) -> bool:
+        """Could its prior have adapted to a few features? Not if it needed a far finer basis."""
 
     def _fade(self, sites: Points) -> Array:
         """A departure dies away outside the data, and leaves the start to extrapolate."""

@@ -200,8 +200,8 @@ class Surface(Smooth):
         return self if same else replace(self, given=parts)
 
     @property
-    def refined(self) -> bool:
-        return self.size > replace(self, given=()).size * 2
+    def may_hide(self) -> bool:
+        return self.size <= replace(self, given=()).size * 2
 
     def coarsest(self) -> Smooth:
         return replace(self, given=tuple(map(Splines, self.domain.axes)))

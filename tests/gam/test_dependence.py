@@ -150,7 +150,7 @@ def test_repairs_are_judged_against_the_correlated_noise():
     assert (lbr.fit("y ~ local(t) + ar(t)", data).repairs["probability"] < 0.5).all()
     repairs = lbr.fit(
         "y ~ local(t) + ar(t)", data.assign(y=data["y"] + 3 * (data["t"] > 400))
-    ).repairs.query("probability > 0.5")
+    ).repairs.query("probability > 0.9")
     assert repairs["kind"].item() == "jump" and abs(repairs["location"].item() - 400.5) < 2
 
 
