@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 from common import main, report, run_r
 from scenarios import CURVES, bump
+from scipy.special import expit
 from simulation import simulate
 
 import localbayes as lbr
@@ -48,6 +49,82 @@ def jumps():
     table = simulate(_jump, ["line", "sine", "decay"], [3, 5], range(100)).groupby(level=1).mean()
     for size, rate in table["covers"].items():
         report(f"of {size} sigma: its 95% location interval covers", rate, low=0.9)
+
+
+PROFILES = {  # of u, the distance from the place over the width
+    "bump": lambda u: 0.5 ** (4 * u * u),
+    "peak": lambda u: 1 / (1 + 4 * u * u),
+    "pulse": lambda u: 1.0 * (np.abs(u) < 0.5),
+    "shock": lambda u: (u > 0) * 0.5 ** np.abs(u),
+    "ramp": lambda u: expit(4 * u),
+    "jump": lambda u: 1.0 * (u > 0),
+    "kink": lambda u: np.maximum(u, 0),
+}
+
+
+def _magnitudes(kind, family, seed):
+    rng, x = np.random.default_rng([seed, len(family)]), np.arange(400) / 400
+    place, width = rng.uniform(0.55, 0.8), rng.uniform(0.02, 0.07)
+    profile = PROFILES[kind]((x - place) / width)
+    unit, base = (1, 2 * x) if family == "gaussian" else (0.1, np.log(100) + 0.3 * x)
+    seen = profile - np.polyval(np.polyfit(x, profile, 1), x)
+    size = rng.choice([-1, 1]) * rng.uniform(10, 20) * unit / np.linalg.norm(seen)
+    without, mean = base, base + size * profile
+    if family == "gaussian":
+        y = mean + rng.standard_normal(400)
+    else:
+        without, mean = np.exp([without, mean])
+        y = rng.poisson(mean)
+    repairs = lbr.fit("y ~ local(x) + start(x)", {"x": x, "y": y}, family=family).repairs
+    near = repairs[(repairs["probability"] > 0.5) & (abs(repairs["location"] - place) < 0.1)]
+    truths = {
+        "size": size / width if kind == "kink" else size,
+        "width": np.nan if kind in ("jump", "kink") else width,
+        "excess": np.sum(mean - without),
+    }
+    if len(near) != 1:
+        return dict.fromkeys(truths, np.nan) | {"found": False}
+    one = near.iloc[0]
+    return {"found": True} | {
+        name: np.nan if np.isnan(v) else one[f"{name}_lower"] <= v <= one[f"{name}_upper"]
+        for name, v in truths.items()
+    }
+
+
+def magnitudes():
+    """95% intervals of one clear repair of a line, n = 400, Gaussian and Poisson: they cover"""
+    table = simulate(_magnitudes, PROFILES, ["gaussian", "poisson"], range(50))
+    report("share of fits with one repair there, which are those counted", table["found"].mean())
+    for name in ("size", "width", "excess"):
+        report(name, table[name].mean(), 0.9, 0.98)
+        for kind, rate in table[name].groupby(level=0).mean().dropna().items():
+            report(f"  of a {kind}", rate)
+
+
+def _kinks(options, seed):
+    rng, x = np.random.default_rng(seed), np.linspace(0, 1, 300)
+    y = np.interp(x, [0, 0.3, 0.65, 1], [0, 0, 3, 2]) + rng.normal(0, 0.15, 300)
+    kinks = lbr.fit(f"y ~ local(x{options}", {"x": x, "y": y}).repairs
+    places = kinks.query("kind == 'kink' and probability >= 0.5")["location"]
+    return {"both": all((abs(places - place) < 0.05).any() for place in (0.3, 0.65))}
+
+
+def kinks():
+    """three straight pieces, n = 300: the share of fits that report both kinks"""
+    calls = [")", ", repairs='kink', smooth=False) + start(x)"]
+    for call, rate in simulate(_kinks, calls, range(40))["both"].groupby(level=0).mean().items():
+        report(f"local(x{call}", rate)
+
+
+def steps():
+    """1,000 rows with dozens of steps of 3 to 8 sigma: seconds"""
+    for count in (24, 40):
+        rng, x = np.random.default_rng(count), np.arange(1000.0)
+        places = np.sort(rng.choice(np.arange(10, 990, 8), count, replace=False))
+        levels = np.cumsum(rng.choice([-1, 1], count + 1) * rng.uniform(3, 8, count + 1))
+        y, began = levels[np.searchsorted(places, x)] + rng.normal(size=1000), time.perf_counter()
+        lbr.fit("y ~ local(x)", {"x": x, "y": y})
+        report(f"{count} steps", time.perf_counter() - began)
 
 
 def _false(noise, label, seed):
@@ -104,4 +181,4 @@ def speed():
 
 
 if __name__ == "__main__":
-    main([weights, jumps, smooth, million, speed])
+    main([weights, jumps, magnitudes, kinks, smooth, million, steps, speed])
