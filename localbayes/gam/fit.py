@@ -81,12 +81,17 @@ def _search(model: WorkingModel, noisy: WorkingModel | None = None) -> Search:
 
 
 def _with_repairs(
-    solution: Solution, noisy: WorkingModel | None = None, rivals: bool = False
+    solution: Solution,
+    noisy: WorkingModel | None = None,
+    rivals: bool = False,
+    improved: bool = False,
 ) -> list[Solution]:
     """Search, and again as long as the repairs change the working model. The best set is first."""
     others: list[Solution] = []
     for done in range(0 if solution.exact else _SEARCHES):
-        best, *more = _search(solution.model, noisy).run(solution, rivals and not done)
+        best, *more = _search(solution.model, noisy).run(
+            solution, rivals and not done, improved and not done
+        )
         others += more
         if not (best.repairs or solution.repairs):
             break
@@ -185,7 +190,8 @@ def _misfit(request: Request) -> float:
 def fit_model(request: Request) -> Solved:
     """Fit the smooth terms, their detail and the variance. Then search for rival repairs."""
     family, pilot, variance, noisy = request.family, request.family.pilot, None, None
-    best, misfit = _detailed(converged(_begin(request, pilot or family))), _misfit(request)
+    smooth, misfit = converged(_begin(request, pilot or family)), _misfit(request)
+    best = _detailed(smooth)
     if family.uneven and request.variance != "constant" and not best.exact:
         if pilot is not None:
             tamed = best.model.likelihood.for_variance(best.eta)
@@ -197,7 +203,8 @@ def fit_model(request: Request) -> Solved:
         best = converged(best.expanded(precision=variance.weights))
     if variance is not None and misfit:
         noisy = best.expanded(precision=replace(variance.weights, squared=True)).model
-    best, *others = _with_repairs(best, noisy, rivals=True)
+    unchanged = best is smooth and noisy is None  # then it has just been searched in vain
+    best, *others = _with_repairs(best, noisy, rivals=True, improved=unchanged)
     if step_length(best) > FINE:
         best = converged(best, FINE)
     return Solved(_weighed(best, others, noisy), variance, noisy, step_length(best) < 10 * FINE)

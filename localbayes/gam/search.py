@@ -161,7 +161,9 @@ class Search:
         found = list(repairs)
         for old in repairs:
             found.remove(old)
-            track, grids = self._track(old), self._around(old, every_kind)
+            # Its kind is open again if a rival chose it, or if it has likely neighbours.
+            open_again = np.isinf(old.gain) or any(other.gain > 0 for other in found)
+            track, grids = self._track(old), self._around(old, every_kind and open_again)
             if (new := self._judged(background.beside(found), track, grids)) is not None:
                 found.append(new)
         return found
@@ -302,9 +304,9 @@ class Search:
             yield from ((rigid, None), (Background.of(model, stiffer), None))
             yield from ((rigid, [KINK]), (rigid, [JUMP]))
 
-    def run(self, solution: Solution, rivals: bool) -> list[Solution]:
-        """Distinct sets of repairs, the best first."""
-        found = [self.improved(solution)]
+    def run(self, solution: Solution, rivals: bool, improved: bool) -> list[Solution]:
+        """Distinct sets of repairs, the best first. The solution may be `improved` already."""
+        found = [solution if improved else self.improved(solution)]
         hosts = [t.term for t in self.tracks if rivals and t.smooth.may_hide]
         for j in dict.fromkeys(hosts):
             best = max(found, key=total_score)

@@ -23,7 +23,8 @@ from .posterior import score_variance
 from .solution import Solution, repair_odds
 from .working import WorkingModel
 
-_DRAWS = 4000
+_DRAWS = (400, 4000)  # the second only for a p-value in the range below
+_CLOSE = (1e-5, 0.3)
 _MEASURED = 20  # the fewest draws beyond a statistic from which its p-value is read
 
 
@@ -31,6 +32,14 @@ class TestResult(NamedTuple):
     statistic: float  # the chi-squared of the likeliest alternative
     df: int  # the directions that it is summed over
     pvalue: float
+
+
+def _pvalue(logs: Array) -> float:
+    """From the data's log Bayes factor, and then those of draws under the null."""
+    found, draws = logs[0], np.sort(logs[1:])[::-1]
+    if found > draws[_MEASURED]:  # beyond the draws, the tail falls as slowly as it can
+        return float(_MEASURED / len(draws) * np.exp(draws[_MEASURED] - found))
+    return float(np.mean(draws >= found - 1e-9))
 
 
 @dataclass(frozen=True)
@@ -63,7 +72,12 @@ class Sufficient:
         return solve(self.equations, [*kept, flat, repairs.take(others)])
 
     def _log_factors(
-        self, component: Component, null: NormalPosterior, n: float, rng: np.random.Generator
+        self,
+        component: Component,
+        null: NormalPosterior,
+        n: float,
+        draws: int,
+        rng: np.random.Generator,
     ) -> tuple[Array, TestResult]:
         """Of one component against the null: for the data, and then for each draw."""
         own, mixture = component.columns, component.mixture._replace(absent=0.0)
@@ -73,12 +87,12 @@ class Sufficient:
             left = -null.root @ (null.root.T @ self.equations.gram[:, own])
             left[own] += np.eye(len(variance))
             variance = variance + left.T @ (self.meat - self.equations.gram) @ left
-        scale, white = equations.scale(equations.total, 0), rng.normal(size=(len(variance), _DRAWS))
+        scale, white = equations.scale(equations.total, 0), rng.normal(size=(len(variance), draws))
         if equations.dispersion is None:  # the statistic sees only the residuals' direction
             values, vectors = np.linalg.eigh(equations.gram)
             seen = vectors[:, values > 1e-10 * values[-1]][:, -max(int(n), 1) :]
             squares = ((seen.T @ white) ** 2).sum(axis=0)
-            white /= np.sqrt((squares + rng.chisquare(max(n - seen.shape[1], 1e-3), _DRAWS)) / n)
+            white /= np.sqrt((squares + rng.chisquare(max(n - seen.shape[1], 1e-3), draws)) / n)
         moments = np.c_[equations.moment, np.sqrt(scale) * square_root(variance) @ white]
         spectra = Spectra.of(mixture.shapes, equations.gram)
         (variances, occam), scores = (
@@ -116,12 +130,8 @@ class Sufficient:
         components = [c for c in components_of(terms) if c.term in tested]
         if not components:
             return TestResult(2 * max([0, *odds]), 1, bound)
-        logs, results = zip(*(self._log_factors(c, null, n, rng) for c in components))
-        total = log_sum(np.array(logs))
-        found, draws = total[0], np.sort(total[1:])[::-1]
-        pvalue = np.mean(draws >= found - 1e-9)
-        if found > draws[_MEASURED]:  # beyond the draws, the tail falls as slowly as it can
-            pvalue = _MEASURED / _DRAWS * np.exp(draws[_MEASURED] - found)
-        return results[np.argmax([own[0] for own in logs])]._replace(
-            pvalue=min(float(pvalue), bound)
-        )
+        for draws in _DRAWS:
+            logs, results = zip(*(self._log_factors(c, null, n, draws, rng) for c in components))
+            if not _CLOSE[0] < (pvalue := _pvalue(log_sum(np.array(logs)))) < _CLOSE[1]:
+                break
+        return results[np.argmax([own[0] for own in logs])]._replace(pvalue=min(pvalue, bound))

@@ -125,17 +125,13 @@ def test_kinds_of_time(convert):
 
 
 @EVERY
-@pytest.mark.parametrize(
-    "dtype", ["uint8", "float32", "Int32", "int64[pyarrow]", "category", str, object]
-)
-def test_types(family, dtype):
+def test_types(family):
     data = DATA.assign(x=(DATA["x"] * 250).astype(int))
     terms, new = "local(x) + start(x + I(x^2))", {"x": [50, 200]}
-    close(
-        band(fit(family, data.astype({"x": dtype, "count": dtype, "won": dtype}), terms), new),
-        band(fit(family, data, terms), new),
-        1e-9,
-    )
+    expected = band(fit(family, data, terms), new)
+    for dtype in ("uint8", "float32", "Int32", "int64[pyarrow]", "category", str, object):
+        typed = data.astype({"x": dtype, "count": dtype, "won": dtype})
+        close(band(fit(family, typed, terms), new), expected, 1e-9)
 
 
 def test_numbers_held_as_text():

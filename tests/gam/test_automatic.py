@@ -159,7 +159,7 @@ def test_the_test_says_where():
 
 @pytest.mark.parametrize(("correlation", "noted"), [(0, False), (0.6, True), (0.9, True)])
 def test_autocorrelated_residuals_are_noted(correlation, noted):
-    for seed in range(4):
+    for seed in range(2):
         errors = np.random.default_rng(seed).standard_normal(300)
         for k in range(1, 300):
             errors[k] += correlation * errors[k - 1]

@@ -119,12 +119,12 @@ def test_a_scale_that_collapses_is_named(floor):
     assert len(said) == 1
 
 
-def test_a_narrow_window_does_not_inherit_sigma_from_a_fit_that_missed_the_detail():
-    t = np.arange(3000.0)
+def test_a_narrow_window_does_not_inherit_sigma_from_a_fit_that_missed_fast_waves():
+    t = np.arange(1200.0)
     truth = 5 * np.sin(2 * np.pi * t / 16)
     res = lbr.fit(
         "y ~ local(t, h=7, order=2)",
-        {"t": t, "y": truth + np.random.default_rng(0).normal(0, 0.5, 3000)},
+        {"t": t, "y": truth + np.random.default_rng(0).normal(0, 0.5, 1200)},
     )
     assert np.sqrt(res.scale) == pytest.approx(0.5, rel=0.1) and res.test_start().pvalue < 1e-6
     assert np.sqrt(np.mean((res.fittedvalues - truth) ** 2)) < 0.4

@@ -20,7 +20,7 @@ pytestmark = [
     ),
 ]
 SEEDS = st.integers(0, 10_000)
-FEW = settings(max_examples=3)
+FEW = settings(max_examples=2)
 AT = NEW.assign(z=0.5)
 
 

@@ -22,9 +22,11 @@ def wave(x):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("estimator", [lbr.LocalBayesRegressor, lbr.LocalBayesClassifier])
+@pytest.mark.parametrize(
+    "estimator", [lbr.LocalBayesRegressor(), lbr.LocalBayesClassifier(terms="additive")]
+)
 def test_scikit_learn_checks(estimator):
-    assert sum(result["status"] == "passed" for result in check_estimator(estimator())) > 40
+    assert sum(result["status"] == "passed" for result in check_estimator(estimator)) > 40
 
 
 def test_pipeline_and_grid_search():
