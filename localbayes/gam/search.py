@@ -34,8 +34,8 @@ _ROUNDS = 8
 _PAST_THE_BEST = 2  # repairs that a rival adds after its score stops rising: two kinks may pay
 _WITHIN_REACH = 6.0  # below the best score: a rival's set that is worth improving
 _HOPELESS = -5.5  # the log odds of one kind, from which the others cannot reach `LEAST`
-_FEW = 4
-_CHEAPEST = 5.0
+_FEW = 4  # repairs, up to which a set is also compared with having none
+_CHEAPEST = 5.0  # the least that a repair's kind, place and size cost in the score
 _STIFFER = 100.0  # a rival's prior precision, over that of the fit
 _OPTIMISM = 1.25  # a true window's gain over that of the screen's rough one
 
