@@ -123,12 +123,6 @@ def apply(matrix: Array, vector: Array) -> Array:
     return np.einsum("...ab,...b->...a", matrix, vector)
 
 
-def softmin(criterion: Array, temperature: float) -> Array:
-    """Weights proportional to exp(-criterion / temperature)."""
-    weight = np.exp((criterion.min() - criterion) / temperature)
-    return weight / weight.sum()
-
-
 def log_sum(logs: Array, axis: int = 0) -> Array:
     """The log of a sum, from the logs of its terms. SciPy's costs more than a small sum does."""
     top = logs.max(axis=axis, keepdims=True)
