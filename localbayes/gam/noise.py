@@ -53,7 +53,9 @@ def against_noise(
     """
     j, column = track.term, background.model.column(repair).values
     response, residual = background.response(j, column), background.residual(j)
-    s, t = max(float(column @ response), 1e-300), float(column @ residual)
+    s, t = float(column @ response), float(column @ residual)
+    if s <= 0:  # the rest of the model holds it already, to within rounding error
+        return -np.inf, 0.0
     weight = background.weight(j)
     scale = background.equations.scale(background.equations.total - t * t / s, 1)
     before, after = (

@@ -188,6 +188,11 @@ def autocorrelated(rows: RowFit, freedom: dict[int, float]) -> Autocorrelation |
     return None
 
 
+def is_exact(rows: RowFit) -> bool:
+    """Are the residuals only the error of the approximation, whose pattern means nothing?"""
+    return bool(np.std(rows.resid) <= 1e-4 * np.std(rows.table.response) + 1e-14)
+
+
 def clustered(rows: RowFit, covariate: int, df: float) -> bool:
     """Are rows that share a covariate's value clearly and materially alike, beyond a smooth curve?
 
@@ -202,6 +207,8 @@ def clustered(rows: RowFit, covariate: int, df: float) -> bool:
         return False
     if df > max(size / 2, 20):
         return True
+    if is_exact(rows):
+        return False
     between = np.sum(np.bincount(cell, score) ** 2 / np.bincount(cell, information))
     within = max(np.sum(score**2 / information) - between, 0) / (len(cell) - size)
     ratio = between / size / (within + 1e-12 * between + 1e-300)

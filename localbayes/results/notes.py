@@ -16,7 +16,7 @@ from ..frames.intake import Intake, describe_dropped
 from ..frames.matrices import Matrix
 from ..terms.curve import INTERVALS
 from ..terms.priors import ABSENT
-from .goodness import autocorrelated, clustered
+from .goodness import autocorrelated, clustered, is_exact
 from .residuals import RowFit
 
 _ABSORBING = 0.15  # degrees of freedom for each row, at which a curve can hide correlated errors
@@ -178,8 +178,7 @@ def describe(candidate: Candidate, fit: Fit, design: Design) -> str:
 def _dependence(fit: Fit, design: Design, rows: RowFit, df: Array) -> list[str]:
     """`df` is that of each term."""
     misfit = any(finding.kind == "oversmoothed" for finding in fit.findings)
-    exact = np.std(rows.resid) <= 1e-4 * np.std(rows.table.response) + 1e-14
-    if misfit or exact or fit.job.serial or rows.cox is not None:
+    if misfit or fit.job.serial or rows.cox is not None:
         return []
     freedom: dict[int, float] = {}
     for plan, own in zip(fit.job.plans, df):
@@ -194,6 +193,8 @@ def _dependence(fit: Fit, design: Design, rows: RowFit, df: Array) -> list[str]:
                 "bands are too narrow, and repairs cannot be trusted. Drop the copies, or add "
                 "(1 | id) for the clusters."
             ]
+    if is_exact(rows):
+        return []
     if (found := autocorrelated(rows, freedom)) is None:
         return [
             f"The curve in {design.names[j]} spends {spent:.0f} degrees of freedom on "

@@ -122,6 +122,13 @@ def test_duplicated_or_clustered_rows_are_named_and_seldom_make_a_sure_repair(ow
     assert sure <= 1 and "duplicated" not in words(fresh)
 
 
+def test_copies_that_a_curve_passes_through_exactly_are_named_too():
+    x, rng = np.arange(65.0).repeat(18), np.random.default_rng(0)
+    y = rng.normal(70, 15, 65).round().repeat(18)
+    assert "duplicated or clustered" in words(lbr.fit("y ~ local(x)", {"x": x, "y": y}))
+    assert "duplicated" not in words(lbr.fit("y ~ local(x)", {"x": x, "y": 2 * x + 9.0 * (x > 30)}))
+
+
 @pytest.mark.parametrize("places", [(140, 150, 160), (20, 150, 155, 290)])
 def test_flags_do_not_overlap(pyplot, places):
     y = sum((-2) ** k * 9.0 * (place <= T) for k, place in enumerate(places)) + NOISE
