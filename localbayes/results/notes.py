@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import numpy as np
-
 from ..arrays import Array
 from ..errors import listing
 from ..fitting.fit import Fit
