@@ -19,6 +19,7 @@ settings.load_profile("seeded")
 
 def pytest_collection_finish():
     gc.freeze()  # or every collection of garbage walks through all that the tests imported
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture

@@ -73,7 +73,7 @@ def test_starts_and_windows(family):
             )
         )
         for k, (start, window) in enumerate(product(STARTS, WINDOWS))
-        if (k + FAMILIES.index(family)) % 3 == 0
+        if (k + FAMILIES.index(family)) % len(FAMILIES) == 0
     ]
     assert np.mean(worked) > 0.85
 

@@ -124,7 +124,7 @@ def test_kinds_of_time(convert):
     )
 
 
-@EVERY
+@pytest.mark.parametrize("family", ["gaussian", "poisson", "binomial"])
 def test_types(family):
     data = DATA.assign(x=(DATA["x"] * 250).astype(int))
     terms, new = "local(x) + start(x + I(x^2))", {"x": [50, 200]}

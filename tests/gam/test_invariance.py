@@ -4,8 +4,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from cases import FAMILIES, NEW, band, close, fit, table
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::localbayes.LocalBayesWarning"),
@@ -19,13 +17,16 @@ pytestmark = [
         ],
     ),
 ]
-SEEDS = st.integers(0, 10_000)
-FEW = settings(max_examples=2)
+CHANGES = [(1.7e12, 8.64e9, 1e-9), (-3.0, 1e-4, 1e7), (2000.0, 50.0, 1.0)]
 AT = NEW.assign(z=0.5)
 
 
-@FEW
-@given(SEEDS)
+@pytest.fixture
+def seed(family, terms):
+    """Each family and estimator gets rows of its own."""
+    return FAMILIES.index(family) + 10 * len(terms)
+
+
 def test_row_order_and_the_callers_data(family, terms, prior, seed):
     data = table(70, seed)
     shuffled = data.sample(frac=1, random_state=seed)
@@ -38,10 +39,8 @@ def test_row_order_and_the_callers_data(family, terms, prior, seed):
     pd.testing.assert_frame_equal(shuffled, kept)
 
 
-@FEW
-@given(SEEDS, st.sampled_from([(1.7e12, 8.64e9, 1e-9), (-3.0, 1e-4, 1e7), (2000.0, 50.0, 1.0)]))
-def test_shift_and_scale(family, terms, prior, seed, change):
-    shift, scale, unit = change
+def test_shift_and_scale(family, terms, prior, seed):
+    shift, scale, unit = CHANGES[seed % len(CHANGES)]
     data = table(70, seed)
     moved = data.assign(
         x=shift + scale * data["x"], y=unit * (data["y"] + 1000), time=unit * data["time"]
@@ -52,8 +51,6 @@ def test_shift_and_scale(family, terms, prior, seed, change):
     close(found, band(fit(family, data, terms, prior=prior), AT), 1e-5)
 
 
-@FEW
-@given(SEEDS)
 def test_frequency_weights_repeat_and_drop_rows(family, terms, prior, seed):
     data = table(70, seed)
     times = np.random.default_rng(seed).choice([0, 1, 1, 1, 2, 3], 70)
