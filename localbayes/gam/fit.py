@@ -21,7 +21,7 @@ from .effects import Effects
 from .iteration import FINE, ROUGH, averaged, converged, step_length
 from .layout import Layout
 from .rows import Expansion
-from .search import Search, distinct, total_score
+from .search import RepairSearch, distinct, total_score
 from .serial import Serial
 from .solution import Solution
 from .tracks import tracks_of
@@ -68,7 +68,7 @@ def _begin(request: Request, family: Family) -> Solution:
     return Solution.of(model, request.repairs)
 
 
-def _search(model: WorkingModel, noisy: WorkingModel | None = None) -> Search:
+def _search(model: WorkingModel, noisy: WorkingModel | None = None) -> RepairSearch:
     """A repair's size is bounded by the range of the response, or as an amplitude is."""
     largest, noise = PRIOR.bound * model.spread, {}
     if model.likelihood.family.linear:
@@ -77,7 +77,7 @@ def _search(model: WorkingModel, noisy: WorkingModel | None = None) -> Search:
         for j in model.layout.smooths:
             true, assumed = (one.sums.tables.pair(j, j).diagonal() for one in (noisy, model))
             noise[j] = true / np.maximum(assumed, 1e-300)
-    return Search(tracks_of(model.layout), largest, noise)
+    return RepairSearch(tracks_of(model.layout), largest, noise)
 
 
 def _with_repairs(

@@ -15,7 +15,7 @@ from ..terms.base import Term
 from ..terms.bases import Basis, Matrix, Remade
 from ..terms.cells import Cells
 from ..terms.placing import Distinct
-from ..terms.priors import Mixture
+from ..terms.priors import MixturePrior
 from ..terms.smooth import Smooth
 from .tables import Tables, diagonal_of
 
@@ -25,7 +25,7 @@ class Component(NamedTuple):
 
     term: int
     columns: slice  # among those of the model
-    mixture: Mixture
+    mixture: MixturePrior
 
 
 def slices_of(terms: Sequence[Term]) -> list[slice]:

@@ -16,7 +16,7 @@ import numpy as np
 from scipy.special import expit
 
 from ..arrays import Array, eigen, log_sum
-from ..terms.priors import AMPLITUDES, Mixture, Shape
+from ..terms.priors import AMPLITUDES, MixturePrior, PriorShape
 from .normal import Columns, NormalEquations, NormalPrior, compact
 
 _NO_WEIGHT = 1e-7  # the posterior probability below which a shape is left out of an average
@@ -31,7 +31,7 @@ class Spectra(NamedTuple):
     information: Array  # (shapes, greatest rank), padded with zeros
 
     @classmethod
-    def of(cls, shapes: Sequence[Shape], gram: Array) -> Spectra:
+    def of(cls, shapes: Sequence[PriorShape], gram: Array) -> Spectra:
         columns, ranks = [], [shape.factor.shape[1] for shape in shapes]
         information = np.zeros((len(shapes), max(ranks)))
         for row, shape in zip(information, shapes):
@@ -83,7 +83,7 @@ class Average:
     @classmethod
     def of(
         cls,
-        mixture: Mixture,
+        mixture: MixturePrior,
         columns: Columns,
         equations: NormalEquations,
         largest: float,

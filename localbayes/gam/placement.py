@@ -14,9 +14,9 @@ import numpy as np
 
 from ..arrays import Array, log_sum, weighted_quantile
 from ..terms.priors import PRIOR
-from ..terms.repairs import KINDS, Repair, Windows
+from ..terms.repairs import KINDS, Repair, RepairWindows
 from .background import Background
-from .tracks import UNDER, Grid, Track
+from .tracks import UNDER, Track, WindowGrid
 
 _SIZES = np.array([1, 8, 80, 800, np.inf])  # times the least; the bound cuts off the last
 _NODES = {1: 15, 2: 3, 3: 2}  # on each side of a grid's middle, by the number of its parameters
@@ -30,9 +30,9 @@ _KEPT = 48  # windows, for a repair's average
 class _Look(NamedTuple):
     """The evidence on one grid."""
 
-    grid: Grid
+    grid: WindowGrid
     nodes: Array
-    windows: Windows
+    windows: RepairWindows
     logs: Array  # each window's log Bayes factor plus the log of its prior mass
     size: Array  # its coefficient's posterior mean
     variance: Array  # and variance, per unit dispersion
@@ -47,13 +47,13 @@ def _offsets(parameters: int) -> Array:
     return np.stack(np.meshgrid(*[line] * parameters), axis=-1).reshape(-1, parameters)
 
 
-def _sudden(grid: Grid) -> Array:
+def _sudden(grid: WindowGrid) -> Array:
     """Which parameters place a jump. The likelihood knows only between which two cells it is."""
     sudden = np.array(KINDS[grid.kind].sudden)
     return sudden if len(sudden) == len(grid.step) else np.zeros(len(grid.step), dtype=bool)
 
 
-def _snapped(grid: Grid) -> Grid:
+def _snapped(grid: WindowGrid) -> WindowGrid:
     sudden = _sudden(grid)
     middle = np.where(sudden, np.floor(grid.middle + 1e-6) + 0.5, grid.middle)
     return grid._replace(
@@ -68,7 +68,7 @@ def _weights(background: Background, track: Track) -> tuple[Array, Array]:
     return weight, track.lines(weight)
 
 
-def _look(background: Background, track: Track, grid: Grid, largest: float) -> _Look:
+def _look(background: Background, track: Track, grid: WindowGrid, largest: float) -> _Look:
     nodes = grid.middle + grid.step * _offsets(len(grid.step))
     windows, density = track.windows(grid, nodes)
     near = windows.touched(track.x)
@@ -97,7 +97,7 @@ def _look(background: Background, track: Track, grid: Grid, largest: float) -> _
     return _Look(*given, whole, hope, float(total[np.argmax(logs)]))
 
 
-def _closer(look: _Look) -> Grid | None:
+def _closer(look: _Look) -> WindowGrid | None:
     """A grid that suits the posterior better, or None if this one will do."""
     grid, weight = look.grid, np.exp(look.logs - look.total)
     middle, half = weight @ look.nodes, _NODES[len(grid.step)]
@@ -111,7 +111,7 @@ def _closer(look: _Look) -> Grid | None:
     return moved if (travelling | (ratio < 0.55) | (ratio > 1.7)).any() else None
 
 
-def grids_of(track: Track, repair: Repair) -> list[Grid]:
+def grids_of(track: Track, repair: Repair) -> list[WindowGrid]:
     """To look again where a repair's posterior lies: a grid for each kind that has weight."""
     grids, windows = [], repair.windows
     for kind in np.unique(windows.kind).tolist():
@@ -120,13 +120,13 @@ def grids_of(track: Track, repair: Repair) -> list[Grid]:
             nodes, weight = track.parameters(windows.take(own)), repair.weight[own] / total
             spread = np.sqrt(weight @ (nodes - weight @ nodes) ** 2) + 1e-3
             side = int(np.sign(windows.width[own[0]]))
-            own_grid = Grid(kind, weight @ nodes, 3.6 * spread / _NODES[len(spread)], side)
+            own_grid = WindowGrid(kind, weight @ nodes, 3.6 * spread / _NODES[len(spread)], side)
             grids += [own_grid._replace(side=s) for s in (side, -side)[: track.sides(kind)]]
     return grids
 
 
 def _explore(
-    background: Background, track: Track, grids: Sequence[Grid], largest: float
+    background: Background, track: Track, grids: Sequence[WindowGrid], largest: float
 ) -> list[_Look]:
     looks = [_look(background, track, _snapped(grid), largest) for grid in grids]
     moving = list(range(len(looks)))
@@ -157,7 +157,7 @@ def _thinned(weight: Array) -> tuple[Array, Array]:
     return np.r_[heavy, light[np.searchsorted(passed, marks)]], kept / kept.sum()
 
 
-def _by_onset(grid: Grid) -> bool:
+def _by_onset(grid: WindowGrid) -> bool:
     return KINDS[grid.kind].ends == (0, 1)
 
 
@@ -177,7 +177,7 @@ def _interval(track: Track, looks: Sequence[_Look]) -> Array:
 
 
 def placed(
-    background: Background, track: Track, grids: Sequence[Grid], largest: float
+    background: Background, track: Track, grids: Sequence[WindowGrid], largest: float
 ) -> Repair | None:
     """The repair that some grids lead to, if the data can see one there.
 
@@ -194,7 +194,7 @@ def placed(
         term=track.term,
         domain=track.smooth.domain,
         group=track.group,
-        windows=Windows.joined([look.windows for look in looks]).take(kept),
+        windows=RepairWindows.joined([look.windows for look in looks]).take(kept),
         weight=shares,
         size=size[kept],
         variance=variance[kept],

@@ -26,7 +26,7 @@ from .noise import against_noise
 from .normal import NormalPrior
 from .placement import grids_of, placed
 from .solution import Solution, repair_odds
-from .tracks import BUMP, JUMP, KINK, Grid, Proposal, Screen, Track, screened_as
+from .tracks import BUMP, JUMP, KINK, Proposal, Screen, Track, WindowGrid, screened_as
 
 LEAST = 0.1  # the probability at which a repair begins to enter the fit
 _PROPOSALS = 8  # from one screen of a track
@@ -91,12 +91,12 @@ def _like(proposal: Proposal, kinds: Sequence[int]) -> list[int]:
     return [kind for kind in kinds if screened_as(kind) == proposal.kind]
 
 
-def _grids(track: Track, proposal: Proposal, kinds: Sequence[int]) -> list[Grid]:
+def _grids(track: Track, proposal: Proposal, kinds: Sequence[int]) -> list[WindowGrid]:
     return [grid for kind in kinds for grid in track.grids(proposal, kind)]
 
 
 @dataclass(frozen=True)
-class Search:
+class RepairSearch:
     tracks: list[Track]
     largest: float  # the bound on the prior standard deviation of a repair's size
     # By term: each cell's variance over what its weight implies, where the variance changes.
@@ -138,7 +138,9 @@ class Search:
             yield Proposal(int(kind[best]), place[best], float(width[best]), float(promise[best]))
             promise[np.linalg.norm(place - place[best], axis=1) < width + width[best]] = -np.inf
 
-    def _judged(self, background: Background, track: Track, grids: list[Grid]) -> Repair | None:
+    def _judged(
+        self, background: Background, track: Track, grids: list[WindowGrid]
+    ) -> Repair | None:
         """The repair that some grids lead to, if it stands out from the noise."""
         if (repair := placed(background, track, grids, self.largest)) is None:
             return None
@@ -148,7 +150,7 @@ class Search:
             return None
         return background.model.alike(repair, evidence=odds, scale=scale)
 
-    def _around(self, repair: Repair, every_kind: bool) -> list[Grid]:
+    def _around(self, repair: Repair, every_kind: bool) -> list[WindowGrid]:
         """Where its posterior lies, and perhaps where that of each other kind may."""
         grids = grids_of(track := self._track(repair), repair)
         others = set(track.kinds if every_kind else ()) - {grid.kind for grid in grids}

@@ -19,7 +19,7 @@ from scipy.spatial import cKDTree
 from ..arrays import Array
 from ..terms.bases import Matrix
 from ..terms.priors import PRIOR
-from ..terms.repairs import KINDS, Windows, coordinates
+from ..terms.repairs import KINDS, RepairWindows, coordinates
 from ..terms.smooth import Smooth
 from .layout import Layout
 
@@ -35,7 +35,7 @@ def screened_as(kind: int) -> int:
     return BUMP if KINDS[kind].support else KINK if kind == KINK else JUMP
 
 
-class Grid(NamedTuple):
+class WindowGrid(NamedTuple):
     """Windows of one kind, evenly spaced in their parameters round a guess."""
 
     kind: int
@@ -122,19 +122,19 @@ class Track(ABC):
     def screens(self) -> list[Screen]: ...
 
     @abstractmethod
-    def grids(self, proposal: Proposal, kind: int) -> list[Grid]:
+    def grids(self, proposal: Proposal, kind: int) -> list[WindowGrid]:
         """Where to begin looking for one kind."""
 
     @abstractmethod
-    def windows(self, grid: Grid, nodes: Array) -> tuple[Windows, Array]:
+    def windows(self, grid: WindowGrid, nodes: Array) -> tuple[RepairWindows, Array]:
         """At some of a grid's (k, parameters) nodes; and the prior density of each."""
 
     @abstractmethod
-    def parameters(self, windows: Windows) -> Array:
+    def parameters(self, windows: RepairWindows) -> Array:
         """The nodes of some windows of one kind."""
 
     @abstractmethod
-    def proposal(self, window: Windows) -> Proposal:
+    def proposal(self, window: RepairWindows) -> Proposal:
         """To look for other kinds round one window."""
 
     def sides(self, kind: int) -> int:
@@ -211,7 +211,7 @@ class CurveTrack(Track):
     def screens(self) -> list[Screen]:
         count = min(_PLACES, len(self.x) // 2)
         place = np.floor((np.arange(count) + 0.5) / count * self.extent)[:, None] + 0.5
-        grids = [Grid(kind, place[0], place[0]) for kind in (JUMP, KINK)]
+        grids = [WindowGrid(kind, place[0], place[0]) for kind in (JUMP, KINK)]
         values = np.vstack([self.windows(grid, place)[0].at(self.x) for grid in grids])
         each, kinds = np.ones(2 * count), np.repeat([JUMP, KINK], count)
         lasting = Screen(
@@ -219,7 +219,7 @@ class CurveTrack(Track):
         )
         return [*_along_ranks(len(self.x), bool(self.period[0]), PRIOR.widest_repair), lasting]
 
-    def grids(self, proposal: Proposal, kind: int) -> list[Grid]:
+    def grids(self, proposal: Proposal, kind: int) -> list[WindowGrid]:
         own, width = KINDS[kind], max(proposal.width, 2 * _NARROWEST)
         place, sudden = proposal.place[0], KINDS[proposal.kind].support is None
         if len(own.ends) == 1:
@@ -230,12 +230,14 @@ class CurveTrack(Track):
             middle, step = np.array([first, first + width]), np.full(2, width / 5)
         # A change lasts first towards the nearer end, so that the start keeps most of the range.
         nearer = 1 if own.support or self.period[0] or place > self.extent / 2 else -1
-        return [Grid(kind, middle, step, side) for side in (nearer, -nearer)[: self.sides(kind)]]
+        return [
+            WindowGrid(kind, middle, step, side) for side in (nearer, -nearer)[: self.sides(kind)]
+        ]
 
     def between_rows(self, interval: Array) -> Array:
         return self.position(np.floor(self._rank(interval)) + [[0], [0.5], [1]])
 
-    def windows(self, grid: Grid, nodes: Array) -> tuple[Windows, Array]:
+    def windows(self, grid: WindowGrid, nodes: Array) -> tuple[RepairWindows, Array]:
         kind, ends, cyclic = KINDS[grid.kind], self.position(nodes), bool(self.period[0])
         place = (nodes[:, 0] + nodes[:, -1]) / 2 if kind.ends[0] else nodes[:, 0]
         margin = 0 if kind.support else UNDER + 1
@@ -255,14 +257,16 @@ class CurveTrack(Track):
             density = allowed * density / np.maximum(ranks, 1) / np.log(widest / least)
             width = np.maximum(ends[:, 1] - ends[:, 0], 1e-9 * width.max())
         centre = ends[:, :1] - kind.ends[0] * width[:, None]
-        windows = Windows(np.full(len(nodes), grid.kind), centre, grid.side * width, self.period)
+        windows = RepairWindows(
+            np.full(len(nodes), grid.kind), centre, grid.side * width, self.period
+        )
         return windows, density
 
-    def parameters(self, windows: Windows) -> Array:
+    def parameters(self, windows: RepairWindows) -> Array:
         ends = KINDS[windows.kind[0]].ends
         return self._rank(windows.centre + np.abs(windows.width)[:, None] * ends)
 
-    def proposal(self, window: Windows) -> Proposal:
+    def proposal(self, window: RepairWindows) -> Proposal:
         kind, ends = int(window.kind[0]), self.parameters(window)[0]
         width = float(np.ptp(ends)) if len(ends) == 2 else min(self.extent / 12, 40)
         return Proposal(kind, ends.mean(keepdims=True), width)
@@ -295,21 +299,21 @@ class PlaneTrack(Track):
         ]
         return [_joined([self._bumps(width) for width in reversed(widths)])]
 
-    def grids(self, proposal: Proposal, kind: int) -> list[Grid]:
+    def grids(self, proposal: Proposal, kind: int) -> list[WindowGrid]:
         middle, step = np.r_[proposal.place, np.log(proposal.width)], proposal.width / 6
-        return [Grid(kind, middle, np.array([step, step, 0.25]))]
+        return [WindowGrid(kind, middle, np.array([step, step, 0.25]))]
 
-    def windows(self, grid: Grid, nodes: Array) -> tuple[Windows, Array]:
+    def windows(self, grid: WindowGrid, nodes: Array) -> tuple[RepairWindows, Array]:
         centre, width, (narrowest, widest) = nodes[:, :2], np.exp(nodes[:, 2]), self._widths
         inside = ((centre >= 0) & (centre <= 1) | (self.period > 0)).all(axis=1)
         allowed = inside & (width >= narrowest) & (width <= widest)
-        windows = Windows(np.full(len(nodes), grid.kind), centre, width, self.period)
+        windows = RepairWindows(np.full(len(nodes), grid.kind), centre, width, self.period)
         return windows, allowed / max(np.log(widest / narrowest), 0.5)
 
-    def parameters(self, windows: Windows) -> Array:
+    def parameters(self, windows: RepairWindows) -> Array:
         return np.c_[windows.centre, np.log(windows.width)]
 
-    def proposal(self, window: Windows) -> Proposal:
+    def proposal(self, window: RepairWindows) -> Proposal:
         return Proposal(BUMP, window.centre[0], float(window.width[0]))
 
 

@@ -14,7 +14,7 @@ from scipy.optimize import brentq
 from scipy.special import ndtr
 
 from ..arrays import Array, chunks, evenly
-from ..terms.repairs import KINDS, Repair, Windows, coordinates
+from ..terms.repairs import KINDS, Repair, RepairWindows, coordinates
 from .residuals import RowFit
 
 _ROWS = 20_000  # that stand for all those under a repair, in each table or partition
@@ -25,7 +25,7 @@ def pooled(parts: Sequence[Repair]) -> Repair:
     total = sum(part.probability for part in parts)
     return replace(
         parts[0],
-        windows=Windows.joined([part.windows for part in parts]),
+        windows=RepairWindows.joined([part.windows for part in parts]),
         weight=np.concatenate([part.weight * part.probability / total for part in parts]),
         size=np.concatenate([part.size for part in parts]),
         variance=np.concatenate([part.variance * part.scale for part in parts]),

@@ -12,7 +12,7 @@ from ..batches import Batch
 from ..records import Points
 from .bases import Basis
 from .cells import Cells
-from .priors import Mixture
+from .priors import MixturePrior
 
 
 class Term(ABC):
@@ -29,7 +29,7 @@ class Term(ABC):
     def columns(self, points: Points) -> Array:
         """(m, size) at any points."""
 
-    def mixtures(self) -> list[Mixture]:
+    def mixtures(self) -> list[MixturePrior]:
         """The independent priors of its components. A term without any has a flat prior."""
         return []
 

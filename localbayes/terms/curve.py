@@ -16,9 +16,9 @@ from ..windows.margins import distances, levelled
 from .detail import Residuals, Spectrum
 from .priors import (
     PRIOR,
-    Kernel,
-    Mixture,
-    Shape,
+    Matern,
+    MixturePrior,
+    PriorShape,
     absence,
     factor_of,
     prior_key,
@@ -33,14 +33,14 @@ _RESOLVED = 0.75  # the half-waves that a spline holds for each interval
 
 
 @lru_cache(maxsize=32)
-def _shapes(size: int, detail: int, cyclic: bool, _: tuple[float, ...]) -> list[Shape]:
+def _shapes(size: int, detail: int, cyclic: bool, _: tuple[float, ...]) -> list[PriorShape]:
     """For evenly spaced coefficients: stationary shapes, and those that hurry in one stretch."""
     place, shapes = np.linspace(0, 1, size, endpoint=not cyclic), []
     apart = distances(place, cyclic)
     for kernel, mass in stationary(detail):
         factor = factor_of(kernel(apart))
-        shapes.append(Shape(kernel.name, factor, (1 - PRIOR.stretched) * mass, kernel.slope))
-    kernel = Kernel(3.5, 1.125 * PRIOR.length)
+        shapes.append(PriorShape(kernel.name, factor, (1 - PRIOR.stretched) * mass, kernel.slope))
+    kernel = Matern(3.5, 1.125 * PRIOR.length)
     for width, count, share in _STRETCHES:
         for centre in np.linspace(0, 1, count, endpoint=not cyclic):
             gap = distances(np.r_[centre, place], cyclic)[0, 1:] / width
@@ -50,15 +50,17 @@ def _shapes(size: int, detail: int, cyclic: bool, _: tuple[float, ...]) -> list[
             factor = factor_of(kernel(distances(clock, cyclic * clock[-1])))
             name = f"{'quicker' if share < 1 else 'much quicker'} near {centre:.0%} of the range"
             mass = PRIOR.stretched / len(_STRETCHES) / count
-            shapes.append(Shape(name, factor, mass, kernel.slope * float(np.median(pace))))
+            shapes.append(PriorShape(name, factor, mass, kernel.slope * float(np.median(pace))))
     return shapes
 
 
 @lru_cache(maxsize=32)
-def _with_line(size: int, detail: int, cyclic: bool, key: tuple[float, ...]) -> list[Shape]:
+def _with_line(size: int, detail: int, cyclic: bool, key: tuple[float, ...]) -> list[PriorShape]:
     """The line alone, then the line plus each shape. Round a cycle a sine wave takes its place."""
     line = np.eye(1 + cyclic)
-    simplest = Shape("sine wave" if cyclic else "line", np.eye(len(line) + size, len(line)), 1.0)
+    simplest = PriorShape(
+        "sine wave" if cyclic else "line", np.eye(len(line) + size, len(line)), 1.0
+    )
     return [simplest._replace(mass=PRIOR.line)] + [
         shape._replace(factor=block_diag(line, shape.factor), mass=(1 - PRIOR.line) * shape.mass)
         for shape in _shapes(size, detail, cyclic, key)
@@ -125,10 +127,10 @@ class Splines:
         bends = levelled(self.axis, partial(self._splines, coef[self.lead :, None]), x)
         return self._line(x) @ coef[: self.lead] + bends[:, 0]
 
-    def mixture(self, name: str, first: int, departure: bool) -> Mixture:
+    def mixture(self, name: str, first: int, departure: bool) -> MixturePrior:
         """For these columns, from the `first` of their term on."""
         shapes = _with_line(self.size - self.lead, self.detail, bool(self.axis.period), prior_key())
-        return Mixture(name, slice(first, first + self.size), shapes, absence(departure))
+        return MixturePrior(name, slice(first, first + self.size), shapes, absence(departure))
 
     def finer(self, spectrum: Spectrum, df: float) -> Splines:
         """Finer if the residuals hold faster waves, or the fit uses most of the basis."""
@@ -161,17 +163,17 @@ class SmoothCurve(Smooth):
     def _combined(self, sites: Points, coef: Array) -> Array:
         return coef[0] + self.splines.combined(sites.x[:, 0], coef[1:])
 
-    def _mixtures(self) -> list[Mixture]:
+    def _mixtures(self) -> list[MixturePrior]:
         mixture = self.splines.mixture("", 1, self.departure)
         if self.df is None:
             return [mixture]
         # With one derivative and a free line, the curve is much like a cubic smoothing spline.
         lead, cyclic = self.splines.lead, bool(self.domain.axes[0].period)
         place = np.linspace(0, 1, self.splines.size - lead, endpoint=not cyclic)
-        kernel = Kernel(1.5, PRIOR.length)
+        kernel = Matern(1.5, PRIOR.length)
         bends = factor_of(kernel(distances(place, cyclic))) * (self.df > lead)
         factor = block_diag(100 * np.eye(lead), bends)
-        shape = Shape(f"{self.df:g} degrees of freedom", factor, 1.0, kernel.slope)
+        shape = PriorShape(f"{self.df:g} degrees of freedom", factor, 1.0, kernel.slope)
         return [mixture._replace(shapes=[shape], absent=0.0, df=self.df)]
 
     def with_df(self, df: float) -> SmoothCurve:

@@ -15,7 +15,7 @@ from .bases import ByGroup
 from .cells import Cells
 from .detail import Residuals
 from .flat import Flat, Levels
-from .priors import PRIOR, Kernel, Mixture, Shape, absence, factor_of
+from .priors import PRIOR, Matern, MixturePrior, PriorShape, absence, factor_of
 from .smooth import Domain, Smooth
 
 _MODES = 24  # in the first basis of each group, shared among the covariates
@@ -85,31 +85,33 @@ class GroupCurves(Smooth):
         values = self._by_group(self.domain.view(points)).times(matrix)
         return values * self.domain.multiplier(points)[:, None]
 
-    def _shapes(self) -> list[Shape]:
+    def _shapes(self) -> list[PriorShape]:
         """Of one curve. Its level is in them only where no flat term holds that."""
         axes, level = self.domain.axes, np.ones((1, 1)) * self.departure
         lines = [np.diag(np.arange(self.count) <= bool(axis.period)) / 3 for axis in axes]
-        shapes = [Shape("a tilt", factor_of(block_diag(level, *lines)), PRIOR.line)]
+        shapes = [PriorShape("a tilt", factor_of(block_diag(level, *lines)), PRIOR.line)]
         lengths = [v for v in PRIOR.length / 2 ** np.arange(10) if v * self.count > 1.2][-5:]
-        for kernel in (Kernel(3.5, length) for length in lengths):
+        for kernel in (Matern(3.5, length) for length in lengths):
             margins = [
                 mode_covariance(kernel, self.count, cyclic)
                 for cyclic in (bool(axis.period) for axis in axes)
             ]
             factor = factor_of(block_diag(level, *(margin[1:, 1:] for margin in margins)))
-            shapes.append(Shape(kernel.name, factor, (1 - PRIOR.line) / len(lengths), kernel.slope))
+            shapes.append(
+                PriorShape(kernel.name, factor, (1 - PRIOR.line) / len(lengths), kernel.slope)
+            )
         return shapes
 
-    def _mixtures(self) -> list[Mixture]:
+    def _mixtures(self) -> list[MixturePrior]:
         shapes, curves, absent = self._shapes(), self._coding.shape[1], absence(self.departure)
         if self.departure and curves <= _OWN_PRIORS:
             ends = range(0, self.size + 1, self._width)
             return [
-                Mixture(f"group {g + 1}", slice(first, last), shapes, absent)
+                MixturePrior(f"group {g + 1}", slice(first, last), shapes, absent)
                 for g, (first, last) in enumerate(zip(ends, ends[1:]))
             ]
         shared = [shape._replace(factor=np.kron(np.eye(curves), shape.factor)) for shape in shapes]
-        return [Mixture("the groups", slice(0, self.size), shared, absent)]
+        return [MixturePrior("the groups", slice(0, self.size), shared, absent)]
 
     def _straight(self) -> Array:
         lines = [(np.arange(self.count) == 0) & (not axis.period) for axis in self.domain.axes]

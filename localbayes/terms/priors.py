@@ -45,7 +45,7 @@ ABSENT = "none"  # the name of the alternative that leaves a component out
 _NEGLIGIBLE = 1e-8  # the share of a shape's greatest variance below which a direction is dropped
 
 
-class Shape(NamedTuple):
+class PriorShape(NamedTuple):
     """The coefficients are the amplitude times `factor` times independent standard normals."""
 
     name: str
@@ -54,12 +54,12 @@ class Shape(NamedTuple):
     slope: float = 0.0  # the root mean square slope, per range, of what is not a straight line
 
 
-class Mixture(NamedTuple):
+class MixturePrior(NamedTuple):
     """The prior of one component."""
 
     name: str
     columns: slice  # among those of its term
-    shapes: list[Shape]
+    shapes: list[PriorShape]
     absent: float
     df: float | None = None  # if given, its one shape has the amplitude that gives so many
 
@@ -76,7 +76,7 @@ def absence(departure: bool) -> float:
 
 
 @dataclass(frozen=True)
-class Kernel:
+class Matern:
     """A Matern correlation function, whose `smoothness` is 3/2, 7/2 or infinite."""
 
     smoothness: float
@@ -99,12 +99,12 @@ class Kernel:
         return float((1 - 1 / self.smoothness) ** -0.5 / self.length)
 
 
-def stationary(detail: float = 1) -> list[tuple[Kernel, float]]:
+def stationary(detail: float = 1) -> list[tuple[Matern, float]]:
     """The stationary shapes and their masses, for a basis `detail` times as fine as the first."""
     longest = PRIOR.length / detail
-    smooth = [Kernel(np.inf, 0.75 * longest / 2**k) for k in range(3)]
-    smooth += [Kernel(3.5, longest / 2**k) for k in range(4)]
-    rough = [Kernel(1.5, longest / k) for k in (1, 4, 32)]  # the last leaves neighbours unrelated
+    smooth = [Matern(np.inf, 0.75 * longest / 2**k) for k in range(3)]
+    smooth += [Matern(3.5, longest / 2**k) for k in range(4)]
+    rough = [Matern(1.5, longest / k) for k in (1, 4, 32)]  # the last leaves neighbours unrelated
     return [(kernel, (1 - PRIOR.rough) / len(smooth)) for kernel in smooth] + [
         (kernel, PRIOR.rough / len(rough)) for kernel in rough
     ]
@@ -117,10 +117,10 @@ def factor_of(covariance: Array) -> Array:
     return vectors[:, kept] * np.sqrt(values[kept])
 
 
-def constant_level(departure: bool) -> Mixture:
+def constant_level(departure: bool) -> MixturePrior:
     """For a first column that is a constant, such as the z of z:local(x)."""
-    return Mixture(
-        "level", slice(0, 1), [Shape("constant", np.ones((1, 1)), 1.0)], absence(departure)
+    return MixturePrior(
+        "level", slice(0, 1), [PriorShape("constant", np.ones((1, 1)), 1.0)], absence(departure)
     )
 
 

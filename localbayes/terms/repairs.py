@@ -20,7 +20,7 @@ _HALF = np.log(2)
 _NUDGE = 1e-4  # in widths, for the derivatives of a profile
 
 
-class Kind(NamedTuple):
+class RepairKind(NamedTuple):
     """A kind of repair, as a function of u, the distance from its location over its width.
 
     The profile's second argument says which of its smooth pieces to use: the one that holds that
@@ -50,20 +50,22 @@ def _shock(u: Array, at: Array) -> Array:
 
 
 KINDS = (
-    Kind("bump", lambda u, _: np.exp(-4 * _HALF * u * u), 1.0, (-2.5, 2.5)),
-    Kind("peak", lambda u, at: np.exp(-2 * _HALF * u * np.sign(at)), 0.25, (-10, 10)),
-    Kind("peak", _spectral_line, 0.25, (-12, 12)),
-    Kind("peak", _cusp, 0.25, (-12, 12)),
-    Kind("pulse", lambda u, at: 1.0 * (np.abs(at) < 0.5), 0.5, (-0.5, 0.5), sudden=(True, True)),
-    Kind("shock", _shock, 1.0, (0, 18), ends=(0, 1), sudden=(True, False)),
-    Kind("ramp", lambda u, _: (1 + np.tanh(2 * u)) / 2, 0.75),
-    Kind("jump", lambda u, at: 1.0 * (at > 0), 3.0, ends=(0,), sudden=(True,)),
-    Kind("kink", lambda u, at: u * (at > 0), 3.0, ends=(0,), sudden=(False,)),
+    RepairKind("bump", lambda u, _: np.exp(-4 * _HALF * u * u), 1.0, (-2.5, 2.5)),
+    RepairKind("peak", lambda u, at: np.exp(-2 * _HALF * u * np.sign(at)), 0.25, (-10, 10)),
+    RepairKind("peak", _spectral_line, 0.25, (-12, 12)),
+    RepairKind("peak", _cusp, 0.25, (-12, 12)),
+    RepairKind(
+        "pulse", lambda u, at: 1.0 * (np.abs(at) < 0.5), 0.5, (-0.5, 0.5), sudden=(True, True)
+    ),
+    RepairKind("shock", _shock, 1.0, (0, 18), ends=(0, 1), sudden=(True, False)),
+    RepairKind("ramp", lambda u, _: (1 + np.tanh(2 * u)) / 2, 0.75),
+    RepairKind("jump", lambda u, at: 1.0 * (at > 0), 3.0, ends=(0,), sudden=(True,)),
+    RepairKind("kink", lambda u, at: u * (at > 0), 3.0, ends=(0,), sudden=(False,)),
 )
 KIND_NAMES = tuple(dict.fromkeys(kind.name for kind in KINDS))
 
 
-def _derivative(kind: Kind, u: Array, order: int) -> Array:
+def _derivative(kind: RepairKind, u: Array, order: int) -> Array:
     if not order:
         return kind.profile(u, u)
     below, middle, above = (kind.profile(u + k * _NUDGE, u) for k in (-1, 0, 1))
@@ -73,7 +75,7 @@ def _derivative(kind: Kind, u: Array, order: int) -> Array:
 
 
 @dataclass(frozen=True)
-class Windows:
+class RepairWindows:
     """Some candidates for a repair. A negative width mirrors one, so that it lasts leftwards."""
 
     kind: Array  # (k,) places in `KINDS`
@@ -84,11 +86,11 @@ class Windows:
     def __len__(self) -> int:
         return len(self.kind)
 
-    def take(self, which: Array | slice) -> Windows:
-        return Windows(self.kind[which], self.centre[which], self.width[which], self.period)
+    def take(self, which: Array | slice) -> RepairWindows:
+        return RepairWindows(self.kind[which], self.centre[which], self.width[which], self.period)
 
     @classmethod
-    def joined(cls, parts: Sequence[Windows]) -> Windows:
+    def joined(cls, parts: Sequence[RepairWindows]) -> RepairWindows:
         kind, centre, width = zip(*((part.kind, part.centre, part.width) for part in parts))
         return cls(np.concatenate(kind), np.vstack(centre), np.concatenate(width), parts[0].period)
 
@@ -97,7 +99,7 @@ class Windows:
         gap, period = x[:, j] - self.centre[:, j, None], self.period[j]
         return gap - period * np.round(gap / period) if period else gap
 
-    def _of_kind(self, kind: Kind, x: Array, order: int) -> Array:
+    def _of_kind(self, kind: RepairKind, x: Array, order: int) -> Array:
         width, period = self.width[:, None], self.period[0]
         if x.shape[1] > 1:  # round in the plane
             return _derivative(kind, np.hypot(self.gaps(x, 0), self.gaps(x, 1)) / width, 0)
@@ -139,7 +141,7 @@ class Repair:
     term: int
     domain: Domain
     group: int | None  # None if it is in all the groups
-    windows: Windows
+    windows: RepairWindows
     weight: Array  # (k,) each window's posterior probability
     size: Array  # (k,) its coefficient, were it the right one
     variance: Array  # (k,) and the variance of that, per unit dispersion

@@ -19,7 +19,7 @@ from .bases import Basis, Which, basis_of
 from .cells import Cells
 from .detail import Residuals
 from .placing import Bins, Distinct
-from .priors import Mixture, constant_level
+from .priors import MixturePrior, constant_level
 
 # Along each covariate, by their number: up to this many distinct values each is its own cell.
 EXACT = {1: 2048, 2: 40_000}
@@ -82,12 +82,12 @@ class Smooth(Term):
     def _combined(self, sites: Points, coef: Array) -> Array: ...
 
     @abstractmethod
-    def _mixtures(self) -> list[Mixture]: ...
+    def _mixtures(self) -> list[MixturePrior]: ...
 
     @abstractmethod
     def _straight(self) -> Array: ...
 
-    def mixtures(self) -> list[Mixture]:
+    def mixtures(self) -> list[MixturePrior]:
         """The first column of z:local(x) is z itself, which has a prior of its own."""
         own = [constant_level(self.departure)] * (self.domain.factor is not None)
         return own * (self.domain.groups == 1) + (self._mixtures() if self.smooth else [])

@@ -21,9 +21,9 @@ from .curve import Splines
 from .detail import Residuals
 from .priors import (
     PRIOR,
-    Kernel,
-    Mixture,
-    Shape,
+    Matern,
+    MixturePrior,
+    PriorShape,
     absence,
     factor_of,
     prior_key,
@@ -47,11 +47,13 @@ def _index(radius: float, counts: tuple[int, ...]) -> Array:
 @lru_cache(maxsize=64)
 def _shapes(
     radius: float, counts: tuple[int, ...], cyclic: tuple[bool, ...], _: tuple[float, ...]
-) -> list[Shape]:
+) -> list[PriorShape]:
     """The product of the lines, and products of kernels: whole, or less their main effects."""
     index, size = _index(radius, counts), len(counts)
     lines = np.all((index > 0) & (index <= 1 + np.array(cyclic)), axis=1)
-    shapes = [Shape("product of lines", np.eye(len(index))[:, lines] / 3 ** (size / 2), PRIOR.line)]
+    shapes = [
+        PriorShape("product of lines", np.eye(len(index))[:, lines] / 3 ** (size / 2), PRIOR.line)
+    ]
     lengths = [length for length in PRIOR.length / 2 ** np.arange(8) if length * radius > 0.9][-4:]
     choices = [(length,) * size for length in lengths]
     for long, short in zip(lengths, lengths[1:]):
@@ -59,7 +61,7 @@ def _shapes(
     # A finer basis is for an interaction that the data show clearly, and fewer shapes will do.
     wholes = (True, False) if radius <= _RADII[1] else (False,)
     for smoothness, whole, own in product((np.inf, 3.5), wholes, choices):
-        kernels = [Kernel(smoothness, length) for length in own]
+        kernels = [Matern(smoothness, length) for length in own]
         covariance = np.ones((len(index), len(index)))
         for kernel, used, cycle in zip(kernels, index.T, cyclic):
             margin = mode_covariance(kernel, used.max(), cycle)
@@ -69,7 +71,7 @@ def _shapes(
         name = f"{'surface' if whole else 'interaction'}, " + " by ".join(f"{v:.2g}" for v in own)
         mass = (1 - PRIOR.line) / (2 * len(wholes) * len(choices))
         factor = factor_of(covariance / covariance.trace())
-        shapes.append(Shape(name, factor, mass, max(kernel.slope for kernel in kernels)))
+        shapes.append(PriorShape(name, factor, mass, max(kernel.slope for kernel in kernels)))
     return shapes
 
 
@@ -110,7 +112,7 @@ class Interaction:
         table[tuple(self.index.T)] = coef
         return np.einsum("ij,ij->i", first @ table, second)
 
-    def shapes(self) -> list[Shape]:
+    def shapes(self) -> list[PriorShape]:
         cyclic = tuple(bool(axis.period) for axis in self.axes)
         return _shapes(self.radius, self._counts, cyclic, prior_key())
 
@@ -172,7 +174,7 @@ class Surface(Smooth):
                 values[rows] += part.combined(self._read(k, sites.x[rows]), own[k])
         return values
 
-    def _mixtures(self) -> list[Mixture]:
+    def _mixtures(self) -> list[MixturePrior]:
         found = []
         # Of many interactions, few are expected to be present.
         interactions = max(len(self.parts) - len(self.domain.axes), 1)
@@ -182,7 +184,9 @@ class Surface(Smooth):
                 found.append(part.mixture(f"covariate {k + 1}", first, self.departure))
             else:
                 name = "covariates " + " and ".join(str(j + 1) for j in part.covariates)
-                found.append(Mixture(name, slice(first, first + part.size), part.shapes(), absent))
+                found.append(
+                    MixturePrior(name, slice(first, first + part.size), part.shapes(), absent)
+                )
         return found
 
     def _straight(self) -> Array:
