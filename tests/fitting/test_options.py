@@ -1,6 +1,6 @@
 """Every combination of options either works or is refused with the reason."""
 
-from itertools import product
+from itertools import cycle, product
 
 import numpy as np
 import pytest
@@ -66,14 +66,14 @@ def test_priors(family, strength):
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_starts_and_windows(family):
+    pairs = list(product(STARTS, WINDOWS))[FAMILIES.index(family) :: len(FAMILIES)]
     worked = [
         works(
-            lambda s=start, w=window, k=k: fit(
-                family, DATA, f"local(x{w}) + start({s})", prior=["auto", "flat", "ml"][k % 3]
+            lambda s=start, w=window, p=prior: fit(
+                family, DATA, f"local(x{w}) + start({s})", prior=p
             )
         )
-        for k, (start, window) in enumerate(product(STARTS, WINDOWS))
-        if (k + FAMILIES.index(family)) % len(FAMILIES) == 0
+        for (start, window), prior in zip(pairs, cycle(["auto", "flat", "ml"]))
     ]
     assert np.mean(worked) > 0.85
 
