@@ -32,7 +32,7 @@ from .starts import GroupStarts
 from .terms import GLOBALS, START
 
 _LISTED = 0.001  # the least weight of a candidate that is shown
-_PROJECTED = 5000  # rows
+_PROJECTED = 5000  # the most rows on which the smooth terms are projected on the start
 
 
 def _summed(curve: Curve, batch: Batch) -> float:

@@ -134,10 +134,9 @@ def collapsed(family: Family, rows: Rows, scale: float) -> list[Finding]:
     squares = (rows.weight * (rows.y - middle) ** 2)[others]
     if share < 0.3 or not others.any():
         return []
-    # With over half the rows there a t's scale is bound to, however far the iterations have got.
-    if not (share > 0.5 and isinstance(family, Student)) and scale > _COLLAPSED * np.median(
-        squares
-    ):
+    # A t's scale tends to 0 if over half the rows share a value, wherever the iterations stopped.
+    certain = share > 0.5 and isinstance(family, Student)
+    if not certain and scale > _COLLAPSED * np.median(squares):
         return []
     return [Finding("collapsed", (share, float(middle)))]
 

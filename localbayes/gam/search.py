@@ -36,6 +36,8 @@ _WITHIN_REACH = 6.0  # below the best score: a rival's set that is worth improvi
 _HOPELESS = -5.5  # the log odds of one kind, from which the others cannot reach `LEAST`
 _FEW = 4  # repairs, up to which a set is also compared with having none
 _CHEAPEST = 5.0  # the least that a repair's kind, place and size cost in the score
+_FOR_PHI = 20.0  # the score that a rival with phi = 0 may spend on repairs in its place
+_HIDING_PHI = 0.3  # from which that rival is tried
 _STIFFER = 100.0  # a rival's prior precision, over that of the fit
 _OPTIMISM = 1.25  # a true window's gain over that of the screen's rough one
 
@@ -213,9 +215,7 @@ class RepairSearch:
             gained = total_score(solution) - total_score(before)
             if done and gained < 1:
                 return max(solution, before, key=total_score)
-            if abs(gained) < 1:
-                break
-            if not solution.repairs:
+            if abs(gained) < 1 or not solution.repairs:
                 break
         return solution
 
@@ -267,21 +267,18 @@ class RepairSearch:
         budget = sum(found.complexity for c, found in each if found and c.term == j)
         budget += sum(r.price for r in solution.repairs if r not in kept)
         budget = budget if solution.layout.components_in(j) else np.inf
-        budget += 20 * (background.model is not solution.model)
-        own, best, worse = list[Repair](), None, 0
+        budget += _FOR_PHI * (background.model is not solution.model)
+        own, best, worse, given = list[Repair](), None, 0, background.beside(kept)
         while worse <= _PAST_THE_BEST and len(kept) + len(own) < REPAIRS:
             if (left := budget - sum(repair.price for repair in own)) < _CHEAPEST:
                 break
             # Later repairs gain less, so this one has to make up its share of what is lacking.
-            given = background.beside(kept + own)
             least = _shortfall(given, solution) * _CHEAPEST / left - _CHEAPEST
             if (new := self._next(given, j, kinds, least)) is None:
                 break
             own = self._settled(solution, background, kept, [*own, new])
-            if (
-                kinds
-                and _shortfall(background.beside(kept + own), solution) > budget + _WITHIN_REACH
-            ):
+            given = background.beside(kept + own)
+            if kinds and _shortfall(given, solution) > budget + _WITHIN_REACH:
                 continue
             trial = replace(solution, model=background.model, repairs=(*kept, *own)).swept({j})
             better = best is None or trial.score > best.score
@@ -299,7 +296,7 @@ class RepairSearch:
                 straight[k] = Average.of(lines, own, found.equations, solution.largest).seen
                 stiffer[k] = NormalPrior(own, found.seen.transform, _STIFFER * found.seen.precision)
         models = [solution.model]
-        if solution.model.serial is not None and solution.model.serial.phi > 0.3:
+        if solution.model.serial is not None and solution.model.serial.phi > _HIDING_PHI:
             models.append(solution.model.with_phi(0.0))  # a large phi hides features too
         for model in models:
             rigid = Background.of(model, straight)

@@ -21,7 +21,7 @@ from .smooth import Domain, Smooth
 _MODES = 24  # in the first basis of each group, shared among the covariates
 _COLUMNS = 400  # for all groups together, unless that leaves each under three modes
 _OWN_PRIORS = 20  # groups, up to which each departure from a start is a component of its own
-_MANY = 5  # curves under one prior
+_MANY = 5  # curves under one prior, from which a feature of one cannot bend that prior
 
 
 def group_levels(label: str, domain: Domain, points: Points, count: Array, centred: bool) -> Flat:
