@@ -17,6 +17,7 @@ from ..terms.detail import Residuals
 from ..terms.priors import PRIOR
 from ..terms.random import Grouping
 from ..terms.repairs import Repair
+from .clusters import without_clusters
 from .effects import Effects
 from .iteration import FINE, ROUGH, averaged, converged, step_length
 from .layout import Layout
@@ -24,7 +25,6 @@ from .rows import Expansion
 from .search import RepairSearch, distinct, total_score
 from .serial import Serial
 from .solution import Solution
-from .tracks import tracks_of
 from .variance import Variance, fit_variance
 from .working import WorkingModel
 
@@ -68,18 +68,6 @@ def _begin(request: Request, family: Family) -> Solution:
     return Solution.of(model, request.repairs)
 
 
-def _search(model: WorkingModel, noisy: WorkingModel | None = None) -> RepairSearch:
-    """A repair's size is bounded by the range of the response, or as an amplitude is."""
-    largest, noise = PRIOR.bound * model.spread, {}
-    if model.likelihood.family.linear:
-        largest = max(largest, float(np.ptp(model.rows.z)))
-    if noisy is not None:
-        for j in model.layout.smooths:
-            true, assumed = (one.sums.tables.pair(j, j).diagonal() for one in (noisy, model))
-            noise[j] = true / np.maximum(assumed, 1e-300)
-    return RepairSearch(tracks_of(model.layout), largest, noise)
-
-
 def _with_repairs(
     solution: Solution,
     noisy: WorkingModel | None = None,
@@ -89,7 +77,7 @@ def _with_repairs(
     """Search, and again as long as the repairs change the working model. The best set is first."""
     others: list[Solution] = []
     for done in range(0 if solution.exact else _SEARCHES):
-        best, *more = _search(solution.model, noisy).run(
+        best, *more = RepairSearch.of(solution.model, noisy).run(
             solution, rivals and not done, improved and not done
         )
         others += more
@@ -140,7 +128,7 @@ def _detailed(smooth: Solution) -> Solution:
     """Clear repairs, then a finer basis for what they leave. Many may stand for fast waves."""
     if smooth.exact:
         return smooth
-    best, wavy = _search(smooth.model).improved(smooth, rounds=1), smooth
+    best, wavy = RepairSearch.of(smooth.model).improved(smooth, rounds=1), smooth
     if len(best.repairs) >= _MANY:
         wavy = _finer(smooth)
     # The first few repairs show whether more of them could do as well as the finer basis.
@@ -168,7 +156,7 @@ def _after_pilot(solution: Solution, family: Family, variance: Variance | None) 
 
 def _weighed(best: Solution, others: list[Solution], noisy: WorkingModel | None) -> list[Solution]:
     """The rival sets of repairs, scored in the final working model."""
-    search, found = _search(best.model, noisy), [best]
+    search, found = RepairSearch.of(best.model, noisy), [best]
     for one in others:
         if one.model.rows is not best.model.rows:
             one = search.improved(averaged(replace(one, model=best.model)), rounds=1, adding=False)
@@ -205,6 +193,8 @@ def fit_model(request: Request) -> Solved:
         noisy = best.expanded(precision=replace(variance.weights, squared=True)).model
     unchanged = best is smooth and noisy is None  # then it has just been searched in vain
     best, *others = _with_repairs(best, noisy, rivals=True, improved=unchanged)
+    if (fewer := without_clusters(best)) is not best:
+        best, others = converged(_finer(converged(fewer))), []
     if step_length(best) > FINE:
         best = converged(best, FINE)
     return Solved(_weighed(best, others, noisy), variance, noisy, step_length(best) < 10 * FINE)

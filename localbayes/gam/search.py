@@ -26,7 +26,8 @@ from .noise import against_noise
 from .normal import NormalPrior
 from .placement import grids_of, placed
 from .solution import Solution, repair_odds
-from .tracks import BUMP, JUMP, KINK, Proposal, Screen, Track, WindowGrid, screened_as
+from .tracks import BUMP, JUMP, KINK, Proposal, Screen, Track, WindowGrid, screened_as, tracks_of
+from .working import WorkingModel
 
 LEAST = 0.1  # the probability at which a repair begins to enter the fit
 _PROPOSALS = 8  # from one screen of a track
@@ -103,6 +104,18 @@ class RepairSearch:
     largest: float  # the bound on the prior standard deviation of a repair's size
     # By term: each cell's variance over what its weight implies, where the variance changes.
     noise: dict[int, Array] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, model: WorkingModel, noisy: WorkingModel | None = None) -> RepairSearch:
+        """A repair's size is bounded by the range of the response, or as an amplitude is."""
+        largest, noise = PRIOR.bound * model.spread, {}
+        if model.likelihood.family.linear:
+            largest = max(largest, float(np.ptp(model.rows.z)))
+        if noisy is not None:
+            for j in model.layout.smooths:
+                true, assumed = (one.sums.tables.pair(j, j).diagonal() for one in (noisy, model))
+                noise[j] = true / np.maximum(assumed, 1e-300)
+        return cls(tracks_of(model.layout), largest, noise)
 
     def _track(self, repair: Repair) -> Track:
         return next(t for t in self.tracks if (t.term, t.group) == (repair.term, repair.group))

@@ -110,16 +110,29 @@ def test_one_or_two_rows_make_no_sure_repair(rows, size):
     assert (res.repairs["probability"] < 0.9).all()
 
 
-@pytest.mark.parametrize("own", [0, 0.5])
-def test_duplicated_or_clustered_rows_are_named_and_seldom_make_a_sure_repair(own):
-    x, sure = np.linspace(0, 1, 100).repeat(4), 0
-    for rng in map(np.random.default_rng, range(4)):
-        y = np.sin(6 * x) + rng.normal(0, 0.3, 100).repeat(4) + own * rng.normal(0, 0.3, 400)
-        res = lbr.fit("y ~ local(x)", {"x": x, "y": y})
-        assert "duplicated or clustered" in words(res) and res.scale > 0.01
-        sure += (res.repairs["probability"] > 0.9).sum()
-    fresh = lbr.fit("y ~ local(x)", {"x": x, "y": np.sin(6 * x) + rng.normal(0, 0.3, 400)})
-    assert sure <= 1 and "duplicated" not in words(fresh)
+@pytest.mark.parametrize(
+    ("values", "copies", "own", "family"),
+    [(40, 10, 0, "gaussian"), (30, 30, 1, "gaussian"), (100, 4, 0, "poisson")],
+)
+def test_duplicated_or_clustered_rows_are_named_and_make_no_sure_repair(
+    values, copies, own, family
+):
+    rng = np.random.default_rng(4)
+    x = np.linspace(0, 1, values)
+    y = np.sin(6 * x) + rng.normal(0, 0.3, values)
+    y = rng.poisson(np.exp(2 + np.sin(6 * x))) if family == "poisson" else y
+    y = y.repeat(copies) + own * rng.normal(0, 0.3, values * copies)
+    res = lbr.fit("y ~ local(x)", {"x": x.repeat(copies), "y": y}, family=family)
+    assert "duplicated or clustered" in words(res) and (res.repairs["probability"] < 0.9).all()
+
+
+@pytest.mark.parametrize("shared", [0, 0.2])
+def test_a_true_jump_among_replicates_is_sure_whether_or_not_they_are_clustered(shared):
+    rng, x = np.random.default_rng(0), np.linspace(0, 1, 40)
+    y = (np.sin(6 * x) + 3 * (x > 0.4) + rng.normal(0, shared, 40)).repeat(10)
+    res = lbr.fit("y ~ local(x)", {"x": x.repeat(10), "y": y + rng.normal(0, 0.2, 400)})
+    assert res.repairs.query("probability > 0.9")["location"].round(1).tolist() == [0.4]
+    assert ("duplicated" in words(res)) == bool(shared)
 
 
 def test_copies_that_a_curve_passes_through_exactly_are_named_too():
