@@ -15,7 +15,7 @@ import numpy as np
 from scipy.sparse import issparse
 
 from ..arrays import Array, whitening
-from ..terms.bases import Matrix
+from ..terms.bases import Matrix, Which
 from ..terms.repairs import Repair
 from .normal import NormalEquations, NormalPosterior, NormalPrior, solve
 from .tables import diagonal_of
@@ -113,7 +113,7 @@ class Background:
         taken = (own @ (column @ own) for own in (self._loadings(j), self._given(j)[0]))
         return self.model.tables.times(j, j, column) - sum(taken)
 
-    def information(self, j: int, windows: Matrix, cells: Array, exact: bool = True) -> Array:
+    def information(self, j: int, windows: Matrix, cells: Which, exact: bool = True) -> Array:
         """s without the repairs, for the rows of `windows`, whose columns are some of j's cells.
 
         Unless `exact`, it is without the terms too.
@@ -134,7 +134,7 @@ class Background:
         return np.where(s > 1e-8 * raw, s, 0)
 
     def sums(
-        self, j: int, windows: Matrix, cells: Array, information: Array | None = None
+        self, j: int, windows: Matrix, cells: Which, information: Array | None = None
     ) -> tuple[Array, Array]:
         """s and t. The windows' `information` may be known."""
         plain = self.information(j, windows, cells) if information is None else information

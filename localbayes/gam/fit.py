@@ -21,9 +21,11 @@ from .clusters import without_clusters
 from .effects import Effects
 from .iteration import FINE, ROUGH, averaged, converged, step_length
 from .layout import Layout
+from .rivals import with_rivals
 from .rows import Expansion
-from .search import RepairSearch, distinct, total_score
+from .search import RepairSearch
 from .serial import Serial
+from .sets import distinct, total_score
 from .solution import Solution
 from .variance import Variance, fit_variance
 from .working import WorkingModel
@@ -68,25 +70,24 @@ def _begin(request: Request, family: Family) -> Solution:
     return Solution.of(model, request.repairs)
 
 
-def _with_repairs(
-    solution: Solution,
-    noisy: WorkingModel | None = None,
-    rivals: bool = False,
-    improved: bool = False,
-) -> list[Solution]:
-    """Search, and again as long as the repairs change the working model. The best set is first."""
-    others: list[Solution] = []
-    for done in range(0 if solution.exact else _SEARCHES):
-        best, *more = RepairSearch.of(solution.model, noisy).run(
-            solution, rivals and not done, improved and not done
-        )
-        others += more
-        if not (best.repairs or solution.repairs):
+def _settled(search: RepairSearch, solution: Solution) -> Solution:
+    """Converge, and search again as long as the repairs have changed the working model."""
+    for done in range(_SEARCHES):
+        before, solution = solution, converged(solution)
+        if step_length(before) < 20 * ROUGH or done == _SEARCHES - 1:
             break
-        solution = converged(best)
-        if step_length(best) < 20 * ROUGH:
-            break
-    return [solution, *others]
+        solution = replace(search, refused={}, heard={}).improved(solution)
+    return solution
+
+
+def _searched(solution: Solution, noisy: WorkingModel | None, improved: bool) -> list[Solution]:
+    """Distinct sets of repairs, the best first. The solution may be `improved` already."""
+    if solution.exact:
+        return [solution]
+    search = RepairSearch.of(solution.model, noisy)
+    first = solution if improved else search.improved(solution)
+    best, *others = with_rivals(search, first)
+    return [best if best is solution else _settled(search, best), *others]
 
 
 def _finer(solution: Solution) -> Solution:
@@ -124,21 +125,26 @@ def _is_better(finer: Solution, solution: Solution) -> bool:
     return bool(both[0].score - np.log(2) > both[1].score)
 
 
-def _detailed(smooth: Solution) -> Solution:
-    """Clear repairs, then a finer basis for what they leave. Many may stand for fast waves."""
+def _detailed(smooth: Solution) -> tuple[Solution, Solution | None]:
+    """Clear repairs, then a finer basis for what they leave. Many may stand for fast waves.
+
+    With the result comes the last solution that the search has finished with, if there is one.
+    """
     if smooth.exact:
-        return smooth
-    best, wavy = RepairSearch.of(smooth.model).improved(smooth, rounds=1), smooth
+        return smooth, None
+    search = RepairSearch.of(smooth.model)
+    best, wavy = search.improved(smooth, rounds=1), smooth
+    searched = best if abs(total_score(best) - smooth.score) < 1 else None
     if len(best.repairs) >= _MANY:
         wavy = _finer(smooth)
     # The first few repairs show whether more of them could do as well as the finer basis.
     likely = any(repair.gain > 0 for repair in best.repairs)
     if likely and _FIRST_SHARE * (wavy.score - smooth.score) <= best.score - smooth.score:
-        best = _with_repairs(best)[0]
+        searched = best = _settled(search, search.improved(best))
     if wavy is not smooth and wavy.model.rows is not best.model.rows:
         wavy = averaged(replace(wavy, model=best.model.with_layout(wavy.layout)))
     finer = wavy if wavy is not smooth and wavy.score > total_score(best) else _finer(best)
-    return best if finer is best else converged(finer)
+    return best if finer is best else converged(finer), searched
 
 
 def _after_pilot(solution: Solution, family: Family, variance: Variance | None) -> Solution:
@@ -179,7 +185,7 @@ def fit_model(request: Request) -> Solved:
     """Fit the smooth terms, their detail and the variance. Then search for rival repairs."""
     family, pilot, variance, noisy = request.family, request.family.pilot, None, None
     smooth, misfit = converged(_begin(request, pilot or family)), _misfit(request)
-    best = _detailed(smooth)
+    best, searched = _detailed(smooth)
     if family.uneven and request.variance != "constant" and not best.exact:
         if pilot is not None:
             tamed = best.model.likelihood.for_variance(best.eta)
@@ -191,10 +197,10 @@ def fit_model(request: Request) -> Solved:
         best = converged(best.expanded(precision=variance.weights))
     if variance is not None and misfit:
         noisy = best.expanded(precision=replace(variance.weights, squared=True)).model
-    unchanged = best is smooth and noisy is None  # then it has just been searched in vain
-    best, *others = _with_repairs(best, noisy, rivals=True, improved=unchanged)
+    best, *others = _searched(best, noisy, improved=best is searched and noisy is None)
     if (fewer := without_clusters(best)) is not best:
         best, others = converged(_finer(converged(fewer))), []
+        noisy = noisy and noisy.with_layout(best.layout)
     if step_length(best) > FINE:
-        best = converged(best, FINE)
+        best = converged(best, FINE, swept=True)
     return Solved(_weighed(best, others, noisy), variance, noisy, step_length(best) < 10 * FINE)

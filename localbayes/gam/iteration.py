@@ -14,8 +14,9 @@ from .solution import Solution
 
 ROUGH, FINE = 0.05, 1e-3  # the last move's squared length, in standard errors for each df
 _ROUNDS = 60
-_SWEEPS = 12  # after so many rounds the priors are held, and only Newton's steps go on
-_TRUST = 0.9  # the share of a step's promised gain that the true likelihood may take back
+_FAR, _DRIFT = 10.0, 0.3  # likewise: a step that a sweep waits for; steps that outdate one
+_SWEEPS = 14  # after so many rounds the priors are held, and only Newton's steps go on
+_TRUST = 0.4  # the share of a step's promised gain that the true likelihood may take back
 _SLACK = 1e-4  # the share of the residual variance that out-of-date slopes in the bins may cause
 
 
@@ -88,7 +89,13 @@ def _stepped(solution: Solution, refit: bool) -> Solution:
         gain = _TRUST * share * (2 - share) * square + 1e-11 * abs(loss)
         if excess <= gain + slack or share < 1e-6:
             break
-        share /= 2
+        # To the least of the parabola that has the true loss there.
+        share = float(
+            np.nan_to_num(
+                np.clip(square / (square + excess / share**2), share / 2, 0.9 * share),
+                nan=share / 2,
+            )
+        )
     if ahead is not None:
         return ahead
     if refit:
@@ -108,20 +115,29 @@ def averaged(solution: Solution) -> Solution:
     return with_variances(solution).swept()
 
 
-def converged(solution: Solution, tolerance: float = ROUGH) -> Solution:
-    """Sweep and step, until the fit moves by far less than its standard error."""
+def converged(solution: Solution, tolerance: float = ROUGH, swept: bool = False) -> Solution:
+    """Sweep and step, until the fit moves by far less than its standard error.
+
+    A sweep costs more than a step. It waits until the steps are short, and is repeated only if it
+    moved the fit or they have. The solution may have been `swept` already.
+    """
+    quadratic, still, drift, scale = solution.model.likelihood.quadratic, swept, 0.0, solution.scale
     for done in range(_ROUNDS):
-        before, sweeping = solution, done < _SWEEPS
-        solution = averaged(solution) if sweeping else solution
-        still = (
-            _moved(before, solution) < ROUGH and abs(np.log(solution.scale / before.scale)) < 0.2
-        )
-        if not solution.model.likelihood.quadratic:
-            if done and still and step_length(solution) < tolerance:
+        stale = not still or drift > _DRIFT or abs(np.log(solution.scale / scale)) > 0.2
+        if stale and done < _SWEEPS and (done > 1 or step_length(solution) < _FAR):
+            before, solution = solution, averaged(solution)
+            still = _moved(before, solution) < max(tolerance, ROUGH)
+            still &= not (quadratic and None in before.averages)
+            scale, drift = before.scale, 0.0
+            stale = not still or abs(np.log(solution.scale / scale)) > 0.2
+        settled = not stale or done >= _SWEEPS
+        if not quadratic:
+            if (length := step_length(solution)) < tolerance and settled and done:
                 break
-            solution = _stepped(solution, refit=sweeping)
+            solution, drift = _stepped(solution, refit=done < _SWEEPS), drift + length
         elif _slack(solution) > _SLACK:
             solution = replace(solution, model=solution.model.recentred(solution.fitted))
-        elif still and None not in before.averages:
+            drift = np.inf
+        elif settled:
             break
     return solution

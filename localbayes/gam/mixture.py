@@ -8,7 +8,7 @@ stands in for the mixture wherever other components are fitted.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -21,7 +21,8 @@ from .normal import Columns, NormalEquations, NormalPrior, compact
 
 _NO_WEIGHT = 1e-7  # the posterior probability below which a shape is left out of an average
 _UNSEEN = 1e-4  # the degrees of freedom below which a direction cannot matter to other components
-_LARGE, _LEADING = 60, 4  # beyond so many columns, only so many shapes are followed up
+_LARGE, _LEADING = 60, 4  # beyond so many columns, only so many shapes are followed up,
+_LOST = 20.0  # and none that is so far behind in the score
 
 
 class Spectra(NamedTuple):
@@ -76,8 +77,7 @@ class Average:
     spectra: Spectra
     amplitudes: Array  # over sigma
     variances: Array  # (shapes, amplitudes, rank)
-    logs: Array  # (shapes,) each one's log prior probability plus its log Bayes factor
-    weight: Array  # (shapes, amplitudes); what is left over is the probability of absence
+    joint: Array  # (shapes, amplitudes) the log prior probability plus the log Bayes factor
     evidence: float  # the log Bayes factor of the mixture against absence alone
 
     @classmethod
@@ -95,20 +95,30 @@ class Average:
         """
         tried = np.arange(len(mixture.shapes))
         if last is not None and len(equations.moment) > _LARGE:
-            tried = np.union1d(0, last.tried[np.argsort(-last.logs)[:_LEADING]])
-        spectra = Spectra.of([mixture.shapes[k] for k in tried], equations.gram)
+            leading = np.argsort(-(each := log_sum(last.joint, axis=1)))[:_LEADING]
+            tried = np.union1d(0, last.tried[leading[each[leading] > each.max() - _LOST]])
+        if last is not None and np.array_equal(last.equations.gram, equations.gram):
+            tried, spectra = last.tried, last.spectra
+        else:
+            spectra = Spectra.of([mixture.shapes[k] for k in tried], equations.gram)
         amplitudes, masses = largest * AMPLITUDES, mixture.log_masses()[tried]
         if mixture.df is not None:
             amplitudes, masses = np.array([spectra.amplitude_for(mixture.df)]), np.zeros((1, 1))
         variances, occam = spectra.variances(amplitudes)
         explained = (variances @ spectra.scores(equations.moment)[..., None] ** 2)[..., 0]
         logs = masses + occam + equations.gain(explained)
-        each = log_sum(logs, axis=1)
-        evidence = float(np.logaddexp(log_sum(each), np.log(mixture.absent + 1e-300)))
-        weight = np.exp(logs - evidence)
-        return cls(
-            columns, equations, tried, spectra, amplitudes, variances, each, weight, evidence
-        )
+        evidence = float(np.logaddexp(log_sum(logs.ravel()), np.log(mixture.absent + 1e-300)))
+        return cls(columns, equations, tried, spectra, amplitudes, variances, logs, evidence)
+
+    def among(self, allowed: Sequence[bool]) -> Average:
+        """Given that it is present, with one of some shapes. They are listed as in the mixture."""
+        logs = np.where(np.array(allowed)[self.tried, None], self.joint, -np.inf)
+        return replace(self, joint=logs, evidence=float(log_sum(logs.ravel())))
+
+    @cached_property
+    def weight(self) -> Array:
+        """(shapes, amplitudes); what is left over is the probability of absence."""
+        return np.exp(self.joint - self.evidence)
 
     @property
     def _live(self) -> list[tuple[Array, Array, Array]]:

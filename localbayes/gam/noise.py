@@ -8,10 +8,11 @@ the repair leaves.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..arrays import Array
-from ..terms.repairs import Repair
 from .background import Background
 from .tracks import Track
 
@@ -29,33 +30,46 @@ def _student_weights(before: Array, after: Array, kurtosis: float) -> Array:
 
 def _kurtosis(errors: Array) -> float:
     """As if both tails were like the upper one, less half a standard error."""
-    fourth = 2 * np.mean(np.maximum(errors, 0) ** 4)
-    return float(fourth / (np.mean(errors**2) ** 2 + 1e-300) - np.sqrt(24 / len(errors)))
+    fourth = 2 * len(errors) * np.sum(np.square(np.maximum(errors, 0) ** 2))
+    return float(fourth / ((errors @ errors) ** 2 + 1e-300) - np.sqrt(24 / len(errors)))
 
 
 def _share_without(
     background: Background, j: int, stray: Array, response: Array, s: float, t: float
 ) -> float:
     """The share of a column's t^2 / s that is left once some cells are free to take any value."""
+    if not len(stray):
+        return 1.0
     units = 1.0 * (stray[:, None] == np.arange(len(response)))
-    among = np.reshape([background.response(j, unit)[stray] for unit in units], (len(stray),) * 2)
+    among = np.array([background.response(j, unit)[stray] for unit in units])
     taken = np.linalg.pinv(among, hermitian=True) @ response[stray]
     s_left, t_left = s - taken @ response[stray], t - taken @ background.residual(j)[stray]
     return float(max(t_left / t, 0) ** 2 * s / s_left) if s_left > 0.1 * s else 0.0
 
 
-def against_noise(
-    background: Background, track: Track, repair: Repair, variance: Array | None, odds: float
-) -> tuple[float, float]:
-    """Its log odds, from the prior `odds`; and the errors' variance round it.
+class Heard(NamedTuple):
+    """A column's log likelihood ratio, three times over."""
 
-    `variance` is each cell's over what its weight implies, where that has been fitted.
-    """
-    j, column = track.term, background.model.column(repair).values
+    normal: float  # as the score has it
+    robust: float  # under the noise that it leaves
+    others: float  # the same without its two most influential rows
+    scale: float  # the errors' variance round it
+
+    def odds(self, normal: float, optimism: float = 1.0) -> float:
+        """Its log odds, from those under `normal` errors."""
+        robust = normal + optimism * (self.robust - self.normal)
+        return float(min(robust, optimism * self.others + _STRAY))
+
+
+def against_noise(
+    background: Background, track: Track, column: Array, variance: Array | None
+) -> Heard:
+    """`variance` is each cell's over what its weight implies, where that has been fitted."""
+    j = track.term
     response, residual = background.response(j, column), background.residual(j)
     s, t = float(column @ response), float(column @ residual)
-    if s <= 0:  # the rest of the model holds it already, to within rounding error
-        return -np.inf, 0.0
+    if s <= 0 or t == 0:  # the rest of the model holds it already, to within rounding error
+        return Heard(0.0, -np.inf, 0.0, 0.0)
     weight = background.weight(j)
     scale = background.equations.scale(background.equations.total - t * t / s, 1)
     before, after = (
@@ -73,10 +87,11 @@ def against_noise(
     kurtosis = _kurtosis((np.sign(say @ response) * before / np.sqrt(fitted))[cells])
     tails = say @ _student_weights(before / np.sqrt(ratio), after / np.sqrt(ratio), kurtosis)
     gain, normal = float(background.equations.gain(t * t / s)), t * t / s / scale / ratio / 2
-    robust = odds + repair.evidence - gain + min(min(tails, 1) * normal, gain)
     # Two stray rows are likelier beforehand than a repair is, so the other rows have to decide.
     shares = (response * residual / weight / t)[cells]
-    top = np.argsort(-shares.round(9), kind="stable")[:2]
+    shares = shares.round(9)  # so that rounding errors do not decide between cells that are alike
+    top = np.array([first := shares.argmax(), np.delete(shares, first).argmax()])
+    top[1] += top[1] >= first
     stray = cells[top[np.cumsum(track.count[top]) <= 2]]
     others = _share_without(background, j, stray, response, s, t)
-    return float(min(robust, others * normal + _STRAY)), float(scale * ratio)
+    return Heard(gain, min(min(tails, 1) * normal, gain), others * normal, float(scale * ratio))

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cache, partial
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -47,54 +48,75 @@ def _offsets(parameters: int) -> Array:
     return np.stack(np.meshgrid(*[line] * parameters), axis=-1).reshape(-1, parameters)
 
 
-def _sudden(grid: WindowGrid) -> Array:
-    """Which parameters place a jump. The likelihood knows only between which two cells it is."""
-    sudden = np.array(KINDS[grid.kind].sudden)
-    return sudden if len(sudden) == len(grid.step) else np.zeros(len(grid.step), dtype=bool)
-
-
 def _snapped(grid: WindowGrid) -> WindowGrid:
-    sudden = _sudden(grid)
+    """Of a jump's place, the likelihood knows only between which two cells it is."""
+    sudden = KINDS[grid.kind].sudden
+    if not any(sudden):
+        return grid
     middle = np.where(sudden, np.floor(grid.middle + 1e-6) + 0.5, grid.middle)
-    return grid._replace(
-        middle=middle, step=np.where(sudden, np.maximum(np.floor(grid.step + 0.49), 1), grid.step)
-    )
+    step = np.where(sudden, np.maximum(np.floor(grid.step + 0.49), 1), grid.step)
+    return WindowGrid(grid.kind, middle, step, grid.side)
 
 
 def _weights(background: Background, track: Track) -> tuple[Array, Array]:
-    """The weights of a track's cells, as if its rows were independent; and its `lines`."""
+    """A row of ones above the cells' weights, as if rows were independent; and above the lines."""
     weight, model = background.weight(track.term), background.model
     weight = weight[track.cells] * (model.sums.weight / weight.sum() if model.serial else 1)
-    return weight, track.lines(weight)
+    ones = np.ones(len(weight))
+    return np.vstack([ones, weight]), np.vstack([ones, track.lines(weight).T])
 
 
-def _look(background: Background, track: Track, grid: WindowGrid, largest: float) -> _Look:
+class _Tried(NamedTuple):
+    """The windows of one grid, and what the data say of each."""
+
+    nodes: Array
+    windows: RepairWindows
+    mass: Array  # their prior probability
+    information: Array  # beside a line alone
+    s: Array
+    t: Array
+
+
+def _tried(background: Background, track: Track, grid: WindowGrid) -> _Tried:
     nodes = grid.middle + grid.step * _offsets(len(grid.step))
     windows, density = track.windows(grid, nodes)
-    near = windows.touched(track.x)
+    near, mass = track.touched(windows), density * (grid.step.prod() * track.share)
     values = windows.at(track.x[near])
-    squares = values * values
+    weights, lines = background.kept(track, partial(_weights, background, track))
+    second, information = weights[:, near] @ (values * values).T
+    first, *along = lines[:, near] @ values.T
     if KINDS[grid.kind].support is not None:
-        first, second = values.sum(axis=1), squares.sum(axis=1) + 1e-300
         # A window whose top lies in a gap would be scaled up from its fringes.
-        density = density * ((first**2 >= UNDER * second) & (second > first / 4))
+        mass = mass * ((first**2 >= UNDER * second) & (second > first / 4))
+    information -= sum(own * own for own in along)
+    s, t = background.sums(track.term, values, track.among(near))
+    return _Tried(nodes, windows, mass, information, s, t)
+
+
+def _looks(
+    background: Background, track: Track, grids: Sequence[WindowGrid], largest: float
+) -> list[_Look]:
+    tried = [_tried(background, track, grid) for grid in grids]
+    mass, information, s, t = (np.concatenate(field) for field in list(zip(*tried))[2:])
+    equations, ends = background.equations, [0, *accumulate(len(one.s) for one in tried)]
+    explained = np.maximum.reduceat(t * t / s * (mass > 0), ends[:-1])
+    scale = np.repeat([equations.scale(equations.total - e, 0) for e in explained], np.diff(ends))
     # A size's prior variance is a multiple of what its estimate would have beside a line alone.
-    weight, lines = background.kept(track, partial(_weights, background, track))
-    information = np.maximum(squares @ weight[near] - ((values @ lines[near]) ** 2).sum(1), 1e-100)
-    (s, t), equations = background.sums(track.term, values, track.cells[near]), background.equations
-    scale = equations.scale(equations.total - float(np.max(t * t / s * (density > 0))), 0)
-    prior = np.minimum(PRIOR.least_repair * _SIZES[:, None] / information, largest**2 / scale)
+    prior = PRIOR.least_repair * _SIZES[:, None] / np.maximum(information, 1e-100)
+    prior = np.minimum(prior, largest**2 / scale)
     variance = prior / (1 + prior * s)
-    logs = background.equations.gain(variance * t * t) - np.log1p(prior * s) / 2
+    logs = equations.gain(variance * t * t) - np.log1p(prior * s) / 2
     total = log_sum(logs)
     variance = (np.exp(logs - total) * variance).sum(axis=0)
-    mass = density * grid.step.prod() * track.share / len(_SIZES)
-    logs = np.where(mass > 0, total + np.log(mass + 1e-300), -1e9)
-    best = np.sort(logs[mass > 0])[-2 * len(grid.step) - 1 :]
-    whole = float(log_sum(logs))
-    hope = whole + (best[-1] - best[0] if len(best) else 0)
-    given = grid, nodes, windows, logs, variance * t, variance
-    return _Look(*given, whole, hope, float(total[np.argmax(logs)]))
+    logs, looks = np.where(mass > 0, total + np.log(mass / len(_SIZES) + 1e-300), -1e9), []
+    for grid, (nodes, windows, *_), first, last in zip(grids, tried, ends, ends[1:]):
+        own = slice(first, last)
+        best = np.sort(logs[own][mass[own] > 0])[-2 * len(grid.step) - 1 :]
+        whole = float(np.logaddexp.reduce(logs[own]))
+        hope = whole + (best[-1] - best[0] if len(best) else 0)
+        given = grid, nodes, windows, logs[own], variance[own] * t[own], variance[own]
+        looks.append(_Look(*given, whole, hope, float(total[first + logs[own].argmax()])))
+    return looks
 
 
 def _closer(look: _Look) -> WindowGrid | None:
@@ -128,14 +150,16 @@ def grids_of(track: Track, repair: Repair) -> list[WindowGrid]:
 def _explore(
     background: Background, track: Track, grids: Sequence[WindowGrid], largest: float
 ) -> list[_Look]:
-    looks = [_look(background, track, _snapped(grid), largest) for grid in grids]
+    looks = _looks(background, track, [_snapped(grid) for grid in grids], largest)
     moving = list(range(len(looks)))
     for _ in range(_MOVES):
         least = max(look.total for look in looks) - _BEHIND
         closer = {k: _closer(looks[k]) for k in moving if looks[k].hope > least}
-        moving = [k for k, grid in closer.items() if grid is not None]
-        for k, grid in closer.items():
-            looks[k] = looks[k] if grid is None else _look(background, track, grid, largest)
+        if not (moved := {k: grid for k, grid in closer.items() if grid is not None}):
+            break
+        moving = list(moved)
+        for k, look in zip(moving, _looks(background, track, list(moved.values()), largest)):
+            looks[k] = look
     # The two ways in which a change may last are often one model. The first is then kept.
     best: dict[int, _Look] = {}
     for look in looks:

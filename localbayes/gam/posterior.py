@@ -18,7 +18,7 @@ from ..terms.repairs import Repair, coordinates
 from .dependence import over_correlations
 from .layout import slices_of
 from .normal import compact, solve
-from .search import LEAST, total_score, without
+from .sets import LEAST, total_score, without
 from .solution import Solution
 from .working import WorkingModel
 

@@ -13,11 +13,11 @@ from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array, diags_array, vstack
+from scipy.sparse import csr_array, diags_array, issparse, vstack
 from scipy.spatial import cKDTree
 
 from ..arrays import Array
-from ..terms.bases import Matrix
+from ..terms.bases import EVERY, Matrix, Which
 from ..terms.priors import PRIOR
 from ..terms.repairs import KINDS, RepairWindows, coordinates
 from ..terms.smooth import Smooth
@@ -51,6 +51,8 @@ class Proposal(NamedTuple):
     place: Array  # a rank, or a point of the plane
     width: float  # on the same scale
     promise: float = 0.0  # roughly, the log odds of a repair there
+    cost: float = 0.0  # the part of that which is prior
+    values: Array | None = None  # of the rough window at the track's cells
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +79,20 @@ class Screen:
         squares = self.values * self.values
         return diags_array(1 / (squares.sum(axis=1) + 1e-300)) @ squares
 
+    @cached_property
+    def _log_mass(self) -> Array:
+        return np.log(self.mass)
+
+    def cost(self, share: float) -> Array:
+        """Roughly what each window's place and size cost in the score, on a track of this share."""
+        return self._log_mass + np.log(share / PRIOR.least_repair)
+
+    def window(self, k: int) -> Array:
+        if not issparse(self.values):
+            return self.values[k]
+        own = slice(*self.values.indptr[k : k + 2])
+        return np.bincount(self.values.indices[own], self.values.data[own], self.values.shape[1])
+
     def hidden(self, extent: float) -> bool:
         """Could a smooth term have bent to them?"""
         return bool(self.width[-1] > extent / 50)
@@ -96,6 +112,22 @@ class Track(ABC):
     def period(self) -> Array:
         periods = np.array([axis.period or 0.0 for axis in self.smooth.domain.axes])
         return periods if len(periods) == 1 else np.sign(periods)
+
+    @cached_property
+    def _first(self) -> int | None:
+        """The first of its cells, if they are neighbours among those of the term."""
+        return int(self.cells[0]) if (np.diff(self.cells) == 1).all() else None
+
+    def among(self, near: Which = EVERY) -> Which:
+        """Some of its cells among those of the term, as a slice where that will do."""
+        if self._first is None or not isinstance(near, slice):
+            return self.cells[near]
+        start, stop, _ = near.indices(len(self.cells))
+        return slice(self._first + start, self._first + stop)
+
+    def touched(self, windows: RepairWindows) -> Which:
+        """The cells at which some windows of one kind may differ from zero."""
+        return windows.touched(self.x)
 
     def lines(self, weight: Array) -> Array:
         """(cells, d + 1) the weights times a constant and lines that are orthonormal under them."""
@@ -233,6 +265,13 @@ class CurveTrack(Track):
         return [
             WindowGrid(kind, middle, step, side) for side in (nearer, -nearer)[: self.sides(kind)]
         ]
+
+    def touched(self, windows: RepairWindows) -> Which:
+        if (support := KINDS[windows.kind[0]].support) is None or self.period[0]:
+            return EVERY
+        low, high = (windows.centre[:, 0] + end * windows.width for end in support)
+        marks = self._marks
+        return slice(marks.searchsorted(low.min()), marks.searchsorted(high.max(), "right"))
 
     def between_rows(self, interval: Array) -> Array:
         return self.position(np.floor(self._rank(interval)) + [[0], [0.5], [1]])

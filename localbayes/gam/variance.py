@@ -33,6 +33,7 @@ from .solution import Solution
 from .working import WorkingModel
 
 _LEAST = 1e-4  # variance, as a share of the overall one
+_ROUGHER = 0.25  # the tolerance of its fit, which matters less than that of the mean
 Leverage = Callable[[WorkingRows], Array]
 
 
@@ -210,7 +211,7 @@ def fit_variance(mean: Solution, copies: int, certain: bool, misfit: float) -> V
         )
     if strength <= 0:
         return None
-    fit = converged(Solution.of(WorkingModel.of(squares, layout, expansion)))
+    fit = converged(Solution.of(WorkingModel.of(squares, layout, expansion)), _ROUGHER)
     logs = Predictor({j: strength * values for j, values in enumerate(fit.cells)}, {})
     rows = RowVariance(replace(expansion.without_rows(), about=logs))
     if 0 < misfit < np.inf:

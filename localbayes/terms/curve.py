@@ -38,8 +38,8 @@ def _shapes(size: int, detail: int, cyclic: bool, _: tuple[float, ...]) -> list[
     place, shapes = np.linspace(0, 1, size, endpoint=not cyclic), []
     apart = distances(place, cyclic)
     for kernel, mass in stationary(detail):
-        factor = factor_of(kernel(apart))
-        shapes.append(PriorShape(kernel.name, factor, (1 - PRIOR.stretched) * mass, kernel.slope))
+        factor, mass = factor_of(kernel(apart)), (1 - PRIOR.stretched) * mass
+        shapes.append(PriorShape(kernel.name, factor, mass, kernel.slope, kernel.smoothness < 2))
     kernel = Matern(3.5, 1.125 * PRIOR.length)
     for width, count, share in _STRETCHES:
         for centre in np.linspace(0, 1, count, endpoint=not cyclic):
@@ -50,7 +50,8 @@ def _shapes(size: int, detail: int, cyclic: bool, _: tuple[float, ...]) -> list[
             factor = factor_of(kernel(distances(clock, cyclic * clock[-1])))
             name = f"{'quicker' if share < 1 else 'much quicker'} near {centre:.0%} of the range"
             mass = PRIOR.stretched / len(_STRETCHES) / count
-            shapes.append(PriorShape(name, factor, mass, kernel.slope * float(np.median(pace))))
+            slope = kernel.slope * float(np.median(pace))
+            shapes.append(PriorShape(name, factor, mass, slope, uneven=True))
     return shapes
 
 

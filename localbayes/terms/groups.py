@@ -97,9 +97,8 @@ class GroupCurves(Smooth):
                 for cyclic in (bool(axis.period) for axis in axes)
             ]
             factor = factor_of(block_diag(level, *(margin[1:, 1:] for margin in margins)))
-            shapes.append(
-                PriorShape(kernel.name, factor, (1 - PRIOR.line) / len(lengths), kernel.slope)
-            )
+            mass, uneven = (1 - PRIOR.line) / len(lengths), kernel.length < PRIOR.length / 2
+            shapes.append(PriorShape(kernel.name, factor, mass, kernel.slope, uneven))
         return shapes
 
     def _mixtures(self) -> list[MixturePrior]:

@@ -52,6 +52,7 @@ class PriorShape(NamedTuple):
     factor: Array  # (columns, rank)
     mass: float  # its prior probability, up to a factor that all the shapes share
     slope: float = 0.0  # the root mean square slope, per range, of what is not a straight line
+    uneven: bool = False  # it is rough or local, as a smooth term is once it has bent to a feature
 
 
 class MixturePrior(NamedTuple):

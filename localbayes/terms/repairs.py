@@ -74,7 +74,7 @@ def _derivative(kind: RepairKind, u: Array, order: int) -> Array:
     )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class RepairWindows:
     """Some candidates for a repair. A negative width mirrors one, so that it lasts leftwards."""
 

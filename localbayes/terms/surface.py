@@ -71,7 +71,8 @@ def _shapes(
         name = f"{'surface' if whole else 'interaction'}, " + " by ".join(f"{v:.2g}" for v in own)
         mass = (1 - PRIOR.line) / (2 * len(wholes) * len(choices))
         factor = factor_of(covariance / covariance.trace())
-        shapes.append(PriorShape(name, factor, mass, max(kernel.slope for kernel in kernels)))
+        slope = max(kernel.slope for kernel in kernels)
+        shapes.append(PriorShape(name, factor, mass, slope, max(own) < PRIOR.length / 2))
     return shapes
 
 

@@ -179,8 +179,8 @@ def test_a_surface_resolves_detail_along_one_covariate():
 @pytest.mark.parametrize(("family", "offset"), [("poisson", "log(x + 1)"), ("gaussian", "x**2")])
 def test_a_derivative_includes_an_offset_that_moves_with_x(family, offset):
     res = fit(family, DATA, f"local(x) + offset({offset})")
-    low, high = res.predict({"x": [0.4999, 0.5001]})
-    close(res.predict({"x": [0.5]}, deriv=1), (high - low) / 2e-4, 1e-4)
+    low, high = res.predict({"x": [0.499999, 0.500001]})
+    close(res.predict({"x": [0.5]}, deriv=1), (high - low) / 2e-6, 1e-4)
 
 
 def test_the_papers_estimator_stands_alone(monkeypatch):
