@@ -8,7 +8,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, TypeVar
 
 import numpy as np
@@ -16,6 +16,7 @@ from scipy.sparse import issparse
 
 from .arrays import evenly
 from .records import Rows
+from .threads import in_parallel
 
 Sum = TypeVar("Sum")
 ROWS = 1 << 17  # in a batch: few enough for the processor's cache, many enough to hide Python
@@ -100,8 +101,8 @@ class Held(Batches):
         return cls(split(rows, width), thinned(rows, float(rows.count.sum())))
 
     def total(self, function: Callable[[Batch], Sum]) -> Sum:
-        return reduce(added, map(function, self.parts))
+        return reduce(added, in_parallel(function, self.parts))
 
     def mapped(self, function: Callable[[Batch], Rows]) -> Held:
-        parts = [remade(function, batch) for batch in self.parts]
+        parts = list(in_parallel(partial(remade, function), self.parts))
         return Held(parts, parts[0] if self.whole else remade(function, self.sample))

@@ -6,10 +6,13 @@ import difflib
 import inspect
 import math
 import os
+import re
+import threading
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, cast
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
@@ -28,6 +31,33 @@ def warn(message: str) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, LocalBayesWarning, stacklevel=level)
+
+
+class _InThisThread:
+    """Stands in for the pattern of a warning filter, and matches in one thread alone."""
+
+    def __init__(self, pattern: str) -> None:
+        self.pattern, self.thread = pattern, threading.get_ident()
+
+    def match(self, message: str) -> bool:
+        return self.thread == threading.get_ident() and bool(re.match(self.pattern, message))
+
+
+@contextmanager
+def ignoring(category: type[Warning] = Warning, pattern: str = "") -> Iterator[None]:
+    """Some warnings of this thread.
+
+    `warnings.catch_warnings` would hide those of other threads too. And where two threads overlap,
+    it restores the wrong filters, and hides them for good.
+    """
+    matcher, filters = _InThisThread(pattern), cast(list, warnings.filters)
+    filters.insert(0, entry := ("ignore", matcher, category, None, 0))
+    try:
+        yield
+    finally:
+        matcher.thread = 0  # for any copy of the list that has been made meanwhile
+        with suppress(ValueError):
+            filters.remove(entry)
 
 
 def listing(items: Iterable[Any], most: int = 12) -> str:

@@ -105,7 +105,7 @@ class Model:
         }
         reader = Reader.of(design, family, extras, missing)
         options = Options(spec, design, caller)
-        with bar.showing(progress):
+        with bar.busy(progress):
             read = from_partitions if is_dask(data) else from_memory
             intake, pool = read(reader, frame, family, options.periods)
         job = options.job(family, found, variance, seed, pool)
@@ -123,7 +123,7 @@ class Model:
         >>> lbr.Model.from_formula("flow ~ local(year)", lbr.datasets.load("nile")).fit().nobs
         100
         """
-        with bar.showing(self._progress):
+        with bar.busy(self._progress):
             outcome = run(self._job, self._pool)
         for note in findings_in_words(outcome, self._intake.design):
             if note.warns:

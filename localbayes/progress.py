@@ -10,20 +10,23 @@ from contextvars import ContextVar
 from functools import partial
 from typing import Any, TypeVar
 
+from .threads import one_blas_thread
+
 Item = TypeVar("Item")
 DELAY = 2.0
 _began: ContextVar[float | None] = ContextVar("began", default=None)
-_busy: ContextVar[bool] = ContextVar("busy", default=False)
+_drawing: ContextVar[bool] = ContextVar("drawing", default=False)
 
 
 @contextmanager
-def showing(progress: bool | str) -> Iterator[None]:
-    """Allow a bar inside the block: always, never, or ('auto') where a person is watching."""
+def busy(progress: bool | str) -> Iterator[None]:
+    """Round all long work. A bar may show always, never, or ('auto') where a person is watching."""
     if progress == "auto":
         progress = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
     token = _began.set(time.monotonic() if progress else None)
     try:
-        yield
+        with one_blas_thread():
+            yield
     finally:
         _began.reset(token)
 
@@ -38,15 +41,15 @@ def _bar(label: str, **options: Any) -> Any:
 
 def track(items: Sequence[Item], label: str) -> Iterator[Item]:
     """Yield `items`. Only the outermost loop of more than one item draws."""
-    if _began.get() is None or _busy.get() or len(items) < 2:
+    if _began.get() is None or _drawing.get() or len(items) < 2:
         yield from items
         return
-    _busy.set(True)
+    _drawing.set(True)
     try:
         with _bar(label, iterable=items) as bar:
             yield from bar
     finally:
-        _busy.set(False)
+        _drawing.set(False)
 
 
 def _on_cluster(client: Any, tasks: list[Any], label: str) -> tuple[Any, ...]:

@@ -39,7 +39,7 @@ def slowly(k):
 
 
 def watched(work=slowly):
-    with progress.showing(True):
+    with progress.busy(True):
         return progress.watch([dask.delayed(work)(k) for k in range(3)], "Squaring")
 
 
@@ -50,7 +50,7 @@ def test_the_setting_decides(at_once, capsys, setting, shown):
 
 
 def test_quick_work_shows_nothing(capsys):
-    with progress.showing(True):
+    with progress.busy(True):
         assert list(progress.track(range(3), "Counting")) == [0, 1, 2]
     assert capsys.readouterr() == ("", "")
 
@@ -58,7 +58,7 @@ def test_quick_work_shows_nothing(capsys):
 def test_a_notebook_needs_no_widgets(at_once, monkeypatch, capsys):
     monkeypatch.setitem(sys.modules, "ipykernel", None)
     monkeypatch.setitem(sys.modules, "ipywidgets", None)
-    with progress.showing("auto"):
+    with progress.busy("auto"):
         for _ in progress.track(range(2), "Outer"):
             list(progress.track(range(2), "Inner"))
     shown = capsys.readouterr().err

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from ..terms.curve import SmoothCurve
 from ..terms.repairs import KINDS, Repair
 from ..terms.smooth import Smooth
 from ..terms.surface import Interaction, Surface
+from ..threads import in_parallel
 from ..windows.axes import Axis
 from ..windows.bins import Grid, locate
 from .pool import Pool
@@ -84,16 +85,23 @@ def unresolved(edges: Array, repair: Repair) -> Array:
 
 def _in_pieces(x: Array, y: Array, weight: Array, count: Array, edges: Array, high: float) -> Array:
     """The sums that `suspect` takes."""
-    size, sums = len(edges) * PIECES, np.zeros((4, len(edges) * PIECES))
-    per_piece = PIECES / np.maximum(np.diff(np.r_[edges, high]), 1e-300)
-    for part in chunks(len(x), 4):
-        cell = locate(edges, x[part])
-        within = np.minimum((x[part] - edges[cell]) * per_piece[cell], PIECES - 1)
-        cell, mass = cell * PIECES + within.astype(np.intp), take(weight, part)
-        first = y[part] if is_constant(mass, 1) else mass * y[part]
-        for total, values in zip(sums, (mass, first, first * y[part], take(count, part))):
-            total += np.bincount(cell, None if is_constant(values, 1) else values, size)
-    return sums.reshape(4, len(edges), PIECES)
+    size, per_piece = len(edges) * PIECES, PIECES / np.maximum(np.diff(np.r_[edges, high]), 1e-300)
+
+    def some(part: slice) -> Array:
+        cell, mass, copies = locate(edges, x[part]), take(weight, part), take(count, part)
+        within = x[part] - edges.take(cell)
+        within *= per_piece.take(cell)
+        cell *= PIECES
+        cell += np.minimum(within, PIECES - 1, out=within).astype(np.intp)
+        plain = is_constant(mass, 1)
+        first = y[part] if plain else mass * y[part]
+        rows = np.bincount(cell, None if is_constant(copies, 1) else copies, size)
+        own = rows if plain and is_constant(copies, 1) else np.bincount(cell, mass, size)
+        return np.array(
+            [own, *(np.bincount(cell, v, size) for v in (first, first * y[part])), rows]
+        )
+
+    return reduce(np.add, in_parallel(some, chunks(len(x), 8))).reshape(4, len(edges), PIECES)
 
 
 def _residuals_in_pieces(

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import ast
 import re
-import warnings
 from dataclasses import dataclass
 
 from .. import limits
-from ..errors import LocalBayesError
+from ..errors import LocalBayesError, ignoring
 
 QUOTED = re.compile(r"""`[^`]*`|'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\"""", re.DOTALL)
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
@@ -125,8 +124,7 @@ class Piece:
             part if k % 2 else re.sub(words, "_q", part) for k, part in enumerate(parts)
         )
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
+            with ignoring():
                 return ast.parse(plain, mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError):
             raise self.error(

@@ -181,7 +181,9 @@ def recode(values: pd.Categorical, levels: tuple[Any, ...], name: str) -> pd.Cat
 
 
 def used_levels(values: pd.Categorical) -> tuple[Any, ...]:
-    return tuple(values.remove_unused_categories().categories)
+    return tuple(
+        values.categories[np.bincount(values.codes + 1, None, len(values.categories) + 1)[1:] > 0]
+    )
 
 
 def lookalikes(levels: tuple[Any, ...]) -> list[str]:

@@ -9,8 +9,6 @@ from __future__ import annotations
 import ast
 import datetime
 import operator
-import threading
-import warnings
 from collections.abc import Callable, Iterator
 from functools import cache
 from numbers import Real
@@ -19,7 +17,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import LocalBayesError
+from ..errors import LocalBayesError, ignoring
 from .columns import Column, Columns, read_column
 from .scope import Scope
 from .transforms import FUNCTIONS, Coded
@@ -33,7 +31,6 @@ _OPERATORS: dict[type, Any] = {
         "eq ne lt le gt ge".split(),
     )
 }
-_FILTERS = threading.RLock()  # Dask's threads share the warning filters
 _MOMENTS = datetime.date | np.datetime64
 _SPANS = datetime.timedelta | np.timedelta64
 
@@ -237,8 +234,7 @@ def evaluate(
     if code in columns:
         return columns[code]
     try:
-        with _FILTERS, warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")  # a wrong value is refused later, with its row
+        with ignoring(), np.errstate(all="ignore"):  # a wrong value is refused later, with its row
             return _Run(scope, columns, state, strict).value(tree(code))
     except (LocalBayesError, Summarises):
         raise

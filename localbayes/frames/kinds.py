@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array
-from ..errors import LocalBayesError
+from ..errors import LocalBayesError, ignoring
 
 DAY = pd.Timedelta(days=1)
 
@@ -87,8 +86,7 @@ class Kind:
 
 def in_days(duration: Any, option: str) -> float:
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # pandas 2 and 3 prefer different spellings
+        with ignoring():  # pandas 2 and 3 prefer different spellings
             days = pd.Timedelta(duration) / DAY
     except (ValueError, OverflowError):
         days = np.nan

@@ -7,7 +7,6 @@ values are ours, so that a term means here what it means in any other part of a 
 from __future__ import annotations
 
 import math
-import warnings
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -18,6 +17,7 @@ from formulaic.transforms import encode_contrasts
 
 from .. import limits
 from ..arrays import Array
+from ..errors import ignoring
 from ..terms.products import Part, Product, expand
 from .columns import Column, Columns
 from .scope import Scope
@@ -136,8 +136,7 @@ class Matrix:
         products, owners = ([pair[k] for pair in structure] for k in range(2))
         self._check_width(sum(math.prod(widths[k] - less for k, less in p) for p in products))
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", FutureWarning)  # pandas 2, on levels as objects
+            with ignoring(FutureWarning):  # pandas 2, on levels as objects
                 self.products = [[_block(k, less, *found[k]) for k, less in p] for p in products]
         except Exception as error:
             raise self.scope.failure(self.code, error) from error

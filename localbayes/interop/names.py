@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import inspect
 import re
-import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from functools import partial
 from types import FrameType
 from typing import Any
 
-from ..errors import LocalBayesWarning
+from ..errors import LocalBayesWarning, ignoring
 from ..model import fit
 from ..results.results import Results
 
@@ -43,9 +42,6 @@ def fit_among(names: Mapping[str, Any], formula: str, data: Any, **options: Any)
     return eval("__fit()", {**names, "__fit": partial(fit, formula, data, **options)})
 
 
-@contextmanager
-def extrapolating() -> Iterator[None]:
+def extrapolating() -> AbstractContextManager[None]:
     """Without the warning for it: cross-validation and ``fullrange`` both ask for it."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".* outside the data or in a gap", LocalBayesWarning)
-        yield
+    return ignoring(LocalBayesWarning, ".* outside the data or in a gap")

@@ -15,7 +15,7 @@ from ..errors import check_alpha
 from ..fitting.fit import Fit
 from ..fitting.verdicts import test_each_term
 from ..frames.intake import Intake
-from ..progress import showing
+from ..progress import busy
 from .effects import effects_by_level
 from .magnitudes import excess_of, excess_sums, pooled, rightwards
 from .notes import describe
@@ -33,7 +33,7 @@ class Fitted:
 
     def _column(self, name: str) -> Any:
         if self._rows is not None:
-            with showing(self._progress):
+            with busy(self._progress):
                 return pd.Series(
                     getattr(self._rows, name),
                     index=self._rows.table.query.index,
@@ -46,7 +46,7 @@ class Fitted:
 
     def _summed(self, function: Callable[[RowFit], Any]) -> Any:
         """Over the rows in memory, or by a pass over the partitions."""
-        with showing(self._progress):
+        with busy(self._progress):
             if self._rows is not None:
                 return function(self._rows)
             assert self._intake.partitions is not None
@@ -89,7 +89,7 @@ class Fitted:
     @cached_property
     def df_model(self) -> float:
         """The effective degrees of freedom, less one for the constant as in statsmodels."""
-        with showing(self._progress):
+        with busy(self._progress):
             return float(self._fit.curve.df) - 1
 
     @property
@@ -215,7 +215,7 @@ class Fitted:
 
     @cached_property
     def _terms(self) -> pd.DataFrame:
-        with showing(self._progress):
+        with busy(self._progress):
             table = pd.DataFrame(test_each_term(self._fit))
         return table.set_index("label").rename_axis("term").astype(float)
 

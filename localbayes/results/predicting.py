@@ -15,7 +15,7 @@ from ..arrays import Array, evenly
 from ..errors import LocalBayesError, check_whole, listing
 from ..frames.reader import Query
 from ..frames.tables import is_dask
-from ..progress import showing
+from ..progress import busy
 from .difference import Difference
 from .fitted import Fitted
 from .places import Places
@@ -90,7 +90,7 @@ class Predicting(Fitted):
         target, partitions = places.target(deriv, which, term), self._intake.partitions
         new = partitions.frame if new is None and partitions is not None else new
         if not is_dask(new):
-            with showing(self._progress):
+            with busy(self._progress):
                 return _predict(places, target, keywords, True, new)
         if any(np.ndim(value) for value in keywords.values()):
             raise LocalBayesError(
@@ -110,14 +110,14 @@ class Predicting(Fitted):
         if target.term is not None and places.smooth(target) is None:
             whole = places.own_rows
             whole = Query.of(whole.points.take(evenly(len(whole.points), 800)))
-        with showing(self._progress):
+        with busy(self._progress):
             return pointwise_level(partial(places.posterior(whole, target).errors, rng=rng), alpha)
 
     def _prediction(self, query: Query, target: Target, warns: bool) -> Prediction:
         posterior, marginal = self._places.posterior(query, target), None
         plain = posterior if isinstance(posterior, TargetPosterior) else None
         if len(query.points):
-            with showing(self._progress):
+            with busy(self._progress):
                 marginal = posterior.marginal()
             if warns:
                 self._places.warn_of(query, target, None if plain is None else plain.jet)
@@ -279,7 +279,7 @@ class Predicting(Fitted):
         query = places.for_groups(places.mesh(target), [0])
         if new is not None:
             query = self._intake.reader.query(new, {}, design.predictors_of(grouped=False))
-        with showing(self._progress):
+        with busy(self._progress):
             marginal = difference(query, target.link).marginal() if len(query.points) else None
             if new is not None and marginal is not None:
                 places.warn_of(query, target, None)
@@ -314,7 +314,7 @@ class Predicting(Fitted):
         query, fit = self._places.query(new, offset=offset, exposure=exposure), self._fit
         table, inverse = np.zeros((0, 5)), fit.family.link.inverse
         if len(query.points):
-            with showing(self._progress):
+            with busy(self._progress):
                 posterior, parts = self._places.plain(query), fit.parts(query.points)
                 shift, mean = posterior.shift(), inverse(posterior.eta())
             table = np.c_[
@@ -376,7 +376,7 @@ class Predicting(Fitted):
             np.zeros((size, 0)),
         )
         if len(query.points):
-            with showing(self._progress):
+            with busy(self._progress):
                 draws = posterior.draws(size, rng)
             if new is not None:
                 self._places.warn_of(query, target, posterior.jet)

@@ -12,6 +12,7 @@ from ..errors import LocalBayesError, check_alpha, check_flag
 from ..families.predictive import Predictive
 from ..fitting.fit import Fit
 from ..frames.reader import Query
+from ..threads import one_blas_thread
 from .effects import unknown_level_variance
 from .posterior import Marginal, TargetPosterior
 
@@ -102,6 +103,7 @@ class Prediction:
             limits = np.column_stack(observation_limits(self._posterior, self._marginal, alpha))
         return spread_out(self._query, limits)
 
+    @one_blas_thread()
     def conf_int(
         self, alpha: float = 0.05, *, obs: bool = False, simultaneous: bool = False
     ) -> Array:

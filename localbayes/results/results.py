@@ -10,7 +10,7 @@ from ..errors import check_alpha
 from ..fitting.fit import Fit
 from ..formula.spec import ModelSpec
 from ..frames.intake import Intake
-from ..progress import showing
+from ..progress import busy
 from .adequacy import StartTest, run_test
 from .predicting import Predicting
 
@@ -53,7 +53,7 @@ class Results(Predicting):
 
     @cached_property
     def _test(self) -> StartTest:
-        with showing(self._progress):
+        with busy(self._progress):
             return run_test(self._fit, self._intake.design)
 
     def test_start(self) -> StartTest:
@@ -97,7 +97,8 @@ class Results(Predicting):
 
         job, alpha = self._fit.job, check_alpha(alpha)
         test = self._test if job.start.named or not job.flat else None
-        return summarise(self, self.spec, test, alpha)
+        with busy(self._progress):
+            return summarise(self, self.spec, test, alpha)
 
     def plot(
         self,
@@ -162,7 +163,7 @@ class Results(Predicting):
             alpha, simultaneous, prediction, draws, data, start, start_weight, rug, legend, color
         )
         targets = targets_for(self._places, look, deriv, which, term, reference)
-        with showing(self._progress):
+        with busy(self._progress):
             predict = partial(self._prediction, warns=False)
             return draw(ax, self._places, self._rows, targets, look, predict)
 
@@ -185,5 +186,5 @@ class Results(Predicting):
         """
         from ..plots.diagnostics import draw_diagnostics
 
-        with showing(self._progress):
+        with busy(self._progress):
             return draw_diagnostics(self._places, self._rows)

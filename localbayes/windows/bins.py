@@ -9,13 +9,14 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import combinations_with_replacement
 
 import numpy as np
 
 from ..arrays import Array, apply, chunks, constant, inverse_root, is_constant
 from ..records import Points, Rows, Sample
+from ..threads import in_parallel
 from .axes import Axes, Axis
 
 BINS = {1: 512, 2: 64, 3: 36}  # along each covariate, by their number
@@ -94,11 +95,11 @@ class Grid:
         return cell, offsets
 
     def sums(self, rows: Rows, centre: float) -> Array:
-        total: Array = np.zeros(1)
-        for part in chunks(len(rows.y), 4):
+        def some(part: slice) -> Array:
             chunk = rows.take(part)
-            total = total + _sums(*self.place(chunk.points), math.prod(self.shape), chunk, centre)
-        return total
+            return _sums(*self.place(chunk.points), math.prod(self.shape), chunk, centre)
+
+        return reduce(np.add, in_parallel(some, chunks(len(rows.y), 8)))
 
     def corners(self) -> Points:
         group, *found = np.indices(self.shape).reshape(len(self.shape), -1)
