@@ -25,6 +25,25 @@ _LARGE, _LEADING = 60, 4  # beyond so many columns, only so many shapes are foll
 _LOST = 20.0  # and none that is so far behind in the score
 
 
+def _rotated(factor: Array, gram: Array) -> tuple[Array, Array]:
+    values, vectors = eigen(factor.T @ gram @ factor)
+    return factor @ vectors, values
+
+
+def _group_blocks(gram: Array, coding: Array) -> Array:
+    """(groups, width, width) each group's own block, had its curve not to sum to 0 with the rest."""
+    groups, curves = coding.shape
+    half = (coding @ gram.reshape(curves, -1)).reshape(groups, -1, curves, len(gram) // curves)
+    return np.einsum("gakb,gk->gab", half, coding) * (groups / curves)
+
+
+def _rotated_by_group(factor: Array, blocks: Array, coding: Array) -> tuple[Array, Array]:
+    """As if the groups' data were independent, which is wrong by one part in their number."""
+    (groups, curves), (values, vectors) = coding.shape, np.linalg.eigh(factor.T @ blocks @ factor)
+    own = (factor @ vectors).transpose(1, 0, 2) * np.sqrt(groups / curves)
+    return (coding.T[:, None, :, None] * own).reshape(curves * len(factor), -1), values.ravel()
+
+
 class Spectra(NamedTuple):
     """Each shape's factor, rotated so that the data speak of its columns one by one."""
 
@@ -32,14 +51,19 @@ class Spectra(NamedTuple):
     information: Array  # (shapes, greatest rank), padded with zeros
 
     @classmethod
-    def of(cls, shapes: Sequence[PriorShape], gram: Array) -> Spectra:
-        columns, ranks = [], [shape.factor.shape[1] for shape in shapes]
-        information = np.zeros((len(shapes), max(ranks)))
-        for row, shape in zip(information, shapes):
-            values, vectors = eigen(shape.factor.T @ gram @ shape.factor)
-            row[: len(values)] = np.maximum(values, 1e-15 * abs(values[-1]))
-            columns.append(shape.factor @ vectors)
-        return cls(columns, information)
+    def of(cls, shapes: Sequence[PriorShape], gram: Array, coding: Array | None = None) -> Spectra:
+        if coding is None:
+            each = [_rotated(shape.factor, gram) for shape in shapes]
+        else:
+            blocks = _group_blocks(gram, coding)
+            each = [_rotated_by_group(shape.factor, blocks, coding) for shape in shapes]
+        information = np.zeros((len(shapes), max(len(values) for _, values in each)))
+        for row, (_, values) in zip(information, each):
+            row[: len(values)] = values
+        floor = 1e-15 * np.abs(information).max(axis=1, keepdims=True)
+        return cls(
+            [columns for columns, _ in each], np.maximum(information, floor * (information != 0))
+        )
 
     def scores(self, moment: Array) -> Array:
         """(shapes, rank, ...) for one moment, or for several side by side."""
@@ -71,6 +95,7 @@ class Spectra(NamedTuple):
 class Average:
     """A component's alternatives, weighted by the score."""
 
+    mixture: MixturePrior
     columns: Columns  # among those of the model
     equations: NormalEquations  # of those columns, given the rest
     tried: Array  # the shapes, by their places in the mixture
@@ -94,13 +119,13 @@ class Average:
         Where eigenproblems are dear, only the shapes that led in the `last` average are tried.
         """
         tried = np.arange(len(mixture.shapes))
-        if last is not None and len(equations.moment) > _LARGE:
+        if last is not None and len(mixture.shapes[0].factor) > _LARGE:
             leading = np.argsort(-(each := log_sum(last.joint, axis=1)))[:_LEADING]
             tried = np.union1d(0, last.tried[leading[each[leading] > each.max() - _LOST]])
         if last is not None and np.array_equal(last.equations.gram, equations.gram):
             tried, spectra = last.tried, last.spectra
         else:
-            spectra = Spectra.of([mixture.shapes[k] for k in tried], equations.gram)
+            spectra = Spectra.of([mixture.shapes[k] for k in tried], equations.gram, mixture.coding)
         amplitudes, masses = largest * AMPLITUDES, mixture.log_masses()[tried]
         if mixture.df is not None:
             amplitudes, masses = np.array([spectra.amplitude_for(mixture.df)]), np.zeros((1, 1))
@@ -108,11 +133,19 @@ class Average:
         explained = (variances @ spectra.scores(equations.moment)[..., None] ** 2)[..., 0]
         logs = masses + occam + equations.gain(explained)
         evidence = float(np.logaddexp(log_sum(logs.ravel()), np.log(mixture.absent + 1e-300)))
-        return cls(columns, equations, tried, spectra, amplitudes, variances, logs, evidence)
+        kind = cls if mixture.coding is None else SharedAverage
+        given = mixture, columns, equations, tried, spectra, amplitudes, variances
+        return kind(*given, logs, evidence)
 
-    def among(self, allowed: Sequence[bool]) -> Average:
-        """Given that it is present, with one of some shapes. They are listed as in the mixture."""
-        logs = np.where(np.array(allowed)[self.tried, None], self.joint, -np.inf)
+    @property
+    def uneven(self) -> Array:
+        """Which of the shapes that were tried are so."""
+        return np.array([self.mixture.shapes[k].uneven for k in self.tried])
+
+    @property
+    def even(self) -> Average:
+        """Given that the component is present, and not uneven."""
+        logs = np.where(self.uneven[:, None], -np.inf, self.joint)
         return replace(self, joint=logs, evidence=float(log_sum(logs.ravel())))
 
     @cached_property
@@ -171,3 +204,30 @@ class Average:
         weight = np.concatenate([[max(1 - self.weight.sum(), 0)], *(w for _, w, _ in live)])
         means = np.vstack([0 * moment, *((v * (moment @ c)) @ c.T for c, _, v in live)])
         return compact((means - weight @ means).T * np.sqrt(weight))
+
+
+class SharedAverage(Average):
+    """For many groups' curves, whose data leave little doubt of the shape and the amplitude.
+
+    The weights come from each group's own block, at a known dispersion. The prior that stands in
+    for the mixture has the average of the alternatives' covariances, and is the same in each group.
+    """
+
+    @cached_property
+    def prior(self) -> NormalPrior:
+        assert self.mixture.coding is not None
+        sizes, shapes = np.sqrt(self.weight @ self.amplitudes**2), self.mixture.shapes
+        root = compact(np.hstack([size * shapes[k].factor for size, k in zip(sizes, self.tried)]))
+        root = root[:, root.any(axis=0)]
+        transform = np.kron(np.eye(self.mixture.coding.shape[1]), root)
+        return NormalPrior(self.columns, transform, np.ones(transform.shape[1]))
+
+    @cached_property
+    def seen(self) -> NormalPrior:
+        return self.prior
+
+    @property
+    def charge(self) -> float:
+        """The evidence less the posterior mean of the log likelihood."""
+        likelihoods = self.joint - self.mixture.log_masses()[self.tried]
+        return self.evidence - float(np.sum(self.weight * likelihoods))

@@ -41,9 +41,10 @@ def _may_be_hiding(solution: Solution, j: int) -> bool:
     repair may have only part of a feature in it.
     """
     even = np.prod([1 - repair.probability for repair in solution.repairs if repair.term == j])
-    for (term, _, mixture), found in zip(solution.layout.components, solution.averages):
-        if term == j and found is not None:
-            even *= 1 - found.weight[[mixture.shapes[k].uneven for k in found.tried]].sum()
+    for k in solution.layout.components_in(j):
+        found = solution.averages[k]
+        assert found is not None
+        even *= 1 - found.weight[found.uneven].sum()
     return bool(even < 0.5 or not solution.layout.components_in(j))
 
 
@@ -145,7 +146,7 @@ def _rivals(solution: Solution, j: int) -> Iterator[tuple[Background, list[int] 
         assert found is not None
         lines = mixture._replace(shapes=mixture.shapes[:1])
         straight[k] = Average.of(lines, own, found.equations, solution.largest).seen
-        prior = found.among([not shape.uneven for shape in mixture.shapes]).seen
+        prior = found.even.seen
         even[k] = prior._replace(precision=_STIFFER * prior.precision)
     for model in models:
         if solution.layout.components_in(j):

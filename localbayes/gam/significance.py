@@ -94,7 +94,7 @@ class Sufficient:
             squares = ((seen.T @ white) ** 2).sum(axis=0)
             white /= np.sqrt((squares + rng.chisquare(max(n - seen.shape[1], 1e-3), draws)) / n)
         moments = np.c_[equations.moment, np.sqrt(scale) * square_root(variance) @ white]
-        spectra = Spectra.of(mixture.shapes, equations.gram)
+        spectra = Spectra.of(mixture.shapes, equations.gram, mixture.coding)
         (variances, occam), scores = (
             spectra.variances(self.largest * AMPLITUDES),
             spectra.scores(moments),

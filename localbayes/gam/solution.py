@@ -30,6 +30,8 @@ def _first_prior(component: Component) -> NormalPrior:
     """A middling shape, at a few times sigma, for a component that has not been averaged yet."""
     shapes = component.mixture.shapes
     factor = shapes[len(shapes) // 4].factor
+    if (coding := component.mixture.coding) is not None:
+        factor = np.kron(np.eye(coding.shape[1]), factor)
     return NormalPrior(component.columns, factor, np.full(factor.shape[1], 0.1))
 
 
@@ -129,6 +131,8 @@ class Solution:
             for k in self.layout.components_in(j):
                 _, own, mixture = self.layout.components[k]
                 given = equations.given(solve(equations, priors[:k] + priors[k + 1 :]), own)
+                if mixture.coding is not None:
+                    given = replace(given, dispersion=self.sigma**2)
                 averages[k] = found = Average.of(mixture, own, given, self.largest, averages[k])
                 priors[k] = found.seen
         new = replace(self, averages=tuple(averages))

@@ -20,7 +20,7 @@ from .smooth import Domain, Smooth
 
 _MODES = 24  # in the first basis of each group, shared among the covariates
 _COLUMNS = 400  # for all groups together, unless that leaves each under three modes
-_OWN_PRIORS = 20  # groups, up to which each departure from a start is a component of its own
+_OWN_PRIORS = 20  # groups: up to so many have exact algebra, and beside a start a prior each
 _MANY = 5  # curves under one prior, from which a feature of one cannot bend that prior
 
 
@@ -85,6 +85,7 @@ class GroupCurves(Smooth):
         values = self._by_group(self.domain.view(points)).times(matrix)
         return values * self.domain.multiplier(points)[:, None]
 
+    @cached_property
     def _shapes(self) -> list[PriorShape]:
         """Of one curve. Its level is in them only where no flat term holds that."""
         axes, level = self.domain.axes, np.ones((1, 1)) * self.departure
@@ -102,13 +103,16 @@ class GroupCurves(Smooth):
         return shapes
 
     def _mixtures(self) -> list[MixturePrior]:
-        shapes, curves, absent = self._shapes(), self._coding.shape[1], absence(self.departure)
+        shapes, curves, absent = self._shapes, self._coding.shape[1], absence(self.departure)
         if self.departure and curves <= _OWN_PRIORS:
             ends = range(0, self.size + 1, self._width)
             return [
                 MixturePrior(f"group {g + 1}", slice(first, last), shapes, absent)
                 for g, (first, last) in enumerate(zip(ends, ends[1:]))
             ]
+        if curves > _OWN_PRIORS:
+            own = slice(0, self.size)
+            return [MixturePrior("the groups", own, shapes, absent, coding=self._coding)]
         shared = [shape._replace(factor=np.kron(np.eye(curves), shape.factor)) for shape in shapes]
         return [MixturePrior("the groups", slice(0, self.size), shared, absent)]
 
@@ -129,7 +133,9 @@ class GroupCurves(Smooth):
     @property
     def may_hide(self) -> bool:
         """Nor if many groups share it, since a feature lies in one."""
-        return self.detail <= 2 and self._coding.shape[1] < _MANY * len(self._mixtures())
+        return self.detail <= 2 and self._coding.shape[1] < (
+            _OWN_PRIORS + 1 if self.departure else _MANY
+        )
 
     def coarsest(self) -> Smooth:
         return replace(self, detail=1)

@@ -63,6 +63,8 @@ class MixturePrior(NamedTuple):
     shapes: list[PriorShape]
     absent: float
     df: float | None = None  # if given, its one shape has the amplitude that gives so many
+    # If given, the shapes are those of one of many curves, which share a shape and an amplitude.
+    coding: Array | None = None  # (groups, curves) orthonormal columns
 
     def log_masses(self) -> Array:
         """(shapes, amplitudes) the log prior probability of each alternative but absence."""
