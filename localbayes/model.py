@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,20 @@ def _caller() -> Mapping[str, Any]:
     while frame is not None and frame.f_globals is globals():
         frame = frame.f_back
     return {} if frame is None else {**frame.f_globals, **frame.f_locals}
+
+
+@contextmanager
+def _within_memory(spec: ModelSpec) -> Iterator[None]:
+    try:
+        yield
+    except MemoryError as error:
+        remedy = "Use fewer terms, or give a long table as a Dask DataFrame."
+        if spec.start is not None:
+            remedy += (
+                " Each column of start(...) is held for every row, so a factor of many levels "
+                "belongs outside it, as a global term."
+            )
+        raise LocalBayesError(f"The fit ran out of memory. {remedy}") from error
 
 
 class Model:
@@ -105,7 +120,7 @@ class Model:
         }
         reader = Reader.of(design, family, extras, missing)
         options = Options(spec, design, caller)
-        with bar.busy(progress):
+        with bar.busy(progress), _within_memory(spec):
             read = from_partitions if is_dask(data) else from_memory
             intake, pool = read(reader, frame, family, options.periods)
         job = options.job(family, found, variance, seed, pool)
@@ -123,7 +138,7 @@ class Model:
         >>> lbr.Model.from_formula("flow ~ local(year)", lbr.datasets.load("nile")).fit().nobs
         100
         """
-        with bar.busy(self._progress):
+        with bar.busy(self._progress), _within_memory(self.spec):
             outcome = run(self._job, self._pool)
         for note in findings_in_words(outcome, self._intake.design):
             if note.warns:

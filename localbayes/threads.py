@@ -19,7 +19,8 @@ from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
-Item, Result = TypeVar("Item"), TypeVar("Result")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 _MOST = 8  # threads in a pass: beyond that it waits on memory, and each holds a batch's tables
 
 

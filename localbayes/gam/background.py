@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import issparse
@@ -20,6 +20,46 @@ from ..terms.repairs import Repair
 from .normal import NormalEquations, NormalPosterior, NormalPrior, solve
 from .tables import diagonal_of
 from .working import WorkingModel
+
+_FEW_TERMS = 8  # beyond which their cross-products with all the cells may be too many to keep
+
+
+class Overlap(NamedTuple):
+    """Some windows' cross-products, which no prior changes."""
+
+    raw: Array  # with themselves
+    own: Array  # the same, less what any coupling takes
+    cross: Array | None  # with the terms' columns, unless that is left out
+    windows: Matrix = None  # where they outnumber the cells: `cross` is then still the cells'
+
+    @classmethod
+    def of(
+        cls,
+        model: WorkingModel,
+        j: int,
+        windows: Matrix,
+        cells: Which,
+        squares: Matrix = None,
+        exact: bool = True,
+    ) -> Overlap:
+        """For the rows of `windows`, whose columns are some of term j's cells.
+
+        Their `squares` may be known. Unless `exact`, the rest of the model is left out.
+        """
+        table, coupling = model.tables.pair(j, j), model.tables.coupling
+        if (weight := model.kept(("diagonal", j), lambda: diagonal_of(table))) is not None:
+            raw = (windows * windows if squares is None else squares) @ weight[cells]
+        else:
+            raw = _row_products(windows, windows @ table[cells][:, cells])
+        if not exact:
+            return cls(raw, raw, None)
+        own = raw
+        if coupling is not None:
+            ties = windows @ model.kept(("ties", j), lambda: _by_rows(coupling.by_term[j].T))[cells]
+            own = raw - _row_products(ties, ties)
+        cross = model.cross(j)[cells]
+        many = windows.shape[0] > len(cross)
+        return cls(raw, own, cross, windows) if many else cls(raw, own, windows @ cross)
 
 
 @dataclass(frozen=True)
@@ -43,29 +83,26 @@ class Background:
             self._kept[key] = make()
         return self._kept[key]
 
-    def _loadings(self, j: int) -> Array:
-        """(cells, k) L, such that V^-1 among the cells is their table less L L'."""
-
-        def make() -> Array:
-            layout, tables, root = self.model.layout, self.model.tables, self.terms.root
-            cross = layout.after([tables.pair(j, k) for k in range(len(layout.terms))])
-            if tables.coupling is not None:
-                cross -= tables.coupling.by_term[j].T @ layout.after(tables.coupling.by_term)
-            return cross @ root
-
-        return self.kept(("loadings", j), make)
+    def _taken(self, j: int, coef: Array) -> Array:
+        """The cross-products of term j's cells with the terms at these coefficients."""
+        layout, tables = self.model.layout, self.model.tables
+        if len(layout.terms) <= _FEW_TERMS:
+            return self.model.cross(j) @ coef
+        each = enumerate(zip(layout.bases, layout.slices))
+        return np.sum([tables.times(j, k, basis.times(coef[own])) for k, (basis, own) in each], 0)
 
     def weight(self, j: int) -> Array:
         """The diagonal of the cells' table."""
         table = self.model.tables.pair(j, j)
-        return self.kept(("weight", j), lambda: np.maximum(table.diagonal(), 1e-300))
+        return self.model.kept(("weight", j), lambda: np.maximum(table.diagonal(), 1e-300))
 
     def _overlap(self, repair: Repair) -> Array:
         return self.kept(repair, lambda: self.model.column(repair).cross @ self.terms.root)
 
     def _response(self, j: int, repair: Repair) -> Array:
         cells = self.model.column(repair).cells[j]
-        return self.kept((j, repair), lambda: cells - self._loadings(j) @ self._overlap(repair))
+        root = self.terms.root
+        return self.kept((j, repair), lambda: cells - self._taken(j, root @ self._overlap(repair)))
 
     @cached_property
     def _repaired(self) -> tuple[Array, Array]:
@@ -94,10 +131,10 @@ class Background:
     def _given(self, j: int) -> tuple[Array, Array]:
         """The repairs' further loadings, and V^-1 y."""
         if j not in self._by_term:
-            moment, (root, scores) = self.model.equations.moment, self._repaired
+            root, scores = self._repaired
             plain = self.kept(
                 ("residual", j),
-                lambda: self.model.tables.score(j) - self._loadings(j) @ (moment @ self.terms.root),
+                lambda: self.model.tables.score(j) - self._taken(j, self.terms.coef),
             )
             each = np.reshape([self._response(j, r) for r in self.repairs], (-1, len(plain)))
             loadings = each.T @ root
@@ -110,35 +147,28 @@ class Background:
 
     def response(self, j: int, column: Array) -> Array:
         """V^-1 a"""
-        taken = (own @ (column @ own) for own in (self._loadings(j), self._given(j)[0]))
-        return self.model.tables.times(j, j, column) - sum(taken)
+        cross, root, loadings = self.model.cross(j), self.terms.root, self._given(j)[0]
+        taken = cross @ (root @ (column @ cross @ root)) + loadings @ (column @ loadings)
+        return self.model.tables.times(j, j, column) - taken
 
-    def information(self, j: int, windows: Matrix, cells: Which, exact: bool = True) -> Array:
-        """s without the repairs, for the rows of `windows`, whose columns are some of j's cells.
-
-        Unless `exact`, it is without the terms too.
-        """
-        table, coupling = self.model.tables.pair(j, j), self.model.tables.coupling
-        if self.kept(("diagonal", j), lambda: diagonal_of(table) is not None):
-            raw = (windows * windows) @ self.weight(j)[cells]
-        else:
-            raw = _row_products(windows, windows @ table[cells][:, cells])
-        if not exact:
-            return np.asarray(raw)
-        taken = [windows @ self._loadings(j)[cells]]
-        if coupling is not None:
-            ties = self.kept(("ties", j), lambda: _by_rows(coupling.by_term[j].T))
-            taken.append(windows @ ties[cells])
-        s = raw - sum(_row_products(own, own) for own in taken)
+    def information(self, overlap: Overlap) -> Array:
+        """s without the repairs."""
+        if overlap.cross is None:
+            return overlap.own
+        taken = overlap.cross @ self.terms.root
+        taken = taken if overlap.windows is None else overlap.windows @ taken
+        s = overlap.own - np.einsum("ij,ij->i", taken, taken)
         # What the rest of the model fits to within rounding error has nothing to say.
-        return np.where(s > 1e-8 * raw, s, 0)
+        return np.where(s > 1e-8 * overlap.raw, s, 0)
 
     def sums(
         self, j: int, windows: Matrix, cells: Which, information: Array | None = None
     ) -> tuple[Array, Array]:
         """s and t. The windows' `information` may be known."""
-        plain = self.information(j, windows, cells) if information is None else information
         loadings, residual = self._given(j)
+        plain = information
+        if plain is None:
+            plain = self.information(Overlap.of(self.model, j, windows, cells))
         s = plain - _row_products(*[windows @ loadings[cells]] * 2) if self.repairs else plain
         told = s > 1e-8 * plain
         return np.where(told, s, 1e-300), told * (windows @ residual[cells])

@@ -8,18 +8,18 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
-from scipy.sparse import block_diag, bsr_array, csc_array, csr_array, identity
-from scipy.sparse.linalg import splu
+from scipy.sparse import block_diag, csr_array
 
 from ..arrays import Array
 from ..records import Points
 from ..terms.bases import Matrix
 from ..terms.cells import RowMap
 from ..terms.random import Grouping, effect_columns
+from .elimination import Elimination, block_diagonal
 from .tables import Precision, as_matrix
 
 
@@ -57,33 +57,21 @@ class Effects:
         return factors
 
     def _factor(self) -> csr_array:
-        blocks = [
-            bsr_array((np.tile(f, (g.levels, 1, 1)), np.arange(g.levels), np.arange(g.levels + 1)))
-            for g, f in zip(self.groupings, self.factors)
-        ]
-        return csr_array(blocks[0].tocsr() if len(blocks) == 1 else block_diag(blocks, "csr"))
+        each = zip(self.groupings, self.factors)
+        blocks = [block_diagonal(np.tile(f, (g.levels, 1, 1))) for g, f in each]
+        return blocks[0] if len(blocks) == 1 else csr_array(block_diag(blocks, "csr"))
 
     def tables(self, maps: Sequence[RowMap], precision: Precision, z: Array) -> EffectTables:
         weighted = csr_array((precision.matrix() @ self.columns).T)
         by_term = [weighted @ as_matrix(rows) for rows in maps]
         return EffectTables(weighted @ self.columns, by_term, weighted @ z)
 
-    def _factorised(self, inner: Matrix) -> tuple[csr_array, Any]:
-        factor = self._factor()
-        system = csc_array(factor.T @ inner @ factor + identity(inner.shape[0]))
-        system.indices, system.indptr = (a.astype(np.intc) for a in (system.indices, system.indptr))
-        options = {"SymmetricMode": True, "Equil": False}
-        return factor, splu(system, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
-
-    def root(self, inner: Matrix) -> tuple[csr_array, float]:
-        """Sparse R with R'R the effects' covariance given the terms; and a log determinant."""
-        factor, solver = self._factorised(inner)
-        pivots, inverse = solver.U.diagonal(), csr_array(identity(inner.shape[0]))
-        power = csr_array(inverse - solver.L)
-        while power.count_nonzero():  # the inverse of I - N is (I + N)(I + N^2)(I + N^4)...
-            inverse, power = inverse + power @ inverse, power @ power
-        root = inverse.multiply(pivots[:, None] ** -0.5).tocsc()[:, solver.perm_c]
-        return csr_array(root @ factor.T), float(np.log(pivots).sum())
+    def eliminated(self, inner: Matrix) -> Elimination:
+        """For the effects' covariance given the terms."""
+        sizes = [grouping.levels * grouping.width for grouping in self.groupings]
+        k = int(np.argmax(sizes))
+        own = slice(sum(sizes[:k]), sum(sizes[: k + 1]))
+        return Elimination.of(inner, self._factor(), own, self.groupings[k].width)
 
     def tuned(
         self,
@@ -101,15 +89,8 @@ class Effects:
         unit, cross = information**-0.5, np.ascontiguousarray(cross)
 
         def objective(entries: Array) -> float:
-            trial = replace(self, entries=unit * entries)
-            if len(self.groupings) == 1:  # the root has no fill, and is quicker than a solve
-                root, logdet = trial.root(inner)
-                scaled = root @ cross
-                return deviance(scaled.T @ scaled) + logdet
-            factor, solver = trial._factorised(inner)
-            scaled = factor.T @ cross
-            absorbed = scaled.T @ solver.solve(scaled)
-            return deviance(absorbed) + float(np.log(solver.U.diagonal()).sum())
+            found = replace(self, entries=unit * entries).eliminated(inner)
+            return deviance(found.absorbed(cross)) + found.logdet
 
         # Zero is always a stationary point, so the search begins a little way from it.
         first = self.entries / unit

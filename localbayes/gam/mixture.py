@@ -31,7 +31,7 @@ def _rotated(factor: Array, gram: Array) -> tuple[Array, Array]:
 
 
 def _group_blocks(gram: Array, coding: Array) -> Array:
-    """(groups, width, width) each group's own block, had its curve not to sum to 0 with the rest."""
+    """(groups, width, width) each group's own block, as if the curves need not sum to 0."""
     groups, curves = coding.shape
     half = (coding @ gram.reshape(curves, -1)).reshape(groups, -1, curves, len(gram) // curves)
     return np.einsum("gakb,gk->gab", half, coding) * (groups / curves)
@@ -218,9 +218,7 @@ class SharedAverage(Average):
         assert self.mixture.coding is not None
         sizes, shapes = np.sqrt(self.weight @ self.amplitudes**2), self.mixture.shapes
         root = compact(np.hstack([size * shapes[k].factor for size, k in zip(sizes, self.tried)]))
-        root = root[:, root.any(axis=0)]
-        transform = np.kron(np.eye(self.mixture.coding.shape[1]), root)
-        return NormalPrior(self.columns, transform, np.ones(transform.shape[1]))
+        return NormalPrior.repeated(self.columns, root, self.mixture.coding.shape[1], 1.0)
 
     @cached_property
     def seen(self) -> NormalPrior:

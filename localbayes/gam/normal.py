@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, whitening
+from ..terms.bases import Matrix
+from .elimination import block_diagonal
 
 Columns = slice | Array
 
@@ -52,12 +54,20 @@ class NormalPrior(NamedTuple):
     """Some columns' coefficients are `transform` times independent ones of this precision."""
 
     columns: Columns
-    transform: Array
+    transform: Matrix
     precision: Array  # per unit dispersion
 
     @classmethod
     def independent(cls, columns: Array, precision: Array | float) -> NormalPrior:
         return cls(columns, np.eye(len(columns)), np.broadcast_to(precision, len(columns)))
+
+    @classmethod
+    def repeated(
+        cls, columns: Columns, factor: Array, copies: int, precision: float
+    ) -> NormalPrior:
+        """With the same `factor` for each of some runs of columns."""
+        transform = block_diagonal(np.tile(factor, (copies, 1, 1)))
+        return cls(columns, transform, np.full(transform.shape[1], precision))
 
     def take(self, which: Array | slice) -> NormalPrior:
         return NormalPrior(self.columns, self.transform[:, which], self.precision[which])

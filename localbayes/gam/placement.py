@@ -16,7 +16,7 @@ import numpy as np
 from ..arrays import Array, log_sum, weighted_quantile
 from ..terms.priors import PRIOR
 from ..terms.repairs import KINDS, Repair, RepairWindows
-from .background import Background
+from .background import Background, Overlap
 from .tracks import UNDER, Track, WindowGrid
 
 _SIZES = np.array([1, 8, 80, 800, np.inf])  # times the least; the bound cuts off the last
@@ -82,14 +82,17 @@ def _tried(background: Background, track: Track, grid: WindowGrid) -> _Tried:
     windows, density = track.windows(grid, nodes)
     near, mass = track.touched(windows), density * (grid.step.prod() * track.share)
     values = windows.at(track.x[near])
-    weights, lines = background.kept(track, partial(_weights, background, track))
-    second, information = weights[:, near] @ (values * values).T
+    weights, lines = background.model.kept(track, partial(_weights, background, track))
+    second, information = weights[:, near] @ (squares := values * values).T
     first, *along = lines[:, near] @ values.T
     if KINDS[grid.kind].support is not None:
         # A window whose top lies in a gap would be scaled up from its fringes.
         mass = mass * ((first**2 >= UNDER * second) & (second > first / 4))
     information -= sum(own * own for own in along)
-    s, t = background.sums(track.term, values, track.among(near))
+    given = track.term, values, track.among(near)
+    s, t = background.sums(
+        *given, background.information(Overlap.of(background.model, *given, squares))
+    )
     return _Tried(nodes, windows, mass, information, s, t)
 
 

@@ -14,7 +14,7 @@ from ..limits import REPAIRS
 from ..terms.bases import EVERY
 from ..terms.priors import PRIOR
 from ..terms.repairs import Repair, RepairWindows
-from .background import Background
+from .background import Background, Overlap
 from .noise import against_noise
 from .placement import grids_of, placed
 from .sets import LEAST, rescored, total_score, without
@@ -80,8 +80,10 @@ class RepairSearch:
         """Roughly, the log Bayes factor plus the log prior of the repairs round each window."""
         j, cells, windows = track.term, track.among(), screen.values
         # A smooth term takes little from a narrow window's information, and that is left out.
-        whole = partial(background.information, j, windows, cells, screen.hidden(track.extent))
-        s, t = background.sums(j, windows, cells, background.kept((track, id(screen)), whole))
+        given = background.model, j, windows, cells, screen.squares, screen.hidden(track.extent)
+        overlap = background.model.kept((j, track.group, screen), partial(Overlap.of, *given))
+        whole = background.kept((track, screen), partial(background.information, overlap))
+        s, t = background.sums(j, windows, cells, whole)
         if j in self.noise:
             s = s * np.maximum(screen.shares @ self.noise[j][cells], 1)
         gain = _OPTIMISM * background.equations.gain(t * t / s)

@@ -12,6 +12,7 @@ from ..arrays import Array
 from ..progress import track
 from ..terms.priors import PRIOR
 from ..terms.repairs import Repair
+from .elimination import compactly
 from .layout import Component, Layout
 from .mixture import Average
 from .normal import NormalEquations, NormalPosterior, NormalPrior, solve
@@ -31,7 +32,7 @@ def _first_prior(component: Component) -> NormalPrior:
     shapes = component.mixture.shapes
     factor = shapes[len(shapes) // 4].factor
     if (coding := component.mixture.coding) is not None:
-        factor = np.kron(np.eye(coding.shape[1]), factor)
+        return NormalPrior.repeated(component.columns, factor, coding.shape[1], 0.1)
     return NormalPrior(component.columns, factor, np.full(factor.shape[1], 0.1))
 
 
@@ -168,7 +169,8 @@ class Solution:
         if model.effects is None:
             return 0.0
         absorbed = model.uncoupled.extended(self.repairs).gram - self.equations.gram
-        own = (model.effects_root @ model.effect_tables.inner).multiply(model.effects_root).sum()
+        inner = model.effect_tables.inner
+        own = model.effects_root.multiply(compactly(model.effects_root) @ inner).sum()
         return max(float(own - min(np.sum(root * (absorbed @ root)), self.posterior.df.sum())), 0)
 
     @property

@@ -74,10 +74,13 @@ class Screen:
         return set(self.kind.tolist())
 
     @cached_property
+    def squares(self) -> Matrix:
+        return self.values * self.values
+
+    @cached_property
     def shares(self) -> Matrix:
         """Each cell's share in each window's sum of squares."""
-        squares = self.values * self.values
-        return diags_array(1 / (squares.sum(axis=1) + 1e-300)) @ squares
+        return diags_array(1 / (self.squares.sum(axis=1) + 1e-300)) @ self.squares
 
     @cached_property
     def _log_mass(self) -> Array:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from ..arrays import Array, constant, is_constant, log_sum, ramp
+from ..arrays import Array, chunks, constant, is_constant, log_sum, ramp
 from ..batches import Batch
 from ..families.gaussian import MeanSquares
 from ..records import Points, Rows
@@ -92,9 +92,19 @@ def _even(share: float, own: Array | float, rows: WorkingRows) -> Array:
     return share * (count[:1] if is_constant(count, 1) else count) + own
 
 
-def _exact(cells: list[Array], rows: WorkingRows) -> Array:
-    loadings = sum(m.spread(values) for m, values in zip(rows.maps, cells))
-    return rows.weight * np.einsum("ij,ij->i", loadings, loadings)
+def _exact(
+    layout: Layout, repairs: list[tuple[int, Array]], root: Array, rows: WorkingRows
+) -> Array:
+    """`repairs` has each one's term, and its values at that term's cells."""
+    total = np.zeros(len(rows.weight))
+    for part in chunks(root.shape[1], len(total)):
+        loadings = np.zeros((len(total), part.stop - part.start))
+        for m, basis, own in zip(rows.maps, layout.bases, layout.slices):
+            loadings += m.spread(basis.times(root[own, part]))
+        for (j, values), loading in zip(repairs, root[layout.size :, part]):
+            loadings += np.outer(rows.maps[j].spread(values), loading)
+        total += np.einsum("ij,ij->i", loadings, loadings)
+    return rows.weight * total
 
 
 def _leverage(solution: Solution) -> Leverage:
@@ -106,11 +116,8 @@ def _leverage(solution: Solution) -> Leverage:
         return partial(_even, solution.df / n, own * solution.effects_df / max(own.sum(), 1e-300))
     if n > 100 * df or model.effects or model.serial:
         return partial(_even, df / n, 0.0)  # its variation is too slight, or too costly, to matter
-    root, layout = solution.posterior.root, solution.layout
-    cells = [basis.times(root[own]) for basis, own in zip(layout.bases, layout.slices)]
-    for repair, loading in zip(solution.repairs, root[layout.size :]):
-        cells[repair.term] += np.outer(model.column(repair).values, loading)
-    return partial(_exact, cells)
+    repairs = [(repair.term, model.column(repair).values) for repair in solution.repairs]
+    return partial(_exact, solution.layout, repairs, solution.posterior.root)
 
 
 def _mean_squares(

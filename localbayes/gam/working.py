@@ -6,16 +6,16 @@ sees only normal equations, and the tables of cells that they were made of.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy.sparse import csr_array, vstack
+from scipy.sparse import csr_array, eye_array, vstack
 
-from ..arrays import Array, independent, whitening
+from ..arrays import BLOCK, Array, independent, whitening
 from ..batches import Batches, Sum
 from ..families.base import Likelihood
 from ..families.links import WEAK_PRECISION
@@ -23,11 +23,14 @@ from ..terms.bases import Matrix
 from ..terms.priors import PRIOR
 from ..terms.repairs import Repair
 from .effects import Effects, EffectTables
+from .elimination import compactly
 from .layout import Layout
 from .normal import NormalEquations, NormalPrior
 from .rows import Expansion, Predictor, RowSums, WorkingRows
 from .serial import Serial
 from .tables import Coupling, Tables, as_matrix
+
+_HELD = 8 * BLOCK  # entries of the cells' cross-products with the columns that are kept
 
 
 class RepairColumn(NamedTuple):
@@ -137,8 +140,10 @@ class WorkingModel:
         if self.effects is None:
             return risks, None, 0.0
         tables = self.effect_tables
-        root, logdet = self.effects.root(tables.inner)
-        coupling = Coupling([root @ table for table in tables.by_term], root @ tables.score)
+        found = self.effects.eliminated(tables.inner)
+        root, logdet = csr_array(found.times(eye_array(len(tables.score)))), found.logdet
+        by_term = [compactly(found.times(table)) for table in tables.by_term]
+        coupling = Coupling(by_term, found.times(tables.score))
         if risks is not None:  # by Woodbury's identity they add a few rows to the effects' own
             theirs = rows.likelihood.coupling(rows.known + rows.eta, self.effects.columns)
             shared = (root @ np.asarray(theirs).T).T
@@ -193,13 +198,38 @@ class WorkingModel:
         moment = layout.after([tables.score(j)[None] for j in range(len(layout.terms))])[0]
         total, rows = tables.total, self.likelihood.rows
         if tables.coupling is not None:
-            columns = layout.after(tables.coupling.by_term)
-            gram = gram - columns.T @ columns
+            gram = gram - self._coupled_columns.T @ self._coupled_columns
             total -= float(tables.coupling.pull @ tables.coupling.pull)
         size = float(np.abs(rows.y[:1000]).max()) if self.likelihood.family.linear else 1.0
         floor = 1e-13 * abs(tables.total) + self.sums.weight * (1e-14 * size) ** 2 or 1e-30
         n = self.sums.n - len(self.flat.precision)
         return NormalEquations(gram, moment, total, n, self.dispersion, floor)
+
+    @cached_property
+    def _kept(self) -> dict[Hashable, Any]:
+        return {}
+
+    def kept(self, key: Hashable, make: Callable[[], Any]) -> Any:
+        """Something small that depends on nothing else."""
+        if key not in self._kept:
+            self._kept[key] = make()
+        return self._kept[key]
+
+    def cross(self, j: int) -> Array:
+        """(cells, columns) the cross-products of term j's cells with the terms' columns."""
+        held, layout, tables = self.kept("cross", dict), self.layout, self.tables
+        if j not in held:
+            while sum(own.size for own in held.values()) > _HELD:
+                del held[next(iter(held))]
+            held[j] = layout.after([tables.pair(j, k) for k in range(len(layout.terms))])
+            if tables.coupling is not None:
+                held[j] -= tables.coupling.by_term[j].T @ self._coupled_columns
+        return held[j]
+
+    @cached_property
+    def _coupled_columns(self) -> Array:
+        assert self.tables.coupling is not None
+        return self.layout.after(self.tables.coupling.by_term)
 
     @cached_property
     def _columns(self) -> WeakKeyDictionary[Repair, RepairColumn]:
