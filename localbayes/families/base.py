@@ -34,6 +34,7 @@ class Family:
     counts = False  # Poisson counts, whose prior may be the conjugate Gamma
     remedy = ""  # for overdispersion, where the dispersion is fixed
     no_interval = ""  # why a new observation has no interval, if it has none
+    no_likelihood = ""  # the families to compare models by, if it has only a mean and a variance
     forms: tuple[str, ...] = ("plain",)  # of the response: also 'cbind' or 'Surv'
     exposed = False  # does it take exposure=?
     absorbs = False  # can `absorb` take an offset into the rows?
@@ -217,9 +218,12 @@ class Likelihood:
         """Between the coefficients of two sets of columns. `weight` is that of `derivatives`."""
         return (first.T * weight) @ second
 
-    def coupling(self, eta: Array, columns: Any) -> Array | None:
-        """C @ columns, where the Hessian is diag(information) - C'C."""
-        return None
+    def coupling(self, eta: Array, exact: Array) -> Callable[[Any], Any]:
+        """Multiplies by C, where the Hessian is about diag(information) - C'C.
+
+        For the `exact` columns it is just that. Only rows that are tied together have a C.
+        """
+        raise NotImplementedError
 
     def plain(self, eta: Array) -> Rows:
         """Rows of the family's `plain` relative that have this likelihood's score at `eta`."""

@@ -61,6 +61,7 @@ class QuasiBinomial(Binomial):
     name = "quasibinomial"
     dispersion = None
     remedy = no_interval = ""
+    no_likelihood = "family='binomial' or 'beta'"
 
     def faults(self, y: Array, weights: Array | None) -> Iterator[Fault]:
         yield (
@@ -68,9 +69,6 @@ class QuasiBinomial(Binomial):
             "A quasibinomial response is a share from 0 to 1; for counts write "
             "cbind(successes, failures).",
         )
-
-    def loglik(self, y: Array, mean: Array, weight: Array, scale: float) -> Array:
-        return super().loglik(y, mean, weight, 1) / scale
 
     def limit(self, new: Predictive, share: float) -> Array:
         """A beta's, or an edge that a binomial share with this variance reaches as often."""

@@ -7,21 +7,24 @@ risk in one run of them. So all sums over risk sets are cumulative, and the cost
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array, issparse
+from scipy.sparse import csr_array, diags_array, issparse, vstack
 
-from ..arrays import Array, constant
+from ..arrays import Array, constant, eigen
 from ..records import Rows
 from .base import Family, Likelihood
+from .periods import Periods
 from .poisson import Poisson
 from .predictive import Tails
 
-_PERIODS = 32  # stretches of time over which risk sets are averaged in the Hessian
-_ALL_PERIODS = 4096  # of all the strata together, as long as that leaves each of them two
+_BAND = 14.0  # the range of the logs of numbers that may share a cumulative sum
+_FURTHEST = 300.0  # a linear predictor whose exponential can still be squared
+_SMALL_STRATUM = 20  # rows, below which their score residuals are far from independent
 
 
 class Cox(Poisson):
@@ -58,6 +61,20 @@ def _after(values: Array) -> Array:
     return np.cumsum(values[::-1], axis=0)[::-1]
 
 
+def _bands(sizes: Array) -> list[Array]:
+    """Masks for numbers of like size. A difference of sums would lose the small among the large."""
+    if sizes.max() <= np.exp(_BAND) * sizes.min():
+        return [np.array(True)]
+    band = np.log(sizes / sizes.max()) // _BAND
+    return [band == one for one in np.unique(band)]
+
+
+def _between(values: Array, sizes: Array, first: Array, last: Array) -> Array:
+    """Sums of the values from each of some positions up to another."""
+    each = (np.r_[0, np.cumsum(values * band)] for band in _bands(sizes))
+    return np.asarray(sum(whole[last] - whole[first] for whole in each))
+
+
 def is_within(values: Array, strata: Array) -> bool:
     """Are the values constant within each stratum?"""
     one = np.zeros(strata.max() + 1)
@@ -91,34 +108,42 @@ class PartialLikelihood(Likelihood):
         """Sums over the rows that leave at each moment, or before the next."""
         return np.bincount(self._seen, values, len(self._moments) + 1)[1:]
 
-    def _at_risk(self, values: Array) -> Array:
-        """For each event, the sum over its risk set, less Efron's share of the tied events."""
-        tied = self._by_time(values * self.rows.y)
-        change = self._by_time(values) - np.bincount(self._unseen, values, len(tied) + 1)[1:]
-        return _after(change)[self._time] - self._gone * tied[self._time]
+    def _present(self, values: Array) -> Array:
+        """Sums over the rows that are at risk at each moment."""
+        entering = np.bincount(self._unseen, values, len(self._moments) + 1)[1:]
+        return _after(self._by_time(values) - entering)
 
-    def _lived(self, values: Array) -> Array:
+    def _at_risk(self, risk: Array) -> Callable[[Array | float], Array]:
+        """Sums of risk times a column over each event's risk set, less Efron's share of ties."""
+        bands = [(risk * one, not one.ndim or self._present(one) > 0) for one in _bands(risk)]
+
+        def sums(column: Array | float) -> Array:
+            whole = np.asarray(sum(self._present(own * column) * some for own, some in bands))
+            tied = self._by_time(risk * column * self.rows.y)
+            return whole[self._time] - self._gone * tied[self._time]
+
+        return sums
+
+    def _lived(self, values: Array, steps: Array) -> Array:
         """For each row, the sum of the events' values, as far as it was in their risk sets."""
-        whole = np.r_[0, np.cumsum(np.bincount(self._time, values))]
+        whole = _between(np.bincount(self._time, values), steps, self._unseen, self._seen)
         missed = np.r_[0, np.bincount(self._time, self._gone * values)]
-        return whole[self._seen] - whole[self._unseen] - self.rows.y * missed[self._seen]
+        return whole - self.rows.y * missed[self._seen]
 
     def hazard(self, eta: Array) -> Hazard:
-        risk = self.rows.count * np.exp(np.clip(eta, -100, 100))
-        # A sum from which late entries were taken off is not known more finely than this.
-        rounding = 1e-15 * _after(np.bincount(self._unseen, risk, len(self._moments) + 1))[1:]
-        denominator = np.maximum(self._at_risk(risk), rounding[self._time])
+        risk = self.rows.count * np.exp(np.clip(eta, -_FURTHEST, _FURTHEST))
+        denominator = self._at_risk(risk)(1.0)
         steps = np.bincount(self._time, 1 / denominator)
-        return Hazard(risk, denominator, steps, self._lived(1 / denominator))
+        return Hazard(risk, denominator, steps, self._lived(1 / denominator, steps))
 
     def baseline(self, eta: Array, strata: Array, times: Array) -> Array:
         """(strata, times) the cumulative hazard of a row whose linear predictor is 0."""
-        whole, strata = np.r_[0, np.cumsum(self.hazard(eta).steps)], strata[:, None]
-        return whole[self._passed(strata, times)] - whole[self._passed(strata, -np.inf)]
+        steps, strata = self.hazard(eta).steps, strata[:, None]
+        return _between(steps, steps, self._passed(strata, -np.inf), self._passed(strata, times))
 
     def loglik(self, eta: Array) -> float:
-        events = self.rows.y * self.rows.count
-        return float(events @ np.clip(eta, -100, 100) - np.log(self.hazard(eta).denominator).sum())
+        events, logs = self.rows.y * self.rows.count, np.log(self.hazard(eta).denominator)
+        return float(events @ np.clip(eta, -_FURTHEST, _FURTHEST) - logs.sum())
 
     def loss(self, eta: Array) -> float:
         return -2 * self.loglik(eta)
@@ -136,7 +161,7 @@ class PartialLikelihood(Likelihood):
 
     def _means(self, hazard: Hazard, columns: Array) -> Array:
         """(events, columns) over each risk set."""
-        sums = [self._at_risk(hazard.risk * column) for column in columns.T]
+        sums = list(map(self._at_risk(hazard.risk), columns.T))
         return (np.reshape(sums, (-1, len(self._time))) / hazard.denominator).T
 
     def information(self, eta: Array, weight: Array, first: Array, second: Array) -> Array:
@@ -146,63 +171,78 @@ class PartialLikelihood(Likelihood):
         )
 
     def regression(self, eta: Array, columns: Array) -> tuple[Array, Array, Array]:
-        """For coefficients of `columns`: score, information, and the robust covariance's meat."""
+        """For coefficients of `columns`: score, information, and the robust covariance's meat.
+
+        That is Lin and Wei's (1989). In a small stratum it is the squares of the events' own terms
+        of the score, which unlike the rows' residuals are uncorrelated there.
+        """
         hazard, rows = self.hazard(eta), self.rows
         means, residual = self._means(hazard, columns), np.empty(columns.shape)
+        risk = hazard.risk / rows.count
+        if rows.strata is not None and np.ptp(rows.strata):
+            risk *= np.bincount(rows.strata, rows.count)[rows.strata] >= _SMALL_STRATUM
         for j, column in enumerate(columns.T):
             at_death = np.r_[0, np.bincount(self._time, means[:, j]) / self._deaths][self._seen]
-            lived = column * hazard.exposure - self._lived(means[:, j] / hazard.denominator)
-            residual[:, j] = rows.y * (column - at_death) - hazard.risk / rows.count * lived
+            met = self._lived(means[:, j] / hazard.denominator, hazard.steps)
+            residual[:, j] = rows.y * (column - at_death) - risk * (column * hazard.exposure - met)
         information = (columns.T * (hazard.risk * hazard.exposure)) @ columns - means.T @ means
         return rows.count @ residual, information, (residual.T * rows.count) @ residual
 
     @cached_property
-    def _periods(self) -> tuple[Array, Array]:
-        """Each moment's period, within its stratum; and which level each period's rows share.
-
-        That is one for all, unless the by= groups are told apart by the strata alone.
-        """
+    def _periods(self) -> Periods:
+        """All share one level, unless the by= groups are told apart by the strata alone."""
         stratum = np.unique(self._moments // (len(self.times) + 1), return_inverse=True)[1]
-        total = np.bincount(stratum, self._deaths).astype(int)
-        earlier = np.cumsum(self._deaths) - self._deaths - (np.cumsum(total) - total)[stratum]
-        each = _PERIODS
-        while each > 2 and np.minimum(total, each).sum() > _ALL_PERIODS:
-            each //= 2
-        period = np.unique(stratum * each + earlier * each // total[stratum], return_inverse=True)[
-            1
-        ]
-        level, rows = np.zeros(period[-1] + 1, dtype=int), self.rows
+        level, rows = np.zeros(len(stratum), dtype=int), self.rows
         if rows.strata is not None and is_within(rows.points.group, rows.strata):
-            level[period[self._seen[rows.y > 0] - 1]] = rows.points.group[rows.y > 0]
-        return period, level
+            level[self._seen[rows.y > 0] - 1] = rows.points.group[rows.y > 0]
+        return Periods.of(stratum, self._deaths, level, self._unseen, self._seen)
 
-    def coupling(self, eta: Array, columns: Any) -> Array:
-        """Risk-set means by period. The overall level is left with its Poisson information."""
-        hazard, size, (period, level) = self.hazard(eta), len(eta), self._periods
-        steps, deaths = np.bincount(period, hazard.steps), np.bincount(period, self._deaths)
-        before = np.r_[0, np.cumsum(hazard.steps)][self._unseen]
+    def _by_period(self, hazard: Hazard) -> Callable[[Any], Any]:
+        """From columns to their sums over the events that each period expects."""
+        index, starts, _, first, last, stay, between = self._periods
+        opening = np.where(first < last, starts[first + 1], self._unseen)
+        early = _between(hazard.steps, hazard.steps, self._unseen, opening)
+        closing = np.clip(starts[last], self._unseen, self._seen)
+        missed = np.r_[0, np.bincount(self._time, self._gone / hazard.denominator)][self._seen]
+        late = _between(hazard.steps, hazard.steps, closing, self._seen) - self.rows.y * missed
 
-        def until(passed: Array, lived: Array) -> Array:
-            """By period, had every row been at risk from the first moment until `passed`."""
-            last = np.r_[0, period][passed]
+        def sums(place: Array, share: Array | float, size: int) -> csr_array:
+            return csr_array(
+                (hazard.risk * share, (place, np.arange(len(last)))), (size, len(last))
+            )
 
-            def totals(weight: Array) -> Array:
-                found = csr_array((weight, (last, np.arange(size))), (len(steps), size)) @ columns
-                return found.toarray() if issparse(found) else found
+        ends = sums(first, early, len(starts) - 1) + sums(last, late, len(starts) - 1)
+        through = diags_array(np.bincount(index, hazard.steps)) @ between
+        stays = sums(stay, 1.0, between.shape[1])
+        return lambda columns: ends @ columns + through @ (stays @ columns)
 
-            leaving = totals(hazard.risk)
-            partial = totals(hazard.risk * (lived - (np.cumsum(steps) - steps)[last]))
-            return steps[:, None] * (_after(leaving) - leaving) + partial
+    def _within_periods(self, hazard: Hazard, columns: Array) -> Array:
+        """(k, rows) the further rows of C that make it exact for some columns."""
+        period = self._periods.of_moment[self._time]
+        means = self._means(hazard, (columns - columns[0]) / (np.ptp(columns, axis=0) + 1e-300))
+        for column in means.T:
+            column -= (np.bincount(period, column) / np.bincount(period))[period]
+        values, vectors = eigen(means.T @ means)
+        kept = values > 1e-12 * len(means)
+        each = (means @ (vectors[:, kept] / np.sqrt(values[kept]))).T / hazard.denominator
+        lived = [self._lived(own, hazard.steps) for own in each]
+        return np.reshape(lived, (-1, len(columns))) * hazard.risk
 
-        expected = until(self._seen, before + hazard.exposure)
-        if self._unseen.any():
-            expected -= until(self._unseen, before)
-        for own in (level == one for one in np.unique(level)):
-            expected[own] -= np.outer(deaths[own] / deaths[own].sum(), expected[own].sum(axis=0))
-        return expected / np.sqrt(deaths)[:, None]
+    def coupling(self, eta: Array, exact: Array) -> Callable[[Any], Any]:
+        hazard = self.hazard(eta)
+        expected, finer = self._by_period(hazard), self._within_periods(hazard, exact)
+
+        def times(columns: Any) -> Any:
+            parts = [self._periods.contrasts @ expected(columns), finer @ columns]
+            if issparse(columns):
+                return csr_array(vstack([csr_array(part) for part in parts], "csr"))
+            return np.concatenate(parts)
+
+        return times
 
     def plain(self, eta: Array) -> Rows:
         exposure = self.hazard(eta).exposure
-        exposure = np.maximum(exposure, 1e-12 * exposure.max())  # censored before any event
+        least = 1e-6 * exposure[exposure > 0].min()  # for a row censored before any event
+        exposure = np.maximum(exposure, least)
         rows = replace(self.rows, time=None, entry=None, strata=None)
         return replace(rows, y=rows.y / exposure, weight=exposure)

@@ -80,6 +80,7 @@ class QuasiPoisson(Poisson):
     """Counts whose variance is an estimated multiple of their mean."""
 
     name = "quasipoisson"
+    no_likelihood = "family='negativebinomial' or 'tweedie'"
     dispersion = None
 
     def tails(self, y: Array, mean: Array, weight: Array, scale: float) -> Tails:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 
 import numpy as np
 from scipy.special import chdtrc
@@ -67,18 +68,23 @@ def overdispersion(likelihood: Likelihood, visit: Visit, df: float) -> list[Find
     return []
 
 
-def _off_edges(job: Job, batch: Batch) -> tuple[dict[str, tuple[Array, int]], dict[int, Array]]:
+def _off_edges(job: Job, batch: Batch) -> tuple[dict[int, tuple[Array, int]], dict[int, Array]]:
     """By level and by group: the rows, and those off each end of the response's range.
 
-    A global term also counts its values that are neither 0 nor 1.
+    A product of factors has their combinations as levels. Another has those at which each column
+    is 1 and at which all are 0, and also counts its values that are neither.
     """
     rows, levels, groups = batch.rows, {}, {}
     marks = np.array([np.ones(len(rows.y)), *(rows.y != edge for edge in job.family.bounds)])
-    every = job.globals.columns()(rows.points) if job.globals.names else np.zeros((0, 0))
-    for label, own in job.globals.terms.items():
-        columns = every[:, own]
-        inside = np.c_[columns == 1, ~columns.any(axis=1)]
-        levels[label] = marks @ inside, int(np.sum((columns != 0) & (columns != 1)))
+    for k, product in enumerate(job.globals.products):
+        if product.levels:
+            codes, size = product.codes(rows.points), int(np.prod(product.levels))
+            levels[k] = np.array([np.bincount(codes, mark, size) for mark in marks]), 0
+        else:
+            assert rows.points.terms is not None
+            columns = product(rows.points.terms)
+            inside = np.c_[columns == 1, ~columns.any(axis=1)]
+            levels[k] = marks @ inside, int(np.sum((columns != 0) & (columns != 1)))
     for k, plan in enumerate(job.plans):
         if (size := plan.domain.groups) > 1:
             group = plan.domain.group(rows.points)
@@ -113,10 +119,12 @@ def eventless(job: Job, batches: Batches) -> list[Finding]:
     if job.family.linear or not (job.globals.names or any(p.domain.groups > 1 for p in job.plans)):
         return []
     (levels, groups), found = batches.total(partial(_off_edges, job)), []
-    for label, (sums, numbers) in levels.items():
-        names = [job.globals.names[j] for j in job.globals.terms[label]]
-        names.append(f"the reference level of {label}")
-        found += [] if numbers else [Finding("eventless", names[j]) for j in _on_edge(sums)]
+    columns = iter(job.globals.names)
+    for product, (sums, numbers) in zip(job.globals.products, levels.values()):
+        own = list(islice(columns, product.width))
+        names = [*(f"{name} = 1" for name in own), " = ".join([*own, "0"])]
+        named = [product.label(j) if product.levels else names[j] for j in _on_edge(sums)]
+        found += [] if numbers else [Finding("eventless", name) for name in named]
     for k, sums in groups.items():
         if empty := _on_edge(sums):  # thin groups have a warning of their own
             empty = sorted(set(empty) - set(_thin(job, batches, k)))

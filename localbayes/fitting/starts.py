@@ -12,15 +12,9 @@ from ..errors import LocalBayesError
 from ..families.base import Family
 from ..families.cox import Cox, PartialLikelihood
 from ..records import Points, Rows, Sample, Working
+from ..starts.estimation import CoxObjective, Objective, fit_linear, fit_nonlinear
 from ..starts.knots import delete_knots
-from ..starts.named import (
-    CoxObjective,
-    Nonlinear,
-    Objective,
-    Start,
-    fit_linear,
-    fit_nonlinear,
-)
+from ..starts.named import Nonlinear, Start
 from ..windows.axes import Axes
 from .plan import StartPlan
 

@@ -12,7 +12,8 @@ from ..batches import Batch, Batches
 from ..errors import LocalBayesError
 from ..families.base import Family
 from ..records import Sample
-from ..starts.named import Objective, Start
+from ..starts.estimation import Objective
+from ..starts.named import Start
 from .starts import GroupStarts, group_sample
 
 _SETTLED = 1e-6  # the last step's squared length, in standard errors

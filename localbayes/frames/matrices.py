@@ -152,15 +152,14 @@ class Matrix:
     def expansion(self) -> tuple[Product, ...]:
         """What makes its columns of its `values`."""
         first = np.cumsum([0, *self.widths])
-        return tuple(
-            Product(
-                tuple(
-                    Part(first[k] + coding) if coding.ndim == 1 else Part(first[[k]], coding)
-                    for k, _, coding in product
-                )
-            )
-            for product in self.products
-        )
+
+        def part(k: int, coding: Array) -> Part:
+            if coding.ndim == 1:
+                return Part(first[k] + coding)
+            name, levels = self.variables[k].name, self.variables[k].kind.levels
+            return Part(first[[k]], coding, tuple(f"level {v!r} of {name}" for v in levels))
+
+        return tuple(Product(tuple(part(k, c) for k, _, c in own)) for own in self.products)
 
     def values(self, columns: Columns, size: int) -> Array:
         """The variables side by side, with a factor as its codes."""

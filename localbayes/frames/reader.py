@@ -19,7 +19,7 @@ from .design import Design
 from .response import read_response
 from .tables import (
     as_frame,
-    as_series,
+    by_position,
     column,
     is_table,
     label_for,
@@ -103,7 +103,7 @@ def _extra(name: str, given: Any, frame: pd.DataFrame) -> Array:
         )
         values = given.reindex(frame.index) if shuffled else given.set_axis(frame.index)
     else:
-        values = pd.Series(np.asarray(given), index=frame.index)
+        values = pd.Series(np.asarray(by_position(given)), index=frame.index)
     label = f"{name} ({given})" if isinstance(given, str) else name
     numbers = read_column(values, given if isinstance(given, str) else name, need_number=True).data
     refuse_rows(np.isinf(numbers), numbers, frame.index, label, "Every value must be finite.")
@@ -304,7 +304,7 @@ def _new_table(new: Any, needed: list[str]) -> Any:
         return new.to_frame().T
     if len(needed) > 1:
         raise LocalBayesError(f"new must be a table with the columns {listing(needed)}.")
-    return pd.Series(as_series(new)).to_frame(needed[0])
+    return pd.Series(by_position(new)).to_frame(needed[0])
 
 
 def _added(shifts: tuple[Any, ...], size: int) -> Array:

@@ -54,6 +54,14 @@ def as_series(values: Any, keep_order: bool = False) -> Any:
     return pd.Series(series.to_list(), dtype=object)
 
 
+def by_position(values: Any) -> Any:
+    """A column that has no index of its own stays without, and what is masked is missing."""
+    if np.ma.isMaskedArray(values) and values.ndim == 1:
+        return pd.Series(values.data).where(~np.ma.getmaskarray(values)).array
+    series = as_series(values)
+    return values if series is values else series.array
+
+
 def as_frame(data: Any, what: str = "data") -> Any:
     """A table with `columns`, which is never written to. `select` reads them."""
     if isinstance(data, pd.DataFrame):
@@ -66,9 +74,9 @@ def as_frame(data: Any, what: str = "data") -> Any:
             return data.to_pandas()
         if isinstance(data, Mapping):
             single = all(np.ndim(value) == 0 for value in data.values())
-            return pd.DataFrame([dict(data)] if single else {k: as_series(data[k]) for k in data})
-        if getattr(getattr(data, "dtype", None), "names", None):
-            return pd.DataFrame(data)
+            return pd.DataFrame([dict(data)] if single else {k: by_position(data[k]) for k in data})
+        if names := getattr(getattr(data, "dtype", None), "names", None):
+            return pd.DataFrame({name: by_position(data[name]) for name in names})
     except (ValueError, TypeError) as error:
         raise LocalBayesError(f"The columns of {what} do not form a table: {error}") from error
     raise LocalBayesError(
@@ -138,9 +146,10 @@ def _find(name: str, labels: list[Any], what: str) -> Any:
 
 def column(frame: pd.DataFrame, name: str) -> pd.Series:
     label = _find(name, labels_of(frame), "The data")
-    if label not in frame.columns:
-        return frame.index.get_level_values(label).to_series(index=frame.index)
-    values = frame[label]
+    if label in frame.columns:
+        values = frame[label]
+    else:
+        values = frame.index.get_level_values(label).to_series(index=frame.index)
     if isinstance(values, pd.DataFrame):
         raise LocalBayesError(f"The header has several levels under {name!r}. Flatten it.")
     if isinstance(values.dtype, pd.ArrowDtype):

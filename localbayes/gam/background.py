@@ -17,6 +17,7 @@ from scipy.sparse import issparse
 from ..arrays import Array, whitening
 from ..terms.bases import Matrix, Which
 from ..terms.repairs import Repair
+from .elimination import compactly
 from .normal import NormalEquations, NormalPosterior, NormalPrior, solve
 from .tables import diagonal_of
 from .working import WorkingModel
@@ -54,7 +55,11 @@ class Overlap(NamedTuple):
         if not exact:
             return cls(raw, raw, None)
         own = raw
-        if coupling is not None:
+        if coupling is not None and np.greater(*coupling.by_term[j].shape):
+            part = coupling.by_term[j]
+            taken = model.kept(("taken", j), lambda: compactly(_by_rows(part.T @ part)))
+            own = raw - _row_products(windows, windows @ taken[cells][:, cells])
+        elif coupling is not None:
             ties = windows @ model.kept(("ties", j), lambda: _by_rows(coupling.by_term[j].T))[cells]
             own = raw - _row_products(ties, ties)
         cross = model.cross(j)[cells]

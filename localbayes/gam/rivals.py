@@ -26,7 +26,7 @@ from .tracks import JUMP, KINK
 
 _ROUNDS = 8  # in which a rival's last repairs are placed again
 _PAST_THE_BEST = 2  # repairs that a rival adds after its score stops rising: two kinks may pay
-_WITHIN_REACH = 6.0  # below the best score: a rival's set that is worth improving
+_WITHIN_REACH = 6.0  # below the best score: a set that is worth keeping
 _FEW = 4  # repairs, up to which a set is also compared with having none
 _CHEAPEST = 5.0  # the least that a repair's kind, place and size cost in the score
 _FOR_PHI = 20.0  # the score that a rival with phi = 0 may spend on repairs in its place
@@ -163,8 +163,7 @@ def with_rivals(search: RepairSearch, solution: Solution) -> list[Solution]:
         own = replace(search, tracks=[track for track in search.tracks if track.term == j])
         for background, kinds in _rivals(best, j):
             trial = _path(search, best, background, j, kinds)
-            # A set of any kinds gains more from being improved than one of a single kind.
-            least = total_score(best) - _WITHIN_REACH * (1 if kinds else 2)
+            least = total_score(best) - 2 * _WITHIN_REACH  # it has yet to be improved
             if trial is not None and trial.score > least and _is_new(trial, found):
                 found.append(own.improved(trial))
     if (best := max(found, key=total_score)) is not found[0] and len(search.terms) > 1:

@@ -13,13 +13,13 @@ from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy.sparse import csr_array, eye_array, vstack
+from scipy.sparse import csr_array, eye_array, issparse, vstack
 
 from ..arrays import BLOCK, Array, independent, whitening
 from ..batches import Batches, Sum
 from ..families.base import Likelihood
 from ..families.links import WEAK_PRECISION
-from ..terms.bases import Matrix
+from ..terms.bases import Matrix, dense
 from ..terms.priors import PRIOR
 from ..terms.repairs import Repair
 from .effects import Effects, EffectTables
@@ -31,6 +31,7 @@ from .serial import Serial
 from .tables import Coupling, Tables, as_matrix
 
 _HELD = 8 * BLOCK  # entries of the cells' cross-products with the columns that are kept
+_SMALL = 32  # cells of a term, up to which its risk sets are not averaged
 
 
 class RepairColumn(NamedTuple):
@@ -125,18 +126,19 @@ class WorkingModel:
         precision = rows.inverse_covariance(self.serial)
         return self.effects.tables(rows.maps, precision, rows.z - rows.inside)
 
-    def _risk_sets(self) -> Coupling | None:
+    def _risk_sets(self) -> tuple[Coupling, Callable[[Matrix], Matrix]]:
+        """Exact for the covariates and the small terms, which may trend with time."""
         rows = self.rows
-        if rows.batch.rows.time is None:
-            return None
-        coupling = partial(rows.likelihood.coupling, rows.known + rows.eta)
-        pull = np.asarray(coupling((rows.eta - rows.inside)[:, None]))
-        return Coupling([coupling(as_matrix(m)) for m in rows.maps], pull[:, 0])
+        maps = [as_matrix(m) for m in rows.maps]
+        small = [dense(own) for own in maps if own.shape[1] <= _SMALL or not issparse(own)]
+        exact = np.column_stack([rows.batch.rows.points.x, *small])
+        times = rows.likelihood.coupling(rows.known + rows.eta, exact)
+        return Coupling([compactly(times(m)) for m in maps], times(rows.eta - rows.inside)), times
 
     @cached_property
     def _coupled(self) -> tuple[Coupling | None, Matrix, float]:
         """What ties the rows together; the random effects' root; and their log determinant."""
-        risks, rows = self._risk_sets(), self.rows
+        risks, times = (None, None) if self.rows.batch.rows.time is None else self._risk_sets()
         if self.effects is None:
             return risks, None, 0.0
         tables = self.effect_tables
@@ -144,12 +146,13 @@ class WorkingModel:
         root, logdet = csr_array(found.times(eye_array(len(tables.score)))), found.logdet
         by_term = [compactly(found.times(table)) for table in tables.by_term]
         coupling = Coupling(by_term, found.times(tables.score))
-        if risks is not None:  # by Woodbury's identity they add a few rows to the effects' own
-            theirs = rows.likelihood.coupling(rows.known + rows.eta, self.effects.columns)
-            shared = (root @ np.asarray(theirs).T).T
+        if risks and times:  # by Woodbury's identity they add a few rows to the effects' own
+            shared = dense(root @ times(self.effects.columns).T).T
             scaling = whitening(np.eye(len(shared)) - shared @ shared.T).T
             by_term = [
-                csr_array(vstack([csr_array(own), csr_array(scaling @ (risk - shared @ own))]))
+                csr_array(
+                    vstack([csr_array(own), csr_array(scaling @ (dense(risk) - shared @ own))])
+                )
                 for own, risk in zip(coupling.by_term, risks.by_term)
             ]
             pull = np.r_[coupling.pull, scaling @ (risks.pull - shared @ coupling.pull)]
@@ -188,8 +191,13 @@ class WorkingModel:
     @cached_property
     def flat(self) -> NormalPrior:
         """For the flat terms' columns, but for any that repeat earlier ones."""
-        own = self.layout.flat
-        return NormalPrior.independent(own[independent(self.gram[np.ix_(own, own)])], self.weak)
+        own, share = self.layout.flat, 1.0
+        own = own[independent(self.gram[np.ix_(own, own)])]
+        if self.rows.batch.rows.time is not None:  # a column's unit is its spread within risk sets
+            sums = self.layout.after([m.gather(self.rows.weight)[None] for m in self.rows.maps])[0]
+            taken = np.sum(self._coupled_columns**2, axis=0) + sums**2 / self.sums.weight
+            share = np.maximum(1 - taken[own] / self.gram[own, own], 1e-6)
+        return NormalPrior.independent(own, self.weak * share)
 
     @cached_property
     def equations(self) -> NormalEquations:

@@ -11,6 +11,7 @@ from scipy.special import log_expit, log_softmax
 
 from ..arrays import Array
 from ..errors import LocalBayesError
+from ..frames.tables import as_frame, labels_of, select
 from ..results.results import Results
 from .features import gathered, right_side
 from .names import extrapolating, fit_among, users_names, words_in
@@ -29,6 +30,21 @@ except ImportError as error:
     raise ImportError(
         "The estimators need scikit-learn 1.6 or newer: install localbayes[sklearn]."
     ) from error
+
+
+def _in_pandas(table: Any) -> pd.DataFrame:
+    frame = as_frame(table, "X")
+    return frame if isinstance(frame, pd.DataFrame) else select(frame, labels_of(frame))
+
+
+def _unmasked(values: Any) -> Any:
+    """scikit-learn's checks would drop the mask, and use what lies under it."""
+    if np.ma.is_masked(values):
+        raise LocalBayesError(
+            "An array has masked entries, and the estimators take no missing values. Drop those "
+            "rows or fill them in, or use localbayes.fit, which drops them."
+        )
+    return values
 
 
 class _Estimator(BaseEstimator):
@@ -67,10 +83,15 @@ class _Estimator(BaseEstimator):
         by_position = by_position or any(re.fullmatch(r"x\d+", word) for word in self._words)
         return own if own and not by_position else [f"x{j}" for j in range(self.n_features_in_)]
 
+    def _labelled(self, X: Any) -> bool:
+        """A formula may read a table's labels and dates, so they are not checked as numbers."""
+        return self._written and "columns" in dir(X)
+
     def _validated(self, X: Any, y: Any, numeric: bool) -> tuple[Any, Array]:
-        if not (self._written and isinstance(X, pd.DataFrame)):
+        X, y = _unmasked(X), _unmasked(y)
+        if not self._labelled(X):
             return validate_data(self, X, y, dtype=float, y_numeric=numeric, ensure_min_samples=3)
-        validate_data(self, X, y, skip_check_array=True)  # a formula may read labels and dates
+        validate_data(self, X := _in_pandas(X), y, skip_check_array=True)
         check_consistent_length(X, y)
         return X, column_or_1d(y, warn=True)
 
@@ -79,13 +100,13 @@ class _Estimator(BaseEstimator):
 
     def _new(self, X: Any) -> pd.DataFrame:
         check_is_fitted(self)
-        unchecked = self._written and isinstance(X, pd.DataFrame)
+        X = _in_pandas(X) if (labelled := self._labelled(X)) else _unmasked(X)
         return self._table(
-            validate_data(self, X, dtype=float, reset=False, skip_check_array=unchecked)
+            validate_data(self, X, dtype=float, reset=False, skip_check_array=labelled)
         )
 
     def _weights(self, sample_weight: Any, y: Array) -> Array:
-        weight = _check_sample_weight(sample_weight, np.zeros((len(y), 1)))
+        weight = _check_sample_weight(_unmasked(sample_weight), np.zeros((len(y), 1)))
         if weight.min() < 0 or not weight.any():
             raise LocalBayesError(
                 "Sample weights cannot be negative, and must contain at least one non-zero number."
@@ -273,6 +294,11 @@ class LocalBayesClassifier(ClassifierMixin, _Estimator):
         return np.exp(self.predict_log_proba(X))
 
     def predict(self, X: Any) -> Array:
-        """The likeliest class."""
+        """The likeliest class. A row with a missing feature has none, and is refused."""
         odds = self.decision_function(X)
+        if len(missing := np.nonzero(np.isnan(odds))[0]):
+            raise LocalBayesError(
+                f"Row {missing[0]} of X has a missing feature, and so no likeliest class. Drop "
+                "such rows or fill them in; predict_proba gives them NaN."
+            )
         return self.classes_[(odds > 0).astype(int) if odds.ndim == 1 else odds.argmax(axis=1)]

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..errors import LocalBayesError, warn
+from ..families import find_family
+from ..results.results import Results
 from .names import extrapolating, fit_among, frames, users_names, words_in
 
 _SPAN = 0.75  # plotnine's default
@@ -23,6 +27,37 @@ def _stat() -> Any:
     # Before plotnine 0.15 the stat computes in class methods, and only its layer is among those.
     stats = (getattr(one, "__dict__", {}).get("stat", one) for one in owners)
     return next((one for one in stats if type(one).__name__ == "stat_smooth"), None)
+
+
+def _scale(axis: str) -> Any:
+    """The panel's. plotnine has turned its dates and labels into numbers."""
+    found = (
+        one.f_locals.get("scales") for one in frames() if one.f_code.co_name == "compute_group"
+    )
+    return getattr(next(found, None), axis, None)
+
+
+def _first_label(data: pd.DataFrame, family: Any) -> int:
+    """Where a chance of 0 lies on the y axis: two labels are drawn at 1 and 2."""
+    scale = _scale("y")
+    if "discrete" not in type(scale).__name__ or len(scale.final_limits) != 2:
+        return 0
+    if data["y"].nunique() == 1:
+        warn("plotnine makes a group of each label of y. For one curve, write aes(group=1).")
+    return int(find_family(family).trials)
+
+
+def _fitted(
+    fit: Callable[[pd.DataFrame], Results], data: pd.DataFrame, xseq: Any
+) -> tuple[Results, Any]:
+    """With x as plotnine's numbers, or as dates or durations if the formula needs those."""
+    try:
+        return fit(data), xseq
+    except LocalBayesError:
+        if not any(kind in type(scale := _scale("x")).__name__ for kind in ("date", "timedelta")):
+            raise
+    rows, places = (pd.Series(scale.inverse(np.asarray(x))).array for x in (data["x"], xseq))
+    return fit(data.assign(x=rows)), places
 
 
 def _formula(options: dict[str, Any], params: dict[str, Any], stat: Any) -> str:
@@ -70,15 +105,20 @@ def geom_smooth_method(
     names |= {word: scope[word] for word in words if word in scope}
     if params.get("fullrange") and len(xseq) == 2:  # for whole numbers, plotnine gives the ends
         xseq = np.linspace(xseq[0], xseq[1], params.get("n", 80))
+    first, fit = (
+        _first_label(data, options.get("family", "gaussian")),
+        partial(fit_among, names, formula, **options),
+    )
     try:
-        res = fit_among(names, formula, data, **options)
+        res, places = _fitted(fit, data.assign(y=data["y"] - 1) if first else data, xseq)
     except LocalBayesError as error:
         if (data[data["weight"] > 0] if "weight" in data else data)["x"].nunique() >= _THIN:
             raise
         warn(f"A group of {len(data)} rows has no curve. {error}")
         return pd.DataFrame()
     with extrapolating() if params.get("fullrange") else nullcontext():
-        band = res.bands({"x": xseq}, alpha=1 - params.get("level", 0.95))
+        band = res.bands({"x": places}, alpha=1 - params.get("level", 0.95))
+    band[["mean", "mean_ci_lower", "mean_ci_upper"]] += first
     result = pd.DataFrame({"x": xseq, "y": band["mean"].to_numpy()})
     if params.get("se", True):
         limits = band[["mean_se", "mean_ci_lower", "mean_ci_upper"]]

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtr
 
-from ..errors import check_alpha
+from ..errors import check_alpha, warn
 from ..fitting.fit import Fit
 from ..fitting.verdicts import test_each_term
 from ..frames.intake import Intake
@@ -112,9 +112,19 @@ class Fitted:
         """The deviance; for normal errors, the weighted residual sum of squares."""
         return self._total("deviance")
 
-    @cached_property
+    @property
     def llf(self) -> float:
-        """The log likelihood: partial for Cox, and the Poisson's over `scale` for quasi-Poisson."""
+        """The log likelihood, which is partial for Cox. A quasi family has none, and warns."""
+        if remedy := self._fit.family.no_likelihood:
+            warn(
+                f"The {self._fit.family.name} family has no likelihood, so llf, aic and bic are "
+                f"NaN. To compare models, use {remedy}."
+            )
+            return np.nan
+        return self._llf
+
+    @cached_property
+    def _llf(self) -> float:
         if self._fit.family.name != "gaussian":
             return self._total("loglik", self.scale)
         return self._total(

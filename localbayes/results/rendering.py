@@ -1,14 +1,16 @@
-"""A statsmodels `Summary` that fits 80 columns and keeps names as text in HTML and LaTeX."""
+"""A statsmodels `Summary` that fits 80 columns and keeps names as text in every format."""
 
 from __future__ import annotations
 
 import csv
 import io
+import re
 import textwrap
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from copy import deepcopy
 from html import escape
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
@@ -17,6 +19,7 @@ WIDTH = 78
 Cells = list[list[str]]
 _TITLE = "Local Bayesian Regression"
 _LEFT = ' style="text-align: left"'
+_FORMULA = re.compile(r"\s*(?![-+]?([\d.,]*(e[-+]?\d+)?%?|inf)$)[-+=@]")  # and no number
 _LATEX = {
     **{char: "\\" + char for char in "#$%&_{}"},
     **{char: f"${char}$" for char in "<>|"},
@@ -47,6 +50,36 @@ def _latex_char(char: str) -> str:
 
 def latex(text: str) -> str:
     return "".join(map(_latex_char, text))
+
+
+def _csv(rows: Iterable[Iterable[Any]]) -> str:
+    """An apostrophe keeps a spreadsheet from running a name as a formula."""
+    writer = csv.writer(text := io.StringIO(), lineterminator="\n")
+    writer.writerows(["'" * bool(_FORMULA.match(c)) + c for c in map(str, row)] for row in rows)
+    return text.getvalue()
+
+
+class _TextTable(SimpleTable):
+    """statsmodels' own would write its cells into any format as they are."""
+
+    def _escaped(self, escaped: Callable[[str], str]) -> SimpleTable:
+        table = deepcopy(self)
+        table._colwidths = {}
+        for cell in (cell for row in table for cell in row if isinstance(cell.data, str)):
+            cell.data = escaped(cell.data)
+        return table
+
+    def as_csv(self, **formats: Any) -> str:
+        return SimpleTable.as_csv(
+            self._escaped(lambda text: _csv([[text]])[:-1] * bool(text)), **formats
+        )
+
+    def as_html(self, **formats: Any) -> str:
+        return SimpleTable.as_html(self._escaped(escape), **formats)
+
+    def as_latex_tabular(self, center: bool = True, **formats: Any) -> str:
+        formats = {"replacements": {}, **formats}
+        return SimpleTable.as_latex_tabular(self._escaped(latex), center, **formats)
 
 
 def _fill(text: str, lead: str = "", width: int = WIDTH) -> list[str]:
@@ -182,12 +215,12 @@ class FitSummary(Summary):
         self._content, self.extra_txt = content, "\n".join(content.notes.notes)
         facts = Facts(*(a + b for a, b in zip(content.head, content.details)))
         self.tables = [
-            SimpleTable([[*row, "", ""] for row in facts.long] + facts.paired, title=_TITLE)
+            _TextTable([[*row, "", ""] for row in facts.long] + facts.paired, title=_TITLE)
         ]
         for header, rows in (content.coefficients, content.terms, content.effects):
             if rows:
                 stubs = [row[0] for row in rows]
-                self.tables.append(SimpleTable([row[1:] for row in rows], header[1:], stubs))
+                self.tables.append(_TextTable([row[1:] for row in rows], header[1:], stubs))
 
     @property
     def _blocks(self) -> list[Facts | SummaryTable | Notes]:
@@ -217,11 +250,7 @@ class FitSummary(Summary):
 
     def as_csv(self) -> str:
         """A line for each fact, row and note, with an empty one between the blocks."""
-        writer = csv.writer(text := io.StringIO(), lineterminator="\n")
-        writer.writerow([_TITLE])
-        for block in self._blocks:
-            writer.writerows([[], *block.cells])
-        return text.getvalue()
+        return _csv([[_TITLE], *(row for block in self._blocks for row in [[], *block.cells])])
 
     def _repr_latex_(self) -> None:
         """Notebooks show the HTML; their mathematics renderer cannot set tables."""

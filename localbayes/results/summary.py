@@ -145,13 +145,15 @@ def _details(results: Fitted, intake: Intake, fit: Fit) -> Facts:
         short.append(["Computation:", f"binned ({fit.bins:,} bins)"])
     if intake.table is not None:  # for a Dask table, each would take another pass
         kind = "partial " * (intake.table.rows.time is not None)
-        kind += "quasi-" * fit.family.name.startswith("quasi")
-        short += [
-            ["Deviance:", _number(results.deviance)],
-            [f"Log {kind}likelihood:", f"{results.llf:,.1f}"],
-            ["AIC:", f"{results.aic:,.1f}"],
-            ["BIC:", f"{results.bic:,.1f}"],
-        ]
+        short.append(["Deviance:", _number(results.deviance)])
+        if fit.family.no_likelihood:
+            short.append(["AIC:", "none (no likelihood)"])
+        else:
+            short += [
+                [f"Log {kind}likelihood:", f"{results.llf:,.1f}"],
+                ["AIC:", f"{results.aic:,.1f}"],
+                ["BIC:", f"{results.bic:,.1f}"],
+            ]
     return Facts(long, short)
 
 

@@ -18,6 +18,7 @@ class Part(NamedTuple):
 
     own: Array  # its places among the values
     coding: Array | None = None  # for a factor, a row for each level
+    labels: tuple[str, ...] = ()  # and each level in words
 
 
 @dataclass(frozen=True)
@@ -28,17 +29,17 @@ class Product:
 
     @property
     def width(self) -> int:
-        return math.prod(len(own) if c is None else c.shape[1] for own, c in self.parts)
+        return math.prod(len(own) if c is None else c.shape[1] for own, c, _ in self.parts)
 
     @property
     def levels(self) -> list[int]:
         """Of each part, if all are factors."""
-        levels = [len(coding) for _, coding in self.parts if coding is not None]
+        levels = [len(coding) for _, coding, _ in self.parts if coding is not None]
         return levels if len(levels) == len(self.parts) else []
 
     def __call__(self, values: Array) -> Array:
         result = np.ones((len(values), 1))
-        for k, (own, coding) in enumerate(self.parts):
+        for k, (own, coding, _) in enumerate(self.parts):
             if coding is None:
                 block = values[:, own]
             else:  # a row without a level gets NaN
@@ -54,6 +55,11 @@ class Product:
         assert points.terms is not None
         each = [points.terms[:, part.own[0]].astype(np.intp) for part in self.parts]
         return each[0] if len(each) == 1 else np.ravel_multi_index(each, self.levels)
+
+    def label(self, code: int) -> str:
+        """One of those combinations, in words."""
+        each = zip(self.parts, np.unravel_index(code, self.levels))
+        return " with ".join(part.labels[level] for part, level in each)
 
     @cached_property
     def table(self) -> Array:

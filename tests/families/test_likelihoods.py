@@ -116,8 +116,9 @@ def test_cox_derivatives_with_strata_entry_and_ties():
     hessian = -slopes(lambda eta: likelihood.derivatives(eta)[0])
     assert_allclose(likelihood.information(ETA, weight, columns, columns), hessian, atol=1e-7)
     z = DATA[["z"]].to_numpy() - np.average(DATA["z"], weights=weight)
-    by_periods = (z.T * weight) @ z - np.sum(likelihood.coupling(ETA, z) ** 2)
-    assert_allclose(by_periods, z.T @ hessian @ z, rtol=0.01)
+    for exact, tolerance in ((np.ones_like(z), 0.01), (z, 1e-6)):
+        by_periods = (z.T * weight) @ z - np.sum(likelihood.coupling(ETA, exact)(z) ** 2)
+        assert_allclose(by_periods, z.T @ hessian @ z, rtol=tolerance)
 
 
 def test_pearson_s_classes_stand_for_its_rows():

@@ -76,3 +76,31 @@ def test_survival_function_matches_breslow():
     close(res.survival_function(new, [0, 0.5, 2]), np.exp(-np.outer(risk[:3], baseline)), 1e-9)
     assert abs(res.resid.sum()) < 1e-8
     assert abs(res.predict(which="link").mean()) < 1e-9
+
+
+@pytest.mark.parametrize(
+    ("curve", "guess", "truth", "ends"),
+    [
+        ("a*exp(b/(x+c))", (0.02, 4000, 250), (0.0056, 6181, 345), (50, 125)),
+        ("a*(b+x)**(-1/c)", (-2000, 50, 0.8), (-2523, 46.7, 0.93), (7, 13)),
+        ("a/b*exp(-0.5*((x-c)/b)**2)", (1, 10, 500), (1.55, 4.09, 451.5), (400, 500)),
+    ],
+)
+def test_a_badly_scaled_curve_is_reached_from_afar(curve, guess, truth, ends):
+    """The forms of NIST's MGH10, Bennett5 and Eckerle4."""
+    x = np.linspace(*ends, 60)
+    mean = eval(curve, {"exp": np.exp, "x": x, **dict(zip("abc", truth))})
+    y = mean + 1e-7 * np.ptp(mean) * np.random.default_rng(0).standard_normal(60)
+    first = ", ".join(f"{name}={value}" for name, value in zip("abc", guess))
+    res = lbr.fit(f"y ~ local(x) + start(nonlinear({curve}, {first}))", {"x": x, "y": y})
+    np.testing.assert_allclose(res.params, truth, rtol=1e-3)
+
+
+@pytest.mark.parametrize("family", ["poisson", "gamma"])
+def test_a_nonlinear_start_from_afar_is_the_glm(family):
+    data = table().assign(count=lambda d: d["count"] + 1)
+    curve, line = (
+        lbr.fit(f"count ~ local(x) + start({start})", data, family=family).params
+        for start in ("nonlinear(a*exp(b*x), a=1000, b=10)", "x")
+    )
+    np.testing.assert_allclose([np.log(curve["a"]), curve["b"]], line, rtol=1e-6)

@@ -112,7 +112,7 @@ def test_a_level_is_eventless_only_if_all_its_rows_are():
         split(DATA.assign(won=DATA["won"] & rare | (DATA.index == 333)), [700]),
         family="binomial",
     )
-    with pytest.warns(lbr.LocalBayesWarning, match="no events.*reference level of g"):
+    with pytest.warns(lbr.LocalBayesWarning, match="no events.*level 'a' of g"):
         lbr.fit(
             "won ~ local(x) + g",
             split(DATA.assign(won=DATA["won"] & (DATA["g"] != "a")), [700]),

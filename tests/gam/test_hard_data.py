@@ -40,7 +40,7 @@ def test_a_steep_response_stays_at_its_ends(terms):
 
 @pytest.mark.parametrize("family", ["poisson", "quasipoisson", "binomial", "cox"])
 @pytest.mark.parametrize(
-    ("terms", "name"), [("local(x) + g", r"g\[T.b\]"), ("local(x, by=g)", "group 'b'")]
+    ("terms", "name"), [("local(x) + g", "level 'b' of g"), ("local(x, by=g)", "group 'b'")]
 )
 def test_a_level_with_no_events_is_named(family, terms, name):
     data = table()
@@ -170,3 +170,25 @@ def test_a_group_of_few_rows_and_many_events_is_not_thin(family):
     together = lbr.fit(f"{response} ~ local(x, by=g) + start(x)", data, family=family)
     alone = lbr.fit(f"{response} ~ local(x) + start(x)", data[9:], family=family)
     close(together.params.iloc[2:], alone.params, 1e-8)
+
+
+@pytest.mark.parametrize(
+    ("terms", "name"),
+    [
+        ("g", "level 'a' of g"),
+        ("C(g, Sum)", "level 'a' of C"),
+        ("C(g, Poly)", "level 'a' of C"),
+        ("I(1 * (g == 'b'))", r"== 'b'\)\) = 0"),
+    ],
+)
+def test_the_level_with_no_events_is_named_in_any_coding(terms, name):
+    data = table()
+    with pytest.warns(lbr.LocalBayesWarning, match=f"no events.*{name}"):
+        fit("poisson", data.assign(count=data["count"] * (data["g"] == "b")), f"local(x) + {terms}")
+
+
+def test_a_combination_of_levels_with_no_events_is_named():
+    data = table().assign(h=np.arange(120) % 2)
+    data["count"] *= (data["g"] == "b") | (data["h"] == 1)
+    with pytest.warns(lbr.LocalBayesWarning, match="level 'a' of g with level 0 of C"):
+        fit("poisson", data, "local(x) + g * C(h)")

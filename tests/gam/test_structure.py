@@ -131,6 +131,19 @@ def test_a_small_group_borrows_its_shape(window):
     assert np.mean((together.decompose(grid)["mean"] - truth) ** 2) < 0.08
 
 
+def test_many_groups_weighed_by_their_own_blocks_are_near_the_exact_average(monkeypatch):
+    rng, g = np.random.default_rng(0), np.arange(1000) % 25
+    x = rng.uniform(size=1000)
+    y = np.sin(6 * x) + 0.4 * np.sin(g + 3 * x) + 0.4 * rng.standard_normal(1000)
+    data = pd.DataFrame({"x": x, "g": g.astype(str), "y": y})
+    found = lbr.fit("y ~ local(x, by=g)", data).get_prediction()
+    monkeypatch.setattr("localbayes.terms.groups._OWN_PRIORS", 25)
+    exact = lbr.fit("y ~ local(x, by=g)", data).get_prediction()
+    apart = (found.predicted_mean - exact.predicted_mean) / exact.se_mean
+    assert 0 < np.sqrt(np.mean(apart**2)) < 0.15
+    assert np.median(found.se_mean / exact.se_mean) == pytest.approx(1, abs=0.05)
+
+
 def test_contrast_leaves_room_for_a_slight_difference():
     def bump(x):
         return 0.25 * np.exp(-50 * (x - 0.5) ** 2)

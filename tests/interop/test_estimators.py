@@ -4,6 +4,8 @@ import pickle
 
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 from cases import close, fit, table
 from sklearn.base import clone
@@ -99,3 +101,35 @@ def test_probabilities_of_two_classes_and_of_three():
     model.fit(X, labels)
     close(model.predict_proba(X).sum(axis=1), np.ones(len(X)))
     assert model.predict(pd.DataFrame({"x": [0.3, 0.62, 0.9]})).tolist() == ["top", "middle", "low"]
+
+
+@pytest.mark.parametrize("make", [pl.DataFrame, pa.table])
+def test_a_formula_reads_labels_from_any_table(make):
+    data = table()
+    columns = {"x": data["x"].tolist(), "g": data["g"].tolist()}
+    labels = pl.Series(np.where(data["won"], "won", "lost"))
+    both = [make(columns), data[["x", "g"]]]
+    close(
+        *(lbr.LocalBayesRegressor(terms="local(x) + g").fit(X, data["y"]).predict(X) for X in both)
+    )
+    model = lbr.LocalBayesClassifier(terms="local(x) + g")
+    close(*(model.fit(X, labels).predict_proba(X) for X in both))
+
+
+@pytest.mark.parametrize("classes", [2, 3])
+@pytest.mark.parametrize("column", ["x", "g"])
+def test_a_row_with_a_missing_feature_gets_no_label(classes, column):
+    data = table()
+    model = lbr.LocalBayesClassifier(terms="local(x) + g").fit(data, np.arange(120) % classes)
+    data.loc[4, column] = None
+    assert np.isnan(model.predict_proba(data)[4]).all()
+    with pytest.raises(lbr.LocalBayesError, match="Row 4 of X has a missing feature"):
+        model.predict(data)
+
+
+@pytest.mark.parametrize("masked", range(3))
+def test_masked_entries_are_refused(masked):
+    given = [table()[["x"]].to_numpy(), table()["y"].to_numpy(), np.ones(120)]
+    given[masked] = np.ma.masked_greater(given[masked], 0.9)
+    with pytest.raises(lbr.LocalBayesError, match="masked"):
+        lbr.LocalBayesRegressor().fit(*given)

@@ -1,6 +1,7 @@
 """The smoother for plotnine."""
 
 import numpy as np
+import pandas as pd
 import plotnine as p9
 import pytest
 from cases import band, close, fit, table
@@ -59,3 +60,26 @@ def test_a_thin_group_is_left_out_but_a_bad_option_is_an_error():
     assert len(ax.lines) == 1
     with pytest.raises(lbr.LocalBayesError, match="family must be"):
         drawn(DATA, method_args={"family": "normal"})
+
+
+@pytest.mark.parametrize("labels", [(False, True), ("lost", "won")])
+@pytest.mark.parametrize("family", ["binomial", "quasibinomial"])
+def test_a_chance_is_drawn_between_its_two_labels(labels, family):
+    data = DATA.assign(y=np.array(labels)[DATA["won"]])
+    x, y = drawn(data, mapping={"group": 1}, method_args={"family": family}).lines[0].get_data()
+    close(y, 1 + lbr.fit("won ~ local(x)", DATA, family=family).predict({"x": x}), 1e-9)
+
+
+def test_a_group_for_each_label_is_warned_of():
+    with pytest.warns(lbr.LocalBayesWarning, match=r"aes\(group=1\)"):
+        drawn(DATA.assign(y=DATA["won"] > 0))
+
+
+@pytest.mark.parametrize(
+    "origin", [pd.Timestamp("2020-01-01"), pd.Timestamp("2020-01-01", tz="UTC"), pd.Timedelta(0)]
+)
+def test_a_window_may_be_a_duration(origin):
+    data = DATA.sort_values("x").assign(x=origin + pd.to_timedelta(np.arange(120), "D"))
+    formula = "y ~ local(x, h='30D')"
+    ax = drawn(data, method_args={"formula": formula}, n=120)
+    close(ax.lines[0].get_ydata(), lbr.fit(formula, data).fittedvalues, 1e-5)

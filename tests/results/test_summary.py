@@ -1,6 +1,7 @@
 """What the summary says, and its four formats."""
 
 import csv
+import html
 import re
 import shutil
 import subprocess
@@ -13,6 +14,7 @@ from cases import FAMILIES, fit, table, words
 from statsmodels.iolib.summary import Summary
 
 import localbayes as lbr
+from localbayes.results.rendering import latex
 
 DATA = table()
 ODD = "<b>$x^2_a$ & 5% \\bad{ σ é ж"
@@ -161,3 +163,32 @@ def test_times_are_shown_as_the_clocks_change(first):
     text = words(lbr.fit("y ~ local(d) + start(1)", pd.DataFrame({"d": when, "y": y})))
     first, last = map(pd.Timestamp, re.search("above it for d from (.*?) to (.*?);", text).groups())
     assert when[60] < first < when[80] and when[100] < last < when[120]
+
+
+@pytest.mark.parametrize("name", ["=1+2", "+a1", "-a1", "@a1", "a,=b", "<b>new</b>", "a_b & $c"])
+def test_a_name_stays_text_in_every_table(name):
+    data = table().rename(columns={"z": name})
+    summary = lbr.fit(f"y ~ local(x) + `{name}`", data).summary()
+    for part in (summary, *summary.tables[1:]):
+        cells = [cell.strip() for row in csv.reader(part.as_csv().splitlines()) for cell in row]
+        assert "'" * (name[0] in "=+-@") + name in cells
+        assert not any(cell[:2] in ("'-", "'+") and cell[2].isdigit() for cell in cells)
+        assert html.escape(name) in part.as_html() and "<b>" not in part.as_html()
+    assert latex(name) in summary.tables[1].as_latex_tabular()
+    assert name in str(summary.tables[1])
+
+
+@pytest.mark.parametrize(
+    ("response", "family"),
+    [
+        ("count", "quasipoisson"),
+        ("won", "quasibinomial"),
+        ("count", sm.families.Tweedie(var_power=1)),
+    ],
+)
+def test_a_quasi_family_has_no_likelihood(response, family):
+    res = lbr.fit(f"{response} ~ local(x)", table(), family=family)
+    assert "AIC: none (no likelihood)" in words(res)
+    for name in ("llf", "aic", "bic"):
+        with pytest.warns(lbr.LocalBayesWarning, match="no likelihood.*use family="):
+            assert np.isnan(getattr(res, name))
