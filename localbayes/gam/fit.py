@@ -19,7 +19,7 @@ from ..terms.random import Grouping
 from ..terms.repairs import Repair
 from .clusters import without_clusters
 from .effects import Effects
-from .iteration import FINE, ROUGH, averaged, converged, step_length
+from .iteration import FINE, ROUGH, averaged, converged, overshoot, step_length
 from .layout import Layout
 from .rivals import with_rivals
 from .rows import Expansion
@@ -166,7 +166,8 @@ def _weighed(best: Solution, others: list[Solution], noisy: WorkingModel | None)
     for one in others:
         if one.model.rows is not best.model.rows:
             one = search.improved(averaged(replace(one, model=best.model)), rounds=1, adding=False)
-        found.append(one)
+        with np.errstate(over="ignore", invalid="ignore"):
+            found.append(replace(one, overshoot=min(overshoot(one), 1e6)))
     return distinct(found)
 
 

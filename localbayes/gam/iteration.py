@@ -66,6 +66,15 @@ def _loss(likelihood: Likelihood, eta: Array) -> float:
     return likelihood.loss(eta)
 
 
+def overshoot(solution: Solution) -> float:
+    """The log likelihood that the working model promises at its fit, and the true one lacks."""
+    if (model := solution.model).likelihood.quadratic:
+        return 0.0
+    slope, square = _step(solution)
+    excess = model.at_predictor(solution.fitted, _loss) - model.sums.loss + 2 * slope - square
+    return max(float(np.nan_to_num(excess, nan=np.inf)), 0) / (2 * solution.scale)
+
+
 def _stepped(solution: Solution, refit: bool) -> Solution:
     """Expanded about a predictor as far along the step as the penalised likelihood rises.
 

@@ -97,6 +97,21 @@ def _settled(
     return own
 
 
+def _turned(search: RepairSearch, background: Background, trial: Solution, j: int) -> Solution:
+    """With all of term j's kinks lasting one way, if that is better: it may need no line."""
+    found, kinks = [trial], [r for r in trial.repairs if r.term == j and r.kind == "kink"]
+    for side in (-1, 1):
+        repairs = list(trial.repairs)
+        for old in (kink for kink in kinks if kink.windows.width[0] * side < 0):
+            repairs.remove(old)
+            grids = [grid._replace(side=side) for grid in search.around(old, False)[:1]]
+            given = background.beside(repairs), search.track_of(old), grids, search.largest
+            repairs.append(placed(*given) or old)
+        if set(repairs) != set(trial.repairs):
+            found.append(replace(trial, repairs=tuple(repairs)).swept({j}))
+    return max(found, key=lambda one: one.score)
+
+
 def _path(
     search: RepairSearch,
     solution: Solution,
@@ -132,6 +147,8 @@ def _path(
         trial = replace(solution, model=background.model, repairs=(*kept, *own)).swept({j})
         better = best is None or trial.score > best.score
         best, worse = (trial, 0) if better else (best, worse + (kinds is None))
+    if best and kinds == [KINK] and best.score > solution.score - 2 * _WITHIN_REACH:
+        best = _turned(search, background, best, j)
     return best and with_correlation(best)
 
 

@@ -43,6 +43,7 @@ class Solution:
     repairs: tuple[Repair, ...] = ()
     sigma: float = 1.0  # the last estimate, which turns amplitudes into ratios
     phi_charge: float = 0.0  # with serial errors, what the score gains by integrating over phi
+    overshoot: float = 0.0  # what it loses where the working model was expanded about another fit
 
     @classmethod
     def of(cls, model: WorkingModel, repairs: Sequence[Repair] = ()) -> Solution:
@@ -99,7 +100,7 @@ class Solution:
         normal = -(self.equations.misfit(fit.total) + fit.logdet + self.model.logdet) / 2
         mixtures = sum(found.charge for found in self.averages if found is not None)
         repairs = sum(r.charge + repair_odds(k) for k, r in enumerate(self.repairs))
-        return float(normal + mixtures + repairs + self.phi_charge)
+        return float(normal + mixtures + repairs + self.phi_charge - self.overshoot)
 
     @property
     def df(self) -> float:
