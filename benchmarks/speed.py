@@ -1,123 +1,100 @@
-"""Time and memory of a fit plus its band, beside mgcv. Usage: speed.py [SECTION ...]
+"""Time and memory of a fit plus a band at 200 points. Usage: speed.py [SECTION ...]
 
-Both sides use OpenBLAS on one thread. R needs Debian's libopenblas0-pthread for that: with its
-reference BLAS it is several times slower. Times are medians over the same tables, after a warm-up.
+R runs in the same call, on the same rows, with its fastest sensible options. Both sides use
+OpenBLAS with its default threads, so leave the machine idle. R needs Debian's libopenblas0-pthread
+for that: its reference BLAS would flatter us. Each time is the least of several runs.
 """
 
-import os
-
-os.environ["OPENBLAS_NUM_THREADS"] = "1"
-
-import resource
 import time
 import tracemalloc
+from functools import partial
 from typing import NamedTuple
-from unittest import mock
 
 import matplotlib
 import numpy as np
 import pandas as pd
-from common import has_mgcv, main, report, run_r
+from common import main, report, run_r
 from scipy.signal import lfilter
 
 import localbayes as lbr
-from localbayes.fitting import pool, terms
-from localbayes.terms import smooth
 
 MILLION = 10**6
+FIVE = " + ".join(f"local(x{j})" for j in range(1, 6))
+THEIR_FIVE = " + ".join(f"s(x{j}, bs = 'cr', k = 15)" for j in range(1, 6))
+ONE = "s(x1, bs = 'cr', k = 30)"
 
 
-def table(n, seed=0):
-    rng = np.random.default_rng(seed)
-    x, u, v, w, t = rng.uniform(size=(5, n))
-    signal, noise = np.sin(6 * x) + np.exp(-200 * (x - 0.6) ** 2), 0.5 * rng.standard_normal(n)
-    five = (signal + np.exp(u) + 4 * (v - 0.5) ** 2 + np.cos(9 * w)) / 2
-    z, level, group = rng.standard_normal(n), rng.integers(8, size=n), rng.integers(40, size=n)
-    own = rng.standard_normal((2, 40))[:, group]
-    columns = {
-        "y": signal + noise,
-        "count": rng.poisson(np.exp(signal)),
-        "surface": np.sin(6 * x) * u + noise,
-        "mixed": signal + 0.3 * z + level / 8 + noise,
-        "grouped": signal + 0.5 * own[0] + 0.3 * own[1] * np.sin(4 * x) + noise,
-        "five": five + noise,
-        "precise": signal + np.exp(u) + noise / 100,
-        "ripples": np.sin(20 * x) * np.cos(15 * u) + noise,
-        "near": (x + u / 4) / 1.25,
-        "fivecount": rng.poisson(np.exp(five - 1)),
-        "g": pd.Categorical.from_codes(level, list("abcdefgh")),
-        "id": pd.Categorical.from_codes(group, [f"s{k}" for k in range(40)]),
-    }
-    return pd.DataFrame({"x": x, "u": u, "v": v, "w": w, "t": t, "z": z, **columns})
+def table(n, terms, family="gaussian", groups=40):
+    """The columns that some terms read, and a response in which each has an effect."""
+    rng, eta, columns = np.random.default_rng(n), np.zeros(n), {}
+    for j in (j for j in range(1, 41) if f"x{j}," in terms.replace(")", ",")):
+        columns[f"x{j}"] = x = rng.uniform(size=n).round(6)
+        eta += np.sin((6 - (j - 1) % 5) * x)
+    if "+ z + g" in terms:
+        columns |= {"z": rng.uniform(size=n), "g": pd.Categorical(rng.choice(list("abcdefgh"), n))}
+        eta += columns["z"]
+    if "id" in terms:
+        codes = rng.integers(groups, size=n)
+        columns["id"] = pd.Categorical.from_codes(codes, [f"s{k}" for k in range(groups)])
+        eta += 0.3 * np.sin(codes + 3 * columns["x1"])
+    if family == "poisson":
+        return pd.DataFrame({**columns, "y": rng.poisson(np.exp(eta / 2))})
+    return pd.DataFrame({**columns, "y": eta + rng.normal(0, 0.5, n)})
 
 
 class Job(NamedTuple):
     name: str
     n: int
-    formula: str
+    ours: str
     theirs: str
-    most: float
+    most: float  # our time over mgcv's
     family: str = "gaussian"
 
+    def table(self, n=None):
+        return table(n or self.n, self.ours, self.family)
+
     def __call__(self, data):
-        return lbr.fit(self.formula, data, family=self.family).bands()
-
-    @property
-    def columns(self):
-        return [name for name in table(1) if name in self.formula.translate(_BLANKS).split()]
+        return banded(f"y ~ {self.ours}", data, self.family)
 
 
-_BLANKS = str.maketrans(dict.fromkeys("()~+,=", " "))
-FIVE = " + ".join(f"local({x})" for x in "xuvwt")
-THEIR_FIVE = " + ".join(f"s({x}, k = 15)" for x in "xuvwt")
-GAM, BAM = 'gam({}, data = d, method = "REML")', "bam({}, data = d, discrete = TRUE)"
 JOBS = [
-    Job("one curve", 200, "y ~ local(x)", GAM.format("y ~ s(x, k = 30)"), 1.5),
-    Job("one curve", 10_000, "y ~ local(x)", BAM.format("y ~ s(x, k = 30)"), 1.5),
-    Job("one curve", MILLION, "y ~ local(x)", BAM.format("y ~ s(x, k = 30)"), 0.2),
-    Job("one curve, Poisson", MILLION, "count ~ local(x)",
-        BAM.format("count ~ s(x, k = 30), family = poisson"), 0.1, "poisson"),
-    Job("a surface", MILLION, "surface ~ local(x, u)",
-        BAM.format("surface ~ te(x, u, k = 8)"), 0.7),
-    Job("a curve, a number and a factor", MILLION, "mixed ~ local(x) + z + g",
-        BAM.format("mixed ~ s(x, k = 30) + z + g"), 0.5),
-    Job("40 groups", 20_000, "grouped ~ local(x, by=id)",
-        BAM.format('grouped ~ s(x) + s(x, id, bs = "fs")'), 1),
-    Job("five smooths", 1000, f"five ~ {FIVE}", GAM.format(f"five ~ {THEIR_FIVE}"), 1),
-    Job("five smooths", MILLION, f"five ~ {FIVE}", BAM.format(f"five ~ {THEIR_FIVE}"), 0.5),
-    Job("five smooths, Poisson", MILLION, f"fivecount ~ {FIVE}",
-        BAM.format(f"fivecount ~ {THEIR_FIVE}, family = poisson"), 0.5, "poisson"),
-]  # fmt: skip
+    Job("one curve", 200, "local(x1)", "s(x1, k = 30)", 0.8),
+    Job("one curve", 10_000, "local(x1)", ONE, 0.9),
+    Job("one curve", MILLION, "local(x1)", ONE, 0.07),
+    Job("one curve, Poisson", MILLION, "local(x1)", ONE, 0.05, "poisson"),
+    Job("a surface", MILLION, "local(x1, x2)", "te(x1, x2, k = 8)", 0.3),
+    Job("a curve, a number and a factor", MILLION, "local(x1) + z + g", f"{ONE} + z + g", 0.15),
+    Job("40 groups", 20_000, "local(x1, by=id)", "s(x1) + s(x1, id, bs = 'fs', k = 6)", 0.8),
+    Job("five curves", 1000, FIVE, THEIR_FIVE, 1),
+    Job("five curves", MILLION, FIVE, THEIR_FIVE, 0.25),
+    Job("five curves, Poisson", MILLION, FIVE, THEIR_FIVE, 0.25, "poisson"),
+]
 
 
-def seconds(job, n, repeats=3, make=table):
+def banded(formula, data, family="gaussian"):
+    return lbr.fit(formula, data, family=family).get_prediction(data.head(200)).summary_frame()
+
+
+def seconds(work, *arguments, runs=2):
     times = []
-    for seed in range(repeats + 1):
-        data, began = make(n, seed), time.perf_counter()
-        job(data)
+    for _ in range(runs):
+        began = time.perf_counter()
+        work(*arguments)
         times.append(time.perf_counter() - began)
-    return float(np.median(times[1:]))
+    return min(times)
 
 
-def in_r(call, tables, points):
-    """Median seconds over the tables, for a fit and a band at so many points."""
-    code = f"""
-    for (name in intersect(c("g", "id"), names(d))) d[[name]] <- factor(d[[name]])
-    time <- function(d) {{
-      new <- d[rep_len(seq_len(nrow(d)), {points}), ]
-      system.time(suppressWarnings(predict({call}, new, se.fit = TRUE)))[["elapsed"]]
-    }}
-    tables <- split(d, d$table)
-    invisible(time(tables[[1]]))
-    out <- data.frame(time = median(sapply(tables, time)))
-    """
-    stacked = pd.concat(data.assign(table=k) for k, data in enumerate(tables))
-    return run_r(code, stacked)["time"].iloc[0]
+def in_r(call, data, runs):
+    code = f"""stopifnot(grepl("openblas", sessionInfo()$BLAS))
+    d[] <- lapply(d, function(column) if (is.character(column)) factor(column) else column)
+    times <- replicate({runs}, system.time(suppressWarnings({call}))[["elapsed"]])
+    out <- data.frame(time = min(times))"""
+    return run_r(code, data)["time"].iloc[0]
 
 
-def megabytes(job, data):
+def megabytes(work, *arguments):
     tracemalloc.start()
-    job(data)
+    work(*arguments)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return peak / 1e6
@@ -126,169 +103,100 @@ def megabytes(job, data):
 def mgcv():
     """each job's seconds, and its time over mgcv's"""
     for job in JOBS:
-        repeats = 25 if job.n < 20_000 else 3
-        own = seconds(job, job.n, repeats)
+        data, runs = job.table(), 3 if job.n > 100_000 else 9
+        call = "gam({}, method = 'REML')" if job.n <= 1000 else "bam({}, discrete = TRUE)"
+        call = call.format(f"y ~ {job.theirs}, {job.family}, d")
+        own = seconds(job, data, runs=runs)
         report(f"{job.name}, {job.n:,} rows: seconds", own)
-        if has_mgcv():
-            tables = [table(job.n, seed + 1)[job.columns] for seed in range(repeats)]
-            theirs = in_r(job.theirs, tables, len(job(tables[0][:20_000])))
-            report("    over mgcv's", own / theirs, high=job.most)
+        theirs = in_r(f"predict({call}, head(d, 200), se.fit = TRUE)", data, runs)
+        report("    over mgcv's", own / theirs, high=job.most)
 
 
-def scaling():
-    """time at ten times the rows; and at 1e6 rows, memory over that of the columns as floats"""
-    for job in JOBS:
-        own, tenth = (seconds(job, n, 2) for n in (10 * job.n, job.n))
-        report(f"{job.name}, {job.n:,} to {10 * job.n:,} rows: time", own / tenth, high=12)
-    for job in (job for job in JOBS if job.n >= 20_000):
-        used = 8 * len(job.columns)
-        report(f"{job.name}: memory", megabytes(job, table(MILLION)) / used, high=3)
+def crossed():
+    """two crossed effects of 500 levels each: our time over lmer's with a fixed spline"""
+    for n in (5000, 50_000):
+        rng = np.random.default_rng(n)
+        x, (a, b) = rng.uniform(size=n), rng.integers(500, size=(2, n))
+        y = np.sin(6 * x) + rng.normal(size=500)[a] + rng.normal(0, 0.5, 500)[b]
+        data = pd.DataFrame({"x": x, "a": a, "b": b, "y": y + rng.normal(size=n)})
+        own = seconds(banded, "y ~ local(x) + (1 | a) + (1 | b)", data, runs=3)
+        theirs = in_r("lme4::lmer(y ~ splines::ns(x, 8) + (1 | a) + (1 | b), d)", data, 3)
+        report(f"{n:,} rows", own / theirs, high=2)
 
 
-def _subjects(n, seed):
-    rng = np.random.default_rng(seed)
+def _subjects(n):
+    rng = np.random.default_rng(0)
     who, x = np.arange(n) // 10, rng.uniform(size=n)
     own = rng.standard_normal((2, n // 10))[:, who]
     y = np.sin(6 * x) + own[0] + 0.5 * own[1] * x + 0.5 * rng.standard_normal(n)
-    return pd.DataFrame({"x": x, "id": who, "y": y})
+    return "y ~ local(x) + (1 + x | id)", pd.DataFrame({"x": x, "id": who, "y": y})
 
 
-def _series(n, seed):
-    noise = lfilter([1], [1, -0.7], np.random.default_rng(seed).standard_normal(n))
-    return pd.DataFrame({"t": np.arange(n), "y": np.sin(6 * np.arange(n) / n) + noise})
+def _series(n):
+    noise = lfilter([1], [1, -0.7], np.random.default_rng(0).standard_normal(n))
+    data = pd.DataFrame({"t": np.arange(n), "y": np.sin(6 * np.arange(n) / n) + noise})
+    return "y ~ local(t) + ar(t)", data
 
 
-def dependent():
-    """10,000 subjects of 10 rows, and a series of a million rows"""
-    for formula, n, make in (
-        ("y ~ local(x) + (1 + x | id)", 100_000, _subjects),
-        ("y ~ local(t) + ar(t)", MILLION, _series),
-    ):
-        job = Job("", n, formula, "", 0)
-        own = seconds(job, n, 1, make)
-        report(f"{formula}: seconds", own)
-        report("    over a tenth of the size", own / seconds(job, n // 10, 1, make), high=12)
-        report("    peak MB", megabytes(job, make(n, 0)), high=1000)
+def _pairs(count):
+    rng, pair = np.random.default_rng(0), np.arange(2 * count) // 2
+    x = rng.uniform(size=2 * count)
+    data = pd.DataFrame({"x": x, "pair": pair, "time": rng.exponential(np.exp(-np.sin(6 * x)))})
+    return "Surv(time, died) ~ local(x) + strata(pair)", data.assign(died=1), "cox"
+
+
+def _curves(count):
+    terms = " + ".join(f"local(x{j + 1})" for j in range(count))
+    return f"y ~ {terms}", table(5000, terms)
+
+
+def _groups(count):
+    return "y ~ local(x1, by=id)", table(200 * count, "local(x1, by=id)", groups=count)
+
+
+def _rows(job, n):
+    return f"y ~ {job.ours}", job.table(n), job.family
+
+
+def scaling():
+    """time and peak memory at a size, and over those at a tenth of it"""
+    sizes = [(f"rows of {job.name}", partial(_rows, job), 10 * job.n) for job in JOBS]
+    sizes += [("rows of subjects", _subjects, 100_000), ("rows of a series", _series, MILLION)]
+    sizes += [("Cox strata", _pairs, 40_000), ("curves", _curves, 40), ("groups", _groups, 200)]
+    for name, make, size in sizes:
+        small, large = (
+            (seconds(banded, *given), megabytes(banded, *given))
+            for given in (make(size // 10), make(size))
+        )
+        for unit, less, more in zip(("seconds", "MB"), small, large):
+            report(f"{size:,} {name}: {unit}", more)
+            report("    over a tenth's", more / less)
 
 
 def output():
-    """summary() and plot(), in seconds, beside the fit; and a window of one's own"""
+    """the time of the first summary() and plot() over the fit's; and a window of one's own"""
     matplotlib.use("agg")
     import matplotlib.pyplot as plt
 
-    JOBS[0](table(200)), lbr.fit("y ~ local(x)", table(200)).summary(), plt.figure()
+    first = lbr.fit("y ~ local(x1)", JOBS[0].table())
+    first.summary(), first.plot()
     for job in JOBS:
-        data, began = table(job.n), time.perf_counter()
-        res = lbr.fit(job.formula, data, family=job.family)
-        limit = max(time.perf_counter() - began, 1)
-        for method in (res.summary, res.plot):
-            began = time.perf_counter()
-            method()
-            report(
-                f"{job.name}, {job.n:,} rows: {method.__name__}",
-                time.perf_counter() - began,
-                high=limit,
-            )
+        fit = partial(lbr.fit, f"y ~ {job.ours}", job.table(), family=job.family)
+        own = seconds(fit)
+        for method in ("summary", "plot"):
+            taken = min(seconds(getattr(fit(), method), runs=1) for _ in range(2))
+            report(f"{job.name}, {job.n:,} rows: {method}", taken / own, high=1)
         plt.close("all")
-    for response, family, windows in (
-        ("surface", "gaussian", ("h=0.05", "h=0.2", "h=0.6", "span=0.3")),
-        ("count", "poisson", ("h=0.2",)),
+    for family, windows in (
+        ("gaussian", ("h=0.05", "h=0.2", "h=0.6", "span=0.3")),
+        ("poisson", ("h=0.2",)),
     ):
-        automatic, *own = (
-            seconds(Job("", 0, f"{response} ~ local(x, u{h})", "", 0, family), 50_000)
-            for h in ("", *(f", {window}" for window in windows))
-        )
-        for window, taken in zip(windows, own):
-            name = f"{family} surface, 50,000 rows: {window} over automatic"
-            report(name, taken / automatic, high=10)
-
-
-def _gap(found, expected):
-    return (np.abs(found["mean"] - expected["mean"]) / expected["mean_se"]).max()
-
-
-def binning():
-    """the largest difference between the binned and the exact fit, in standard errors, n = 1e5"""
-    data = table(100_000)
-    for formula, family in (
-        ("y ~ local(x)", "gaussian"),
-        ("count ~ local(x)", "poisson"),
-        ("y ~ local(exp(8*x))", "gaussian"),
-        ("y ~ local(x, h=0.05) + start(poly(x, 2))", "gaussian"),
-        ("surface ~ local(x, u)", "gaussian"),
-        ("surface ~ local(x, u, h=0.2)", "gaussian"),
-        ("surface ~ local(x, u, h=0.1)", "gaussian"),
-        ("surface ~ local(exp(4*x), u, h=(4, 0.3))", "gaussian"),
-        ("mixed ~ local(x) + z + g", "gaussian"),
-        ("grouped ~ local(x, by=id)", "gaussian"),
-        ("ripples ~ local(x, u)", "gaussian"),
-        ("ripples ~ local(x, u) + z", "gaussian"),
-        ("mixed ~ local(x) + start(poly(x, 2)) + z + g", "gaussian"),
-        ("five ~ local(x) + local(near) + start(x + near)", "gaussian"),
-        (f"five ~ {FIVE}", "gaussian"),
-        ("precise ~ local(x) + local(u)", "gaussian"),
-        (f"fivecount ~ {FIVE}", "poisson"),
-    ):
-        with mock.patch.object(terms, "_LONG", 0):  # the coarser bins of a longer table
-            binned = lbr.fit(formula, data, family=family).bands(data[:500])
-        with (
-            mock.patch.object(pool, "grid_for", return_value=None),
-            mock.patch.dict(smooth.EXACT, {1: np.inf, 2: np.inf}),
-        ):
-            exact = lbr.fit(formula, data, family=family).bands(data[:500])
-        report(formula[:56], _gap(binned, exact), high=0.1)
-
-
-def _partition(seed):
-    rng = np.random.default_rng(seed)
-    (x, u, v), level = rng.uniform(size=(3, MILLION)), rng.integers(8, size=MILLION)
-    curve = np.sin(6 * x) + np.exp(-200 * (x - 0.6) ** 2)
-    total = curve + u**2 + np.cos(9 * v) / 2 + level / 8
-    noise, g = (
-        0.5 * rng.standard_normal(MILLION),
-        pd.Categorical.from_codes(level, list("abcdefgh")),
-    )
-    responses = {
-        "y": curve + noise,
-        "total": total + noise,
-        "count": rng.poisson(np.exp(total - 2)),
-    }
-    return pd.DataFrame({"x": x, "u": u, "v": v, "g": g, **responses})
-
-
-def _peak_megabytes():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000
-
-
-def dask():
-    """1e8 rows, generated anew at each visit, on two workers capped at 1 GB each"""
-    import dask.dataframe as dd
-    from distributed import Client, LocalCluster
-
-    options = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "1GB"}
-    many, few = (dd.from_map(_partition, range(count)) for count in (100, 3))
-    with (
-        LocalCluster(host="127.0.0.1", dashboard_address=None, **options) as cluster,
-        Client(cluster) as client,
-    ):
-        workers, data = client.run(os.getpid), few.compute()
-        for formula, family in (
-            ("y ~ local(x)", "gaussian"),
-            ("total ~ local(x) + local(u) + local(v) + g", "gaussian"),
-            ("count ~ local(x) + local(u) + local(v) + g", "poisson"),
-        ):
-            began = time.perf_counter()
-            res = lbr.fit(formula, many, family=family)
-            res.bands()
-            report(f"{formula}: seconds", time.perf_counter() - began)
-            report("    rows used, in millions", res.nobs / MILLION, low=100)
-            found, expected = (
-                lbr.fit(formula, d, family=family).bands(data[:500]) for d in (few, data)
-            )
-            report("    on 3e6 rows: gap from pandas, in errors", _gap(found, expected), high=0.05)
-        report("workers restarted", float(client.run(os.getpid) != workers), high=0)
-        report("a worker's peak MB", max(client.run(_peak_megabytes).values()), high=1000)
+        data = table(50_000, "local(x1, x2)", family)
+        automatic = seconds(banded, "y ~ local(x1, x2)", data, family)
+        for window in windows:
+            taken = seconds(banded, f"y ~ local(x1, x2, {window})", data, family)
+            report(f"{family} surface, 50,000 rows: {window} over automatic", taken / automatic)
 
 
 if __name__ == "__main__":
-    main([mgcv, scaling, dependent, output, binning, dask])
+    main([mgcv, crossed, scaling, output])

@@ -57,12 +57,16 @@ class Nonlinear:
         return values if self.link.name == "identity" else np.clip(values, -100, 100)
 
     def gradient(self, points: Points, params: Array) -> Array:
+        """By steps in proportion to each parameter, or to its guess if those change nothing."""
         result = np.empty((len(points), len(params)))
-        size = np.maximum(np.abs(params), 1e-3 * np.where(self.guess == 0, 1, np.abs(self.guess)))
-        for j, step in enumerate(np.diag(2e-4 * size)):
-            values = self.values(points, params + np.outer([-2, -1, 1, 2], step))
-            with np.errstate(all="ignore"):
-                result[:, j] = values @ [1, -8, 8, -1] / (12 * step[j])
+        least = 1e-3 * np.where(self.guess == 0, 1, np.abs(self.guess))
+        for j, unit in enumerate(np.eye(len(params))):
+            for step in 2e-4 * np.unique([abs(params[j]), max(abs(params[j]), least[j])]):
+                values = self.values(points, params + np.outer([-2, -1, 1, 2], step * unit))
+                with np.errstate(all="ignore"):
+                    result[:, j] = values @ [1, -8, 8, -1] / (12 * step)
+                    if np.ptp(values, axis=1).max() > 1e-6 * np.abs(values).max():
+                        break
         return result
 
 

@@ -65,7 +65,8 @@ def test_quantile_residuals_are_normal_and_seeded(family):
 def test_every_family_in_every_kind_of_model(family, terms, options):
     res, truth = fit(family, DATA, terms, **options), DATA[TRUTH[family]]
     assert np.mean((res.fittedvalues - truth) ** 2) < 0.15 * truth.var()
-    assert f"Family: {family}" in words(res) and np.isfinite([res.aic, res.deviance]).all()
+    assert f"Family: {family}" in words(res) and np.isfinite(res.deviance)
+    assert "quasi" in family or np.isfinite(res.aic)
 
 
 @pytest.mark.parametrize("family", TRUTH)
