@@ -136,8 +136,6 @@ def _approached(form: Nonlinear, objective: Objective) -> Array:
         found = residuals(params)[1][:, None] * form.gradient(objective.points, params)
         return np.where(np.isfinite(found), found, 0)
 
-    if not (objective.has_level and len(form.guess)):  # the partial likelihood has no residuals
-        return form.guess
     limits = {"x_scale": "jac", "ftol": 1e-14, "xtol": 1e-14, "gtol": None, "max_nfev": 3000}
     with np.errstate(all="ignore"):
         return least_squares(lambda params: residuals(params)[0], form.guess, slopes, **limits).x
@@ -191,10 +189,16 @@ def fit_nonlinear(form: Nonlinear, names: tuple[str, ...], objective: Objective)
             + (f", with the first guesses {guesses}" if names else "")
             + ". It is written on the response scale, and must be finite and in range at every row."
         )
-    start = _maximise(form, _approached(form, objective), objective)
-    if start is None:
+    # A long step may cross a pole, where short ones would have led to a higher maximum.
+    origins = [form.guess]
+    if objective.has_level and len(names):  # the partial likelihood has no residuals
+        origins.append(_approached(form, objective))
+    found = [one for params in origins if (one := _maximise(form, params, objective))]
+    if not found:
         raise LocalBayesError(
             f"The nonlinear start did not converge from {guesses}. Give first guesses nearer the "
             "data, and check that no parameter is redundant or runs off to infinity."
         )
+    losses = np.array([objective.deviance(one.values(objective.points)[:, 0]) for one in found])
+    start = found[np.argmax(losses <= losses.min() + 1e-9 * abs(losses.min()))]
     return replace(start, names=names, report=np.eye(len(names)))

@@ -104,3 +104,11 @@ def test_a_nonlinear_start_from_afar_is_the_glm(family):
         for start in ("nonlinear(a*exp(b*x), a=1000, b=10)", "x")
     )
     np.testing.assert_allclose([np.log(curve["a"]), curve["b"]], line, rtol=1e-6)
+
+
+@pytest.mark.parametrize("top", [35, 50, 65])
+def test_a_low_first_guess_does_not_end_beyond_a_pole(top):
+    rng, x = np.random.default_rng(top), np.linspace(0.02, 1, 200)
+    data = {"x": x, "y": top * x / (0.08 + x) + rng.normal(0, 0.5, 200)}
+    res = lbr.fit("y ~ local(x) + start(nonlinear(a*x/(b+x), a=10, b=0.1))", data)
+    np.testing.assert_allclose(res.params, [top, 0.08], rtol=0.03)
