@@ -6,7 +6,7 @@ true      the share of repairs of probability over 0.9, and of 0.5 to 0.9, in su
 alarms    the share of curves with no feature that have a repair of probability over 0.9
 refused   fits that raised an error, which the other figures leave out
 
-mgcv's errors are recorded for the first 100 seeds. Others need R, and are added to the record.
+mgcv's errors are recorded for 100 seeds from 0, and from 13000. Others need R, and are added.
 """
 
 from __future__ import annotations
