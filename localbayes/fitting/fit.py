@@ -116,8 +116,9 @@ class Fit:
             if self.starts is None:
                 correction = moved = curve.split_mean(points)[1]
             else:
-                correction = self.joint.correction.mean(points)
                 moved = self.joint.flexible.mean(points) - self.starts.values(points)[:, 0]
+                # The joint fit's start has shifted, and may take back some of the correction.
+                correction = np.minimum(np.abs(self.joint.correction.mean(points)), np.abs(moved))
             if term is not None and len(self.job.plans) > 1:
                 parts_of = curve.only({self.job.plans[term].label}).split_mean(points)
                 correction = parts_of[1] + parts_of[0] * (self.starts is not None)

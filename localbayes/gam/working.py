@@ -193,7 +193,8 @@ class WorkingModel:
         """For the flat terms' columns, but for any that repeat earlier ones."""
         own, share = self.layout.flat, 1.0
         own = own[independent(self.gram[np.ix_(own, own)])]
-        if self.rows.batch.rows.time is not None:  # a column's unit is its spread within risk sets
+        if self.rows.batch.rows.time is not None and self.tables.coupling is not None:
+            # A column's unit is then its spread within the risk sets.
             sums = self.layout.after([m.gather(self.rows.weight)[None] for m in self.rows.maps])[0]
             taken = np.sum(self._coupled_columns**2, axis=0) + sums**2 / self.sums.weight
             share = np.maximum(1 - taken[own] / self.gram[own, own], 1e-6)

@@ -79,11 +79,11 @@ def found_in(fit: Fit, origin: tuple[float, ...]) -> list[Found]:
         return []
     posterior, labels = fit.joint.posterior, [plan.label for plan in fit.job.plans]
     repairs, places = posterior.repairs, list[list[int]]()
+    sets = {one.repair: one.given for one in posterior.alternatives}
     for k in np.argsort([-repair.probability for repair in repairs], kind="stable").tolist():
         # Rival sets of repairs often have one in the same place, and then their chances add.
         for parts in places:
-            total = sum(repairs[other].probability for other in (*parts, k))
-            if repairs[parts[0]].overlaps(repairs[k]) and total < 1 + 1e-9:
+            if repairs[parts[0]].overlaps(repairs[k]) and all(sets[j] != sets[k] for j in parts):
                 parts.append(k)
                 break
         else:

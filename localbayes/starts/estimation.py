@@ -126,6 +126,16 @@ def _maximise(form: Form, params: Array, objective: Objective, prior: float = 0)
     return None
 
 
+def _nudged(form: Nonlinear, objective: Objective) -> Array:
+    """The guesses after Newton's step in the one parameter that gains most, as a height may."""
+    points, guess = objective.points, form.guess
+    with np.errstate(all="ignore"):
+        eta, columns = form.values(points, guess[None])[:, 0], form.gradient(points, guess)
+        score, information, _ = objective.regression(eta, columns)
+        trials = np.vstack([guess, guess + np.diag(score / information.diagonal())])
+        return trials[np.nanargmin([*map(objective.deviance, form.values(points, trials).T)])]
+
+
 def _approached(form: Nonlinear, objective: Objective) -> Array:
     """Parameters near a maximum, by a trust region, which reaches further than Newton's method."""
 
@@ -189,10 +199,10 @@ def fit_nonlinear(form: Nonlinear, names: tuple[str, ...], objective: Objective)
             + (f", with the first guesses {guesses}" if names else "")
             + ". It is written on the response scale, and must be finite and in range at every row."
         )
-    # A long step may cross a pole, where short ones would have led to a higher maximum.
+    # Any one path may cross a pole, and end on a lower maximum.
     origins = [form.guess]
     if objective.has_level and len(names):  # the partial likelihood has no residuals
-        origins.append(_approached(form, objective))
+        origins += [_nudged(form, objective), _approached(form, objective)]
     found = [one for params in origins if (one := _maximise(form, params, objective))]
     if not found:
         raise LocalBayesError(

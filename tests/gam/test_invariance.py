@@ -57,10 +57,8 @@ def test_frequency_weights_repeat_and_drop_rows(family, terms, prior, seed):
     weighted = fit(family, data, terms, prior=prior, freq_weights=times)
     repeated = fit(family, data.loc[data.index.repeat(times)], terms, prior=prior)
     close(band(weighted, AT), band(repeated, AT))
-    close(
-        [weighted.nobs, weighted.llf, weighted.df_resid],
-        [repeated.nobs, repeated.llf, repeated.df_resid],
-    )
+    for name in ("nobs", "df_resid", "deviance" if "quasi" in family else "llf"):
+        close(getattr(weighted, name), getattr(repeated, name))
 
 
 def test_a_point_is_answered_alone(family, terms, prior):

@@ -159,3 +159,9 @@ def test_rho_is_high_only_where_the_curve_meets_the_start():
     gap = (parts["mean"] - parts["start"]).abs()
     rho = parts["start_weight"]
     assert rho[gap.idxmin()] > 0.8 and rho[gap > 0.5].max() < 0.5 and rho[gap > 0.5].median() < 0.1
+
+
+def test_doubtful_repairs_of_one_set_do_not_add_up_to_a_sure_one():
+    res = lbr.fit("NOx ~ local(E) + start(poly(E, 2))", lbr.datasets.load("ethanol"))
+    vague = res.repairs.query("location_upper - location_lower > 0.3")
+    assert (vague["probability"] < 0.7).all()
