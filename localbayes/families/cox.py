@@ -124,9 +124,13 @@ class PartialLikelihood(Likelihood):
 
         return sums
 
-    def _lived(self, values: Array, steps: Array) -> Array:
-        """For each row, the sum of the events' values, as far as it was in their risk sets."""
-        whole = _between(np.bincount(self._time, values), steps, self._unseen, self._seen)
+    def _lived(self, values: Array, steps: Array, since: Array | None = None) -> Array:
+        """For each row, the sum of the events' values, as far as it was in their risk sets.
+
+        That is from its entry, or `since` a later moment.
+        """
+        since = self._unseen if since is None else since
+        whole = _between(np.bincount(self._time, values), steps, since, self._seen)
         missed = np.r_[0, np.bincount(self._time, self._gone * values)]
         return whole - self.rows.y * missed[self._seen]
 
@@ -203,8 +207,7 @@ class PartialLikelihood(Likelihood):
         opening = np.where(first < last, starts[first + 1], self._unseen)
         early = _between(hazard.steps, hazard.steps, self._unseen, opening)
         closing = np.clip(starts[last], self._unseen, self._seen)
-        missed = np.r_[0, np.bincount(self._time, self._gone / hazard.denominator)][self._seen]
-        late = _between(hazard.steps, hazard.steps, closing, self._seen) - self.rows.y * missed
+        late = self._lived(1 / hazard.denominator, hazard.steps, closing)
 
         def sums(place: Array, share: Array | float, size: int) -> csr_array:
             return csr_array(

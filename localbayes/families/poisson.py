@@ -57,7 +57,7 @@ class Poisson(Family):
         return 2 * (self.link.inverse(eta) - y * eta)
 
     def loglik(self, y: Array, mean: Array, weight: Array, scale: float) -> Array:
-        return weight * (xlogy(y, mean) - mean - gammaln(y + 1)) / scale
+        return weight * (xlogy(y, mean) - mean - gammaln(y + 1))
 
     def tails(self, y: Array, mean: Array, weight: Array, scale: float) -> Tails:
         events, expected = y * weight / scale, mean * weight / scale

@@ -6,10 +6,10 @@ t = a'V^-1 y play the parts of s0, and of s0 times the local misfit, in the pape
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import issparse
@@ -20,7 +20,7 @@ from ..terms.repairs import Repair
 from .elimination import compactly
 from .normal import NormalEquations, NormalPosterior, NormalPrior, solve
 from .tables import diagonal_of
-from .working import WorkingModel
+from .working import Kept, WorkingModel
 
 _FEW_TERMS = 8  # beyond which their cross-products with all the cells may be too many to keep
 
@@ -74,7 +74,7 @@ class Background:
     model: WorkingModel
     terms: NormalPosterior  # without any repair
     repairs: tuple[Repair, ...] = ()
-    _kept: dict[Hashable, Any] = field(default_factory=dict)  # what no repair changes
+    kept: Kept = field(default_factory=Kept)  # what no repair changes
 
     @classmethod
     def of(cls, model: WorkingModel, priors: Sequence[NormalPrior]) -> Background:
@@ -82,11 +82,6 @@ class Background:
 
     def beside(self, repairs: Sequence[Repair]) -> Background:
         return replace(self, repairs=tuple(repairs))
-
-    def kept(self, key: Hashable, make: Callable[[], Any]) -> Any:
-        if key not in self._kept:
-            self._kept[key] = make()
-        return self._kept[key]
 
     def _taken(self, j: int, coef: Array) -> Array:
         """The cross-products of term j's cells with the terms at these coefficients."""

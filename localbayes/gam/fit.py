@@ -166,8 +166,7 @@ def _weighed(best: Solution, others: list[Solution], noisy: WorkingModel | None)
     for one in others:
         if one.model.rows is not best.model.rows:
             one = search.improved(averaged(replace(one, model=best.model)), rounds=1, adding=False)
-        with np.errstate(over="ignore", invalid="ignore"):
-            found.append(replace(one, overshoot=min(overshoot(one), 1e6)))
+        found.append(replace(one, overshoot=overshoot(one)))
     return distinct(found)
 
 

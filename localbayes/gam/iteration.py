@@ -66,13 +66,19 @@ def _loss(likelihood: Likelihood, eta: Array) -> float:
     return likelihood.loss(eta)
 
 
+def _excess(change: float, slope: float, square: float, share: float = 1.0) -> float:
+    """Of the true `change` in the loss over the working model's, for a share of Newton's step."""
+    return change + share * (2 * slope - share * square)
+
+
 def overshoot(solution: Solution) -> float:
     """The log likelihood that the working model promises at its fit, and the true one lacks."""
     if (model := solution.model).likelihood.quadratic:
         return 0.0
-    slope, square = _step(solution)
-    excess = model.at_predictor(solution.fitted, _loss) - model.sums.loss + 2 * slope - square
-    return max(float(np.nan_to_num(excess, nan=np.inf)), 0) / (2 * solution.scale)
+    with np.errstate(over="ignore", invalid="ignore"):
+        change = model.at_predictor(solution.fitted, _loss) - model.sums.loss
+        lacking = _excess(change, *_step(solution)) / (2 * solution.scale)
+    return float(np.clip(np.nan_to_num(lacking, nan=np.inf), 0, 1e6))
 
 
 def _stepped(solution: Solution, refit: bool) -> Solution:
@@ -94,7 +100,7 @@ def _stepped(solution: Solution, refit: bool) -> Solution:
             if likelihood.family.pools and not model.batches.whole:
                 ahead = solution.expanded(about=about)
             found = ahead.model.sums.loss if ahead else model.at_predictor(about, _loss)
-        excess = found - loss + share * (2 * slope - share * square)
+        excess = _excess(found - loss, slope, square, share)
         gain = _TRUST * share * (2 - share) * square + 1e-11 * abs(loss)
         if excess <= gain + slack or share < 1e-6:
             break

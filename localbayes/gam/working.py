@@ -34,6 +34,15 @@ _HELD = 8 * BLOCK  # entries of the cells' cross-products with the columns that 
 _SMALL = 32  # cells of a term, up to which its risk sets are not averaged
 
 
+class Kept(dict[Hashable, Any]):
+    """Values that are made when they are first asked for."""
+
+    def __call__(self, key: Hashable, make: Callable[[], Any]) -> Any:
+        if key not in self:
+            self[key] = make()
+        return self[key]
+
+
 class RepairColumn(NamedTuple):
     """A repair as a column of the model."""
 
@@ -215,14 +224,9 @@ class WorkingModel:
         return NormalEquations(gram, moment, total, n, self.dispersion, floor)
 
     @cached_property
-    def _kept(self) -> dict[Hashable, Any]:
-        return {}
-
-    def kept(self, key: Hashable, make: Callable[[], Any]) -> Any:
-        """Something small that depends on nothing else."""
-        if key not in self._kept:
-            self._kept[key] = make()
-        return self._kept[key]
+    def kept(self) -> Kept:
+        """Small things that depend on nothing else."""
+        return Kept()
 
     def cross(self, j: int) -> Array:
         """(cells, columns) the cross-products of term j's cells with the terms' columns."""
