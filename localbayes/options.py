@@ -178,12 +178,13 @@ class Options:
         return check_plan(plan)
 
     def _groupings(self, pool: Pool) -> tuple[Grouping, ...]:
-        groupings, first = [], 0
-        for k, effect in enumerate(self.design.random):
-            assert pool.rows is not None
-            own = slice(first, first := first + len(effect.slopes))
-            groupings.append(Grouping.of(effect.label, k, own, pool.rows.points, pool.rows.count))
-        return tuple(groupings)
+        design, rows = self.design, pool.rows
+        if rows is None:  # a Dask table has no random effects
+            return ()
+        return tuple(
+            Grouping.of(effect.label, k, own, rows.points, rows.count)
+            for k, (effect, own) in enumerate(zip(design.random, design.slopes.slices))
+        )
 
     def _check_shape(self, term: int, job: Job) -> None:
         """A term's shape is the curve's only if nothing else in the model moves with its x."""

@@ -152,7 +152,7 @@ def _random(inside: Piece) -> list[RandomSpec]:
     slopes = [_variable(p) for p, text in zip(parts, texts) if text not in ("", "0", "1", "-1")]
     if not (intercept or slopes):
         raise sides[0].error("This random effect has neither an intercept nor a slope.")
-    nested = [[_variable(name) for name in level.split(":")] for level in sides[1].split("/")]
+    nested = [_crossed(level) for level in sides[1].split("/")]
     blocks = [(tuple(slopes), intercept)]
     if inside.find(r"\|\|"):
         blocks = [((), True)] * intercept + [((slope,), False) for slope in slopes]
@@ -182,6 +182,15 @@ def _variable(piece: Piece) -> str:
     if isinstance(node, ast.Constant | ast.Tuple):
         raise piece.error("A column or an expression is needed here, without quotes.")
     return piece.text
+
+
+def _crossed(piece: Piece) -> list[str]:
+    return list(map(_variable, piece.split(":")))
+
+
+def factors_of(by: str) -> list[str]:
+    """The a and the b of by=a:b."""
+    return _crossed(Piece.of(by))
 
 
 def _response(piece: Piece) -> ResponseSpec:
@@ -219,7 +228,7 @@ def _options(
                 f"{call}(...) has no option {name!r}.{suggestion(meant, known)} "
                 f"Its options are {listing(known)}."
             )
-        options[name] = _variable(piece) if name == "by" else _value(piece)
+        options[name] = ":".join(_crossed(piece)) if name == "by" else _value(piece)
         try:
             if name != "by":
                 check_option(name, options[name], size)

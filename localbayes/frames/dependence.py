@@ -2,30 +2,53 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
 from ..arrays import Array, constant, independent
 from ..errors import LocalBayesError
+from ..terms.products import Part, Product
 from .columns import Columns
 from .levels import Members
+from .matrices import term_columns
 from .tables import row_label
 from .variables import Variable
 
 
 @dataclass
 class RandomColumns:
-    """One (1 + x | id). The intercept is None among the `slopes`."""
+    """One (1 + x | id)."""
 
     label: str
     members: Members
-    slopes: list[Variable | None]
+    intercept: bool
+    slopes: list[Variable]
+    names: list[str] = field(default_factory=list)  # of its columns
+    codings: dict[int, Array] = field(default_factory=dict)  # by factor: a row for each level
 
-    @property
-    def names(self) -> list[str]:
-        return ["Intercept" if slope is None else slope.name for slope in self.slopes]
+    def learn(self, columns: Columns) -> None:
+        """As in lme4, a factor loses a level if the intercept or another factor precedes it."""
+        self.names, self.codings = ["Intercept"] * self.intercept, {}
+        for k, slope in enumerate(self.slopes):
+            values, names = slope.learn(columns), [slope.name]
+            if slope.kind.name == "factor":
+                if len(slope.kind.levels) < 2:
+                    raise LocalBayesError(
+                        f"In {self.label}, {slope.name} has only 1 level in the usable rows. "
+                        "Remove it."
+                    )
+                reduced = self.intercept or bool(self.codings)
+                _, names, self.codings[k] = term_columns(k, reduced, slope, values)
+            self.names += names
+
+    def floats(self, columns: Columns, size: int) -> Array:
+        found = [np.ones((size, int(self.intercept)))]
+        for k, slope in enumerate(self.slopes):
+            product = Product((Part(np.array([0]), self.codings.get(k)),))
+            found.append(product(slope.floats(columns)[:, None]))
+        return np.hstack(found)
 
     def check(self, slopes: Array, n: float, normal: bool) -> None:
         levels = len(self.members.seen)
@@ -34,20 +57,50 @@ class RandomColumns:
                 f"{self.label} needs at least 2 levels of {self.members.name}, and the usable "
                 "rows have 1. Remove the term."
             )
-        if normal and levels * len(self.slopes) >= n:
+        if normal and levels * len(self.names) >= n:
             raise LocalBayesError(
-                f"{self.label} has {levels * len(self.slopes):,} effects for {n:,.0f} rows, so "
+                f"{self.label} has {levels * len(self.names):,} effects for {n:,.0f} rows, so "
                 "they cannot be told from the errors. Remove the term or its slopes, or group by "
                 "a column whose levels repeat."
             )
-        centred = slopes - slopes.mean(axis=0) * (np.arange(len(self.slopes)) > 0) * (
-            self.slopes[0] is None
-        )
+        centred = slopes - slopes.mean(axis=0) * (np.arange(len(self.names)) > 0) * self.intercept
         if not (kept := independent(centred.T @ centred)).all():
             raise LocalBayesError(
                 f"In {self.label}, {self.names[np.argmin(kept)]} is constant or repeats what "
                 "stands before it. Remove it."
             )
+
+
+@dataclass
+class Slopes:
+    """The columns of all the random effects, side by side."""
+
+    effects: list[RandomColumns]
+
+    @property
+    def variables(self) -> list[Variable]:
+        return [slope for effect in self.effects for slope in effect.slopes]
+
+    @property
+    def aliases(self) -> list[str]:
+        return [alias for variable in self.variables for alias in variable.aliases]
+
+    @property
+    def headings(self) -> list[str]:
+        return [name for effect in self.effects for name in effect.names]
+
+    @property
+    def slices(self) -> list[slice]:
+        """Each effect's columns."""
+        ends = np.cumsum([0, *(len(effect.names) for effect in self.effects)]).tolist()
+        return list(map(slice, ends, ends[1:]))
+
+    def learn(self, columns: Columns) -> None:
+        for effect in self.effects:
+            effect.learn(columns)
+
+    def floats(self, columns: Columns, size: int) -> Array:
+        return np.hstack([effect.floats(columns, size) for effect in self.effects])
 
 
 @dataclass

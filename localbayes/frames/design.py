@@ -11,11 +11,12 @@ import pandas as pd
 
 from ..arrays import Array
 from ..errors import LocalBayesError
+from ..formula.parser import factors_of
 from ..formula.spec import ModelSpec
 from ..records import Points
 from .columns import Column, Columns, read_again, read_column, subset
-from .dependence import RandomColumns, SerialColumns
-from .levels import ByGroups, Members
+from .dependence import RandomColumns, SerialColumns, Slopes
+from .levels import ByGroups, Crossed, Members
 from .matrices import Matrix, Unexpanded
 from .scope import Scope
 from .tables import refuse_rows
@@ -26,13 +27,9 @@ _GUIDE_ROWS = 2000
 
 @dataclass
 class Stack:
-    """Variables side by side; None is a column of ones."""
+    """Variables side by side."""
 
-    members: Sequence[Variable | None]
-
-    @property
-    def variables(self) -> list[Variable]:
-        return [variable for variable in self.members if variable is not None]
+    variables: list[Variable]
 
     @property
     def aliases(self) -> list[str]:
@@ -40,19 +37,17 @@ class Stack:
 
     @property
     def headings(self) -> list[str]:
-        return ["1" if variable is None else variable.name for variable in self.members]
+        return [variable.name for variable in self.variables]
 
     def learn(self, columns: Columns) -> None:
         for variable in self.variables:
             variable.learn(columns)
 
     def floats(self, columns: Columns, size: int) -> Array:
-        return np.column_stack(
-            [np.ones(size) if v is None else v.floats(columns) for v in self.members]
-        )
+        return np.column_stack([variable.floats(columns) for variable in self.variables])
 
 
-Part = Matrix | Theory | Stack
+Part = Matrix | Theory | Stack | Slopes
 
 
 @dataclass(frozen=True)
@@ -153,21 +148,21 @@ class Design:
             start = Theory(scope, scope.bind(spec.start.body, frame, caller, "any", names), names)
         serial = None
         if (ar := spec.serial) is not None:
-            serial = SerialColumns(variables([ar.time])[0], members([ar.by]) if ar.by else None)
+            time = variables([ar.time])[0]
+            serial = SerialColumns(time, members(factors_of(ar.by)) if ar.by else None)
+        by = [Crossed.of(variables(factors_of(text), "factor")) for text in groups]
         return cls(
             scope=scope,
             response=response,
             covariates=local,
             readings=readings,
-            by=ByGroups(variables(groups, "factor")) if groups else None,
+            by=ByGroups(by) if by else None,
             start=start,
             terms=matrix(Unexpanded, " + ".join(spec.terms), False) if spec.terms else None,
             factors=variables(factors, "any"),
             offsets=variables(spec.offsets),
             random=[
-                RandomColumns(
-                    str(r), members(r.groups), [*[None] * r.intercept, *variables(r.slopes, "any")]
-                )
+                RandomColumns(str(r), members(r.groups), r.intercept, variables(r.slopes, "any"))
                 for r in spec.random
             ],
             serial=serial,
@@ -179,15 +174,17 @@ class Design:
         return [covariate.name for covariate in self.covariates]
 
     @property
-    def slopes(self) -> Stack:
-        return Stack([slope for effect in self.random for slope in effect.slopes])
+    def slopes(self) -> Slopes:
+        return Slopes(self.random)
 
     @property
     def parts(self) -> dict[str, Part]:
         """What fills each field of `Points`, beside the covariates and groups."""
-        stacks = {"factors": Stack(self.factors), "slopes": self.slopes}
-        parts = {"inputs": self.start, "terms": self.terms} | {
-            k: v for k, v in stacks.items() if v.members
+        parts: dict[str, Part | None] = {
+            "inputs": self.start,
+            "terms": self.terms,
+            "factors": Stack(self.factors) if self.factors else None,
+            "slopes": self.slopes if self.random else None,
         }
         return {name: part for name, part in parts.items() if part is not None}
 
@@ -312,13 +309,6 @@ class Design:
                     f"{variable.name} holds labels, and z:local(x) needs a number. For a curve in "
                     f"each group write local(x, by={variable.name})."
                 )
-        for variable in self.slopes.variables:
-            if variable.kind.name == "factor":
-                raise LocalBayesError(
-                    f"{variable.name} holds labels, and a random slope needs a number. Write an "
-                    f"indicator, as in I({variable.name} == 'a'), or nest it, as in "
-                    f"(1 | id / {variable.name})."
-                )
 
     def _solve(self, j: int, columns: Columns, target: Array) -> Array:
         """The values of an expression's first column that give it the `target`, by secants."""
@@ -396,6 +386,16 @@ class Design:
         bare = replace(bare, members=np.column_stack(members) if members else None)
         return self.read(parts, bare, columns, index)
 
+    def in_groups(self, columns: Columns, group: Array) -> Columns:
+        """With the columns that are by= variables at the levels of each row's `group`."""
+        columns, scope = dict(columns), self.scope
+        for variable, codes in zip(self.by.variables, self.by.split(group)) if self.by else ():
+            for name, labels in variable.labelled(codes).items():
+                for alias in (alias for alias in columns if scope.label(alias) == name):
+                    own = pd.Series(labels).astype(object)
+                    columns[alias] = read_again(own, name, scope.kinds[alias])
+        return columns
+
     def at(self, bare: Points, only: str | None = None) -> Points:
         """Points at given covariates and groups, with every other column at its typical value."""
         parts = {name: part for name, part in self.parts.items() if only in (None, name)}
@@ -403,11 +403,7 @@ class Design:
             return bare
         wanted = [alias for part in parts.values() for alias in part.aliases]
         columns = self.moved(self.with_typical({}, len(bare)), bare.x, wanted)
-        for variable, codes in zip(self.by.variables, self.by.split(bare.group)) if self.by else ():
-            for alias in columns if variable.plain else ():
-                if self.scope.uses[alias][0] == variable.name:
-                    own = pd.Series(variable.kind.levels, dtype=object).iloc[codes]
-                    columns[alias] = read_again(own, variable.name, self.scope.kinds[alias])
+        columns = self.in_groups(columns, bare.group)
         return self.read(parts, bare, columns, pd.RangeIndex(len(bare)))
 
     def locate(self, bare: Points) -> Points:

@@ -125,11 +125,9 @@ def from_memory(
     table = _learn(reader, usable, count, periods)
     rows = table.rows
     _check_enough(n, missing, idle, len(design.terms.names) if design.terms else 0)
-    first = 0
-    for effect in design.random:
+    for effect, own in zip(design.random, design.slopes.slices):
         assert rows.points.slopes is not None
-        effect.check(rows.points.slopes[:, first : first + len(effect.slopes)], n, family.linear)
-        first += len(effect.slopes)
+        effect.check(rows.points.slopes[:, own], n, family.linear)
     axes = tuple(Axis.of(x, period) for x, period in zip(rows.points.x.T, design.periods))
     _check_varies(design, axes, n)
     local = _start_is_local(design, table.query.points)

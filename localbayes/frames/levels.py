@@ -13,8 +13,60 @@ import pandas as pd
 from .. import limits
 from ..arrays import Array
 from ..errors import LocalBayesError
-from .columns import Columns
+from .columns import Column, Columns, Kind
+from .identifiers import places_among
 from .variables import Variable
+
+
+class Combination(tuple[Any, ...]):
+    """A level of a:b."""
+
+    def __str__(self) -> str:
+        return ":".join(map(str, self))
+
+
+@dataclass
+class Crossed(Variable):
+    """a:b as one factor, with a level for each combination that occurs."""
+
+    codes: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, parts: list[Variable]) -> Variable:
+        codes = tuple(part.code for part in parts)
+        return (
+            cls(parts[0].scope, ":".join(codes), "factor", codes=codes) if codes[1:] else parts[0]
+        )
+
+    @property
+    def _parts(self) -> list[Variable]:
+        return [Variable(self.scope, code, "factor", self.state) for code in self.codes]
+
+    def raw(self, columns: Columns, strict: bool = False) -> Column:
+        each = [part.column(columns, strict).data for part in self._parts]
+        table = np.column_stack([labels.codes for labels in each])
+        found, codes = np.unique(table, axis=0, return_inverse=True)
+        levels = tuple(zip(*(v.categories[k] for v, k in zip(each, found.T))))
+        labels = pd.Categorical.from_codes(
+            np.where((table < 0).any(axis=1), -1, codes.ravel()),
+            pd.Index(levels, dtype=object, tupleize_cols=False),
+        )
+        return Column(labels, Kind("factor", levels=levels))
+
+    def learn(self, columns: Columns) -> Any:
+        values = super().learn(columns)
+        self.learnt = Kind("factor", levels=tuple(map(Combination, self.kind.levels)))
+        return values
+
+    def check(self, columns: Columns) -> None:
+        for part in self._parts:
+            part.check(columns)
+
+    def labelled(self, codes: Array) -> dict[str, pd.Categorical]:
+        return {
+            part.name: pd.Categorical(own, list(dict.fromkeys(own)))[codes]
+            for part, own in zip(self._parts, zip(*self.kind.levels))
+        }
 
 
 @dataclass
@@ -85,8 +137,8 @@ class Members(Factors):
         keys = np.zeros(len(columns[self.aliases[0]].data), dtype=np.int64)
         for variable, size in zip(self.variables, self.shape):
             labels = variable.column(columns).data
-            known = pd.Index(variable.kind.levels, dtype=object, tupleize_cols=False)
-            codes = np.r_[known.get_indexer(labels.categories.astype(object)), -1][labels.codes]
+            places = places_among(labels.categories.tolist(), variable.kind.levels, variable.name)
+            codes = np.r_[places, -1][labels.codes]
             keys = np.where((codes < 0) | (keys < 0), -1, keys * size + codes)
         return keys
 

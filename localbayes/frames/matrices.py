@@ -46,7 +46,7 @@ def _spans_intercept(variable: Variable, values: Any) -> bool:
     return bool(getattr(about, "spans_intercept", variable.kind.name == "factor"))
 
 
-def _block(k: int, reduced: bool, variable: Variable, values: Any) -> TermColumns:
+def term_columns(k: int, reduced: bool, variable: Variable, values: Any) -> TermColumns:
     fields, name = _fields(variable, values), variable.name
     if variable.kind.name != "factor":
         names = [name if f is None else f"{name}[{f}]" for f in fields]
@@ -137,7 +137,9 @@ class Matrix:
         self._check_width(sum(math.prod(widths[k] - less for k, less in p) for p in products))
         try:
             with ignoring(FutureWarning):  # pandas 2, on levels as objects
-                self.products = [[_block(k, less, *found[k]) for k, less in p] for p in products]
+                self.products = [
+                    [term_columns(k, less, *found[k]) for k, less in p] for p in products
+                ]
         except Exception as error:
             raise self.scope.failure(self.code, error) from error
         self.names = self.owners = ()

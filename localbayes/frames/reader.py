@@ -248,7 +248,7 @@ class Reader:
 
         offsets = list(filter(supplied, design.offsets))
         effects = [effect for effect in design.random if supplied(effect.members)]
-        slopes = [v for effect in effects for v in effect.slopes if v is not None]
+        slopes = [v for effect in effects for v in effect.slopes]
         slopes += filter(supplied, design.slopes.variables)
         aliases += [alias for variable in (*offsets, *slopes) for alias in variable.aliases]
         members = [a for effect in effects for a in effect.members.aliases if a not in aliases]

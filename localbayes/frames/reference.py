@@ -35,7 +35,8 @@ def referred(design: Design, points: Points, values: Mapping[str, Any]) -> Point
         pd.RangeIndex(len(points)),
     )
     source = points.source if isinstance(points.source, TableRows) else None
-    columns = design.with_typical({**(source.columns if source else {}), **given}, len(points))
+    columns = design.in_groups(design.with_typical({}, len(points)), points.group)
+    columns |= {**(source.columns if source else {}), **given}
     for j, covariate in enumerate(design.covariates):
         if covariate.name in values and not covariate.plain:
             x[:, j] = read_column(pd.Series([values[covariate.name]]), covariate.name, True).data

@@ -86,8 +86,8 @@ class Variable:
             return as_factor(values, self.name)
         return read_column(values, self.name, self.role == "number")
 
-    def column(self, columns: Columns) -> Column:
-        return self._converted(self.raw(columns), len(columns[self.aliases[0]].data))
+    def column(self, columns: Columns, strict: bool = False) -> Column:
+        return self._converted(self.raw(columns, strict), len(columns[self.aliases[0]].data))
 
     def floats(self, columns: Columns) -> Array:
         """Numbers, or the codes of the learnt levels; NaN where there is none."""
@@ -102,6 +102,10 @@ class Variable:
         if not np.isfinite(values).all():
             refuse_rows(~np.isfinite(values), values, index, self.name, INFINITE)
         return values
+
+    def labelled(self, codes: Array) -> dict[str, pd.Categorical]:
+        """A factor's codes as the columns that the user would write."""
+        return {self.name: pd.Categorical.from_codes(codes, list(self.kind.levels))}
 
     def learn(self, columns: Columns) -> Any:
         """Fix the kind, levels and transforms of a variable that new data will meet again."""
@@ -118,8 +122,9 @@ class Variable:
 
     def check(self, columns: Columns) -> None:
         def again(rows: Columns) -> Array:
-            data = self.column(rows).data
-            return np.asarray(data).astype(str) if self.kind.name == "factor" else np.asarray(data)
+            column = self.column(rows)
+            data = np.asarray(column.data)
+            return data.astype(str) if column.kind.name == "factor" else data
 
         check_rowwise(self.scope, self.code, again, {a: columns[a] for a in self.aliases})
 

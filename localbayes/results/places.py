@@ -8,7 +8,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy.spatial import cKDTree
 
 from ..arrays import Array, evenly, weighted_quantile
@@ -238,9 +237,7 @@ class Places:
         if design.by is not None and with_group and own:
             for variable, codes in zip(design.by.variables, design.by.split(points.group)):
                 if k is None or variable is design.groups_of(k):
-                    columns[variable.name] = pd.Categorical.from_codes(
-                        codes, list(variable.kind.levels)
-                    )
+                    columns |= variable.labelled(codes)
         return columns
 
     def in_hole(self, domain: Domain, x: Array, group: int | None = None) -> Array:

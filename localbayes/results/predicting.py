@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -258,7 +258,7 @@ class Predicting(Fitted):
         if design.by is None:
             raise LocalBayesError("contrast() compares groups. Fit with local(x, by=g).")
         for level in (a, b):
-            if np.ndim(level) > (len(design.by.variables) > 1) or level not in design.levels:
+            if not isinstance(level, Hashable) or level not in design.levels:
                 raise LocalBayesError(
                     f"{design.by.name} has no level {level!r}. The known levels are "
                     f"{listing(design.levels)}."
