@@ -181,7 +181,7 @@ def test_every_family_with_groups_a_start_and_series(family):
         ("ar(t, by=id)", {"freq_weights": 2}, "one row for each time"),
         ("(1 | x)", {}, "cannot be told from the errors"),
         ("(1 | I(z > 99))", {}, "at least 2 levels"),
-        ("(1 + id | school)", {}, "needs a number"),
+        ("(1 + id | school)", {}, "cannot be told from the errors"),
         ("(1 + x + I(2*x) | school)", {}, "repeats"),
         ("ar(1)", {}, "column of times"),
     ],
