@@ -46,6 +46,7 @@ class Query(NamedTuple):
     weight: Array  # precision weights
     shifts: tuple[Any, Any, Any] = (0.0, 0.0, 0.0)  # the offset's parts: see `with_extras`
     trials: Array | None = None  # of the fit's own rows, under a cbind(...) response
+    columns: Columns | None = None  # from which the points were read, if they are a table's
 
     @classmethod
     def of(cls, points: Points, index: pd.Index | None = None) -> Query:
@@ -212,7 +213,7 @@ class Reader:
         )
         points = design.points(columns, index)
         query = with_extras(Query.of(points, index), extras)
-        query, y = query._replace(trials=response.trials), response.y
+        query, y = query._replace(trials=response.trials, columns=columns), response.y
         weight = query.weight if response.trials is None else query.weight * response.trials
         offset = query.offset
         if (
@@ -272,7 +273,7 @@ class Reader:
             for variable in (*design.variables, *offsets):
                 if set(variable.aliases) <= columns.keys():
                     variable.check(columns)
-            query = Query.of(design.points(columns, index))
+            query = Query.of(design.points(columns, index))._replace(columns=columns)
         else:
             query = Query.of(Points.of(np.empty((0, len(design.covariates)))))
         return with_extras(query, extras)._replace(index=frame.index, complete=~gaps)
