@@ -7,8 +7,9 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csc_array
 
-from ..arrays import Array, scaled_root
+from ..arrays import Array, row_forms, scaled_root
 from ..records import Points
 from ..starts.derivatives import along
 from ..terms.smooth import Domain
@@ -98,6 +99,9 @@ class GlobalTerms(Curve):
     def covariance(self, first: Points, second: Points) -> Array:
         return np.einsum("ij,ij->i", self._apart(first) @ self.cov, self._apart(second))
 
+    def sum_variance(self, points: Points, weight: csc_array) -> Array:
+        return row_forms(weight @ self._apart(points), self.cov)
+
 
 @dataclass(frozen=True)
 class WithTerms(Forwarding):
@@ -128,6 +132,9 @@ class WithTerms(Forwarding):
 
     def covariance(self, first: Points, second: Points) -> Array:
         return self.inner.covariance(first, second) + self.terms.covariance(first, second)
+
+    def sum_variance(self, points: Points, weight: csc_array) -> Array:
+        return self.inner.sum_variance(points, weight) + self.terms.sum_variance(points, weight)
 
 
 class Swap(NamedTuple):
@@ -206,6 +213,14 @@ class Swapped(Forwarding):
             joint.append(np.maximum(self.inner.jet(points).cov[:, 0, 0], 1e-300))
         ratio = np.sqrt(own[0] / joint[0] * own[1] / joint[1])
         return self.inner.covariance(first, second) * ratio + gaps
+
+    def sum_variance(self, points: Points, weight: csc_array) -> Array:
+        variance = self.inner.sum_variance(points, weight)
+        for swap in self.swaps:
+            view, own = swap.view(points), csc_array(weight * swap.multiplier(points))
+            excess = swap.own.sum_variance(view, own) - swap.joint.sum_variance(view, own)
+            variance += np.maximum(excess, 0) + swap.guarded * (weight @ swap.gap(points)) ** 2
+        return variance
 
     def ceilings(self, points: Points, reach: float) -> Array | None:
         return self.inner.ceilings(points, reach)

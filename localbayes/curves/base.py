@@ -8,8 +8,9 @@ from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
 import numpy as np
+from scipy.sparse import csc_array
 
-from ..arrays import Array
+from ..arrays import Array, chunks
 from ..records import Points
 
 _DRAWS = 2000
@@ -79,6 +80,15 @@ class Curve(ABC):
             (a * a).sum(axis=0) * (b * b).sum(axis=0) + 1e-300
         )
         return correlation * np.sqrt(self.jet(first).cov[:, 0, 0] * self.jet(second).cov[:, 0, 0])
+
+    def sum_variance(self, points: Points, weight: csc_array) -> Array:
+        """Of weighted sums of its values, one for each row of `weight`. By default, from draws."""
+        sums = np.zeros((weight.shape[0], _DRAWS))
+        for part in chunks(len(points), _DRAWS // 4):
+            chunk = points.take(part)
+            paths = self.paths(chunk, 0, 0, _DRAWS, np.random.default_rng(0))
+            sums += weight[:, part] @ (paths * np.sqrt(self.jet(chunk).cov[:, 0, 0])).T
+        return np.mean(sums**2, axis=1)
 
     def ceilings(self, points: Points, reach: float) -> Array | None:
         """(m, 2) limits that a band of `reach` standard errors cannot pass, if there are any."""

@@ -9,7 +9,7 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csc_array, csr_array
 
 from ..arrays import Array, chunks, evenly
 from ..gam.posterior import Posterior
@@ -264,6 +264,16 @@ class JointCurve(Curve):
             if a.effects and b.effects:
                 result[part] += _row_products(a.effects[0], b.effects[0])
         return result
+
+    def sum_variance(self, points: Points, weight: csc_array) -> Array:
+        common, own = [], []
+        for part in self._chunks(points):
+            chunk = points.take(part)
+            _, shared, effects = self._loadings(chunk, 0, 0)
+            common.append(weight[:, part] @ np.c_[shared[:, 0], np.sqrt(self._far(chunk, 0, 0))])
+            own += [weight[:, part] @ effects[0]] if effects else []
+        variance = np.sum(np.sum(common, axis=0) ** 2, axis=1)
+        return variance + _row_products(*[sum(own[1:], own[0])] * 2) if own else variance
 
     @cached_property
     def _at_walls(self) -> tuple[Array, Array]:

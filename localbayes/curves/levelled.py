@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse import csc_array
 
 from ..arrays import Array
 from ..records import Points
@@ -44,3 +45,6 @@ class LooseLevel(Forwarding):
 
     def covariance(self, first: Points, second: Points) -> Array:
         return self.inner.covariance(first, second) + self._sd(first) * self._sd(second)
+
+    def sum_variance(self, points: Points, weight: csc_array) -> Array:
+        return self.inner.sum_variance(points, weight) + (weight @ self._sd(points)) ** 2
