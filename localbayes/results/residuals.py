@@ -95,15 +95,15 @@ class RowFit:
     def loglik(self, scale: float) -> float:
         if self.cox is not None:
             return self.cox.loglik(self.eta)
+        return float(self.table.rows.count @ self.logliks(self.expected, scale))
+
+    def logliks(self, mean: Array, scale: float) -> Array:
+        """Of one copy of each row, were this its mean."""
         family, table = self.fit.family, self.table
         if family.trials:  # a precision weight multiplies the whole, as in statsmodels
             precision = 1 if table.trials is None else table.query.weight
-            terms = precision * family.loglik(
-                table.response, self.expected, self.weight / precision, scale
-            )
-        else:
-            terms = family.loglik(table.response, self.expected, self.weight, scale)
-        return float(table.rows.count @ terms)
+            return precision * family.loglik(table.response, mean, self.weight / precision, scale)
+        return family.loglik(table.response, mean, self.weight, scale)
 
     def survival(self, eta: Array, times: Array, strata: Array) -> Array:
         """(rows, times) exp(-baseline cumulative hazard * hazard ratio). NaN without a stratum."""
