@@ -18,7 +18,7 @@ from ..terms.priors import AMPLITUDES
 from ..terms.repairs import Repair
 from .layout import Component, components_of, slices_of
 from .mixture import Spectra
-from .normal import NormalEquations, NormalPosterior, NormalPrior, solve
+from .normal import Columns, NormalEquations, NormalPosterior, NormalPrior, solve
 from .posterior import score_variance
 from .solution import Solution, repair_odds
 from .working import WorkingModel
@@ -71,6 +71,15 @@ class Sufficient:
         others = np.array([repair.term not in tested for repair in self.repairs], dtype=bool)
         return solve(self.equations, [*kept, flat, repairs.take(others)])
 
+    def moment_variance(self, null: NormalPosterior, own: Columns) -> Array:
+        """Of some columns' moment, given the `null`, per unit dispersion."""
+        variance = self.equations.given(null, own).gram
+        if self.meat is None:
+            return variance
+        left = -null.root @ (null.root.T @ self.equations.gram[:, own])
+        left[own] += np.eye(len(variance))
+        return variance + left.T @ (self.meat - self.equations.gram) @ left
+
     def _log_factors(
         self,
         component: Component,
@@ -82,11 +91,7 @@ class Sufficient:
         """Of one component against the null: for the data, and then for each draw."""
         own, mixture = component.columns, component.mixture._replace(absent=0.0)
         equations = replace(self.equations.given(null, own), n=n)
-        variance = equations.gram
-        if self.meat is not None:
-            left = -null.root @ (null.root.T @ self.equations.gram[:, own])
-            left[own] += np.eye(len(variance))
-            variance = variance + left.T @ (self.meat - self.equations.gram) @ left
+        variance = self.moment_variance(null, own)
         scale, white = equations.scale(equations.total, 0), rng.normal(size=(len(variance), draws))
         if equations.dispersion is None:  # the statistic sees only the residuals' direction
             values, vectors = np.linalg.eigh(equations.gram)
@@ -120,14 +125,22 @@ class Sufficient:
     ) -> TestResult:
         """Do some terms add anything to the `null`, as they were fitted or in `any_shape`?"""
         terms = tuple(term.unrestricted() if any_shape else term for term in self.terms)
-        null, rng = self.null(tested, straight), np.random.default_rng(0)
+        null = self.null(tested, straight)
         lines = null.df[-2 - straight * len(tested) : -2].sum()
-        if null.total < 1e3 * self.equations.floor or (n := self.equations.n - lines) < 1:
+        components = [c for c in components_of(terms) if c.term in tested]
+        repairs = [repair for repair in self.repairs if repair.term in tested]
+        return self.against(null, self.equations.n - lines, components, repairs)
+
+    def against(
+        self, null: NormalPosterior, n: float, components: list[Component], repairs: list[Repair]
+    ) -> TestResult:
+        """Do these add anything to the `null`, whose flat coefficients leave `n` rows?"""
+        rng = np.random.default_rng(0)
+        if null.total < 1e3 * self.equations.floor or n < 1:
             return TestResult(0.0, 1, 1.0)
         # A Bayes factor has mean 1 under the null, so the reciprocal of a repair's is a p-value.
-        odds = [min(r.gain, r.evidence) - repair_odds(0) for r in self.repairs if r.term in tested]
+        odds = [min(r.gain, r.evidence) - repair_odds(0) for r in repairs]
         bound = float(np.exp(-max([0, *odds])))
-        components = [c for c in components_of(terms) if c.term in tested]
         if not components:
             return TestResult(2 * max([0, *odds]), 1, bound)
         for draws in _DRAWS:
