@@ -168,6 +168,7 @@ def fit(
     ----------
     formula : str
         Such as ``"y ~ local(x)"`` or ``"y ~ local(x, h=0.3, order=1) + start(poly(x, 2)) + z"``.
+        Without a ``local(...)`` term it is the plain linear, generalised, mixed or Cox model.
         It runs Python code, so it must come from a source you trust.
     data : DataFrame
         From pandas, Polars or Dask; a PyArrow Table; or a dict of arrays. It is never modified.

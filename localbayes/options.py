@@ -39,7 +39,7 @@ def _check_strata(job: Job, rows: Rows) -> None:
     """The baseline hazards take up whatever is constant within each stratum."""
     points, strata = rows.points, rows.strata
     assert strata is not None
-    columns = {name: points.x[:, [j]] for j, name in enumerate(job.covariates)}
+    columns = {name: points.x[:, [j]] for j, name in enumerate(job.covariates) if job.plans}
     for plan in job.plans:  # z:local(x) can still tell how the effect of z differs between strata
         if plan.domain.factor is not None or len(plan.domain.covariates) > 1:
             for j in plan.domain.covariates:
@@ -226,6 +226,7 @@ class Options:
             else Globals(terms.names, terms.owners, terms.expansion),
             groupings=self._groupings(pool),
             serial=self.design.serial is not None,
+            intercept=self.spec.intercept or "Surv" in family.forms,
             variance=check_choice("variance", variance, ("auto", "constant", "local")),
             seed=check_whole("seed", seed, 0, limits.SEED),
         )

@@ -77,7 +77,7 @@ class GlobalTerms(Curve):
     def _along(
         self, function: Callable[[Points], Array], points: Points, axis: int, order: int
     ) -> Array:
-        return along(function, points, self.axes, np.eye(len(self.axes))[axis], order)
+        return along(function, points, self.axes, 1.0 * (np.arange(len(self.axes)) == axis), order)
 
     def _apart(self, points: Points) -> Array:
         """Beside a curve in x, only a departure from their trend adds to a band."""

@@ -125,17 +125,22 @@ class Automatic:
     def df_of(self, *labels: str) -> float:
         return float(self.posterior.df[self.blocks(*labels)].sum())
 
+    def _flat_terms(self, *labels: str) -> list[Flat]:
+        return [t for t in self.posterior.terms if isinstance(t, Flat) and t.label in labels]
+
+    def flat(self, *labels: str) -> tuple[Array, Array]:
+        """The coefficients of some flat terms, in their columns' own units; and the covariance."""
+        posterior = self.posterior
+        own = np.r_[tuple(posterior.slices[j] for j in self.blocks(*labels))]
+        unit = np.concatenate([term.unit for term in self._flat_terms(*labels)])
+        return posterior.coef[own] / unit, posterior.covariance(own) / np.outer(unit, unit)
+
     @cached_property
     def globals(self) -> GlobalTerms | None:
         if not len(self.kept):
             return None
-        blocks, posterior = self.blocks(GLOBALS), self.curve.posterior
-        own = slice(posterior.slices[blocks[0]].start, posterior.slices[blocks[-1]].stop)
-        terms = [
-            term for term in posterior.terms if isinstance(term, Flat) and term.label == GLOBALS
-        ]
-        centre, unit = (np.concatenate(part) for part in zip(*((t.centre, t.unit) for t in terms)))
-        cov, coef = posterior.covariance(own) / np.outer(unit, unit), posterior.coef[own] / unit
+        coef, cov = self.flat(GLOBALS)
+        centre = np.concatenate([term.centre for term in self._flat_terms(GLOBALS)])
         columns = self.job.globals.columns(self.kept)
         return GlobalTerms(columns, centre, coef, cov, self.curve.axes, None, self.curve.degrees)
 

@@ -12,9 +12,10 @@ from ..arrays import Array, row_forms, scaled_inverse
 from ..curves.assembled import GlobalTerms
 from ..families.base import Family
 from ..gam.posterior import Posterior
+from ..gam.rows import Level
 from ..records import Points, Rows, Sample
 from ..starts.named import Start
-from ..terms.flat import Flat
+from ..terms.flat import INTERCEPT, Flat
 from .automatic import Automatic
 from .partial import Partial
 from .starts import GroupStarts, group_sample, level_direction
@@ -154,6 +155,28 @@ def _flat_columns(posterior: Posterior, wanted: Callable[[str], bool]) -> tuple[
             places.append(np.arange(own.start, own.stop))
             units.append(term.unit)
     return np.concatenate(places), np.concatenate(units)
+
+
+def of_plain_fit(automatic: Automatic, names: list[str], residual_df: float) -> Coefficients:
+    """All from the joint posterior: any intercept, then any start, then the global terms."""
+    values, cov = automatic.flat(INTERCEPT.label, START, GLOBALS)
+    known, first, shown = automatic.curve.known, len(values) - len(names), list[str]()
+    report = np.zeros((0, first))
+    if automatic.starts is not None:
+        start = automatic.starts.whole
+        assert start.report is not None
+        values[first - len(start.params) : first] += start.params
+        report = np.pad(start.report, ((0, 0), (first - len(start.params), 0)))
+        shown += start.names
+    elif isinstance(known, Level) and automatic.job.intercept and automatic.rows.time is None:
+        values[0] += known.value
+        report, shown = np.eye(1), [INTERCEPT.label]
+    report = _blocks([report, np.eye(len(names))])
+    if INTERCEPT.label in shown and automatic.globals is not None:  # which were centred
+        report[shown.index(INTERCEPT.label), first:] = -automatic.globals.centre
+    degrees = _between_degrees(automatic, np.arange(len(values)), residual_df)[first - len(shown) :]
+    groups: list[int | None] = [None] * len(report)
+    return Coefficients(groups, shown + names, report @ values, report @ cov @ report.T, degrees)
 
 
 def of_dependent_rows(

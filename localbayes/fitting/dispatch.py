@@ -13,12 +13,13 @@ from ..curves.base import Curve
 from ..curves.levelled import LooseLevel
 from . import checks
 from .automatic import Automatic
-from .coefficients import Coefficients, of_dependent_rows, of_independent_rows
+from .coefficients import Coefficients, of_dependent_rows, of_independent_rows, of_plain_fit
 from .fit import Fit
 from .groups import fit_term
 from .jointly import fit_automatic, fit_starts
 from .outcome import Estimate, Finding
 from .partial import Partial
+from .plain import fit_plain
 from .plan import Job, StartPlan
 from .pool import Pool
 from .settings import Alone, by_scoring, from_joint, stands_alone, with_trend
@@ -100,7 +101,9 @@ def _of_joint(automatic: Automatic, pool: Pool) -> Fit:
     job, starts, partial = automatic.job, automatic.starts, None
     names = [job.globals.names[j] for j in automatic.kept]
     df, findings = _residual_df(job, pool, automatic.curve.df), list(automatic.findings)
-    if job.dependent:
+    if job.plain:
+        coefficients = of_plain_fit(automatic, names, df)
+    elif job.dependent:
         coefficients, starts = of_dependent_rows(automatic, names, df)
     else:
         if starts is not None:
@@ -219,8 +222,13 @@ def _for_joint(job: Job) -> Job:
 def run(job: Job, pool: Pool) -> Fit:
     if not pool.reduced:
         job = with_centred_factors(job, pool.some)
-    plain = stands_alone(job) and job.joint_variance == "constant"
-    if plain and (alone := by_scoring(job, pool)) is not None:
+    if job.plain:
+        fit = _of_joint(fit_plain(job, pool), pool)
+    elif (
+        stands_alone(job)
+        and job.joint_variance == "constant"
+        and (alone := by_scoring(job, pool)) is not None
+    ):
         fit = _alone(job, pool, alone)
     else:
         automatic = fit_automatic(_for_joint(job), pool)

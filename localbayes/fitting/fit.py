@@ -11,6 +11,7 @@ from ..arrays import Array
 from ..curves.assembled import GlobalTerms, Mapped, Shifted, Swap, Swapped, WithFactors
 from ..curves.base import Curve, Parts
 from ..curves.monotone import Monotone
+from ..errors import LocalBayesError
 from ..families.base import Family
 from ..records import Points
 from ..terms.flat import INTERCEPT
@@ -53,6 +54,13 @@ class Fit:
         if self.joint is not None and self.joint.job.start is self.job.start:
             return self.joint
         return fit_automatic(replace(self.job, prior=None), self.pool)
+
+    def need_local_term(self, wanted: str, instead: str) -> None:
+        if self.job.plain:
+            raise LocalBayesError(
+                f"{wanted} is for a model with a local(...) term, and this one has none. Add one, "
+                f"as in 'y ~ local(x)', or {instead}."
+            )
 
     @property
     def bins(self) -> int:

@@ -12,7 +12,9 @@ from ..curves import walls
 from ..curves.base import Curve
 from ..curves.joint import JointCurve
 from ..families.base import has_offset
+from ..families.pearson import Pearson
 from ..gam.fit import Request, Solved, fit_model
+from ..gam.iteration import FINE, converged, step_length
 from ..gam.posterior import posterior_of
 from ..gam.rows import Level
 from ..gam.significance import Sufficient
@@ -33,6 +35,8 @@ from .terms import assemble
 _POOLED_ROWS = 20_000  # beyond this, one curve is fitted to bins and never visits the rows again
 _POOLED_GROUPS = 4  # with more, those bins would be too few for the groups' common curve
 _REFINEMENTS = 4
+# A last step's squared length in standard errors: at a maximum, and on the way to infinity.
+_EXACT, _STALLED = 1e-16, 1e-10
 
 
 def fit_starts(job: Job, partial: Partial, flexible: Curve | None = None) -> GroupStarts:
@@ -125,10 +129,11 @@ def _finished(
     )
 
 
-def fit_automatic(job: Job, pool: Pool) -> Automatic:
-    family = job.family
+def fit_automatic(job: Job, pool: Pool, starts: GroupStarts | None = None) -> Automatic:
+    """A named start is linearised at `starts`, if those are given."""
+    family, bins = job.family, None
     plain = job.single and family.pools and not (job.globals.names or job.dependent)
-    starts, bins = _first_starts(job, pool if pool.reduced else pool.sampled, plain), None
+    starts = starts or _first_starts(job, pool if pool.reduced else pool.sampled, plain)
     if pool.reduced:
         bins = pool
     elif (
@@ -151,6 +156,16 @@ def _batches(job: Job, pool: Pool, terms: list[Term]) -> Batches:
     return pool.batches(sum(len(term.unit) for term in dense))
 
 
+def _classical(job: Job, solved: Solved) -> Solved:
+    """At the very maximum; and for independent rows, with Pearson's own unweighted dispersion."""
+    solution = converged(solved.solutions[0], _EXACT)
+    if isinstance(misfit := solution.model.sums.misfit, Pearson) and not job.dependent:
+        dispersion = max(misfit.squares.sum() / (misfit.count.sum() - solution.df), 1e-12)
+        solution = replace(solution, model=replace(solution.model, dispersion=dispersion))
+    tolerance = FINE if job.family.linear or job.separated else _STALLED
+    return solved._replace(solutions=[solution], converged=step_length(solution) < tolerance)
+
+
 def _fit(job: Job, pool: Pool, starts: GroupStarts | None, bins: Pool | None) -> Automatic:
     """Fit, and again with finer bins wherever the fit shows that they are needed."""
     solved: Solved | None = None
@@ -160,7 +175,7 @@ def _fit(job: Job, pool: Pool, starts: GroupStarts | None, bins: Pool | None) ->
         if first:
             terms, kept = assemble(job, pool, rows, starts, pooled and pooled.grid)
             level = (job.family.pilot or job.family).likelihood(rows).level
-            known = Level(level()) if starts is None else starts.values
+            known = Level(level() * job.intercept) if starts is None else starts.values
         request = Request(
             family=job.family,
             batches=_batches(job, pool, terms) if pooled is None else Held.as_one(rows),
@@ -177,4 +192,5 @@ def _fit(job: Job, pool: Pool, starts: GroupStarts | None, bins: Pool | None) ->
             break
         terms, bins = finer
     assert solved is not None
+    solved = _classical(job, solved) if job.plain else solved
     return _finished(job, pool, solved, starts, kept, None if pooled is None else pooled.grid)

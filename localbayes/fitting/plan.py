@@ -111,6 +111,13 @@ class Job:
     serial: bool
     variance: str
     seed: int
+    intercept: bool = True
+    separated: bool = False  # of a plain job: the likelihood turned out to have no maximum
+
+    @property
+    def plain(self) -> bool:
+        """Is it a classical regression, without any local term?"""
+        return not self.plans
 
     @property
     def single(self) -> bool:
@@ -124,7 +131,7 @@ class Job:
         own = start.kind in ("auto", "knots") or (
             start.kind == "linear" and "Intercept" in start.names
         )
-        return (own and not informed) or self.family.name == "cox"
+        return (own and self.intercept and not informed) or self.family.name == "cox"
 
     @property
     def dependent(self) -> bool:
@@ -140,6 +147,8 @@ class Job:
 
         Under a named prior that is left to the windows, unless the likelihood itself needs it.
         """
+        if self.plain:
+            return "constant"
         needed = self.family.uneven and not self.family.pools
         return self.variance if self.prior is None or needed else "constant"
 
@@ -150,7 +159,7 @@ class Job:
 
     @property
     def flat(self) -> bool:
-        return self.plans[0].flat
+        return self.prior is not None and is_flat(self.prior)
 
 
 def is_flat(prior: Prior) -> bool:
@@ -305,6 +314,16 @@ def check_plan(plan: Plan) -> Plan:
 
 
 def check_job(job: Job) -> Job:
+    _refuse(
+        job.plain and job.prior is not None,
+        "prior= describes the local terms, and this formula has none. Leave it out, or add one, "
+        "as in 'y ~ local(x)'.",
+    )
+    _refuse(
+        job.plain and job.variance == "local",
+        "variance='local' follows the local terms, and this formula has none. Leave it out, or "
+        "give known precisions as weights=.",
+    )
     _refuse(
         job.serial and job.family.name == "cox",
         "ar(...) describes errors in a response, and a Cox model has none. For survival times "

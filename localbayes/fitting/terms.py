@@ -32,6 +32,7 @@ _WHOLE_SERIES = 20_000  # rows
 # square of those, and there are rows enough to show where a bin has to be cut.
 _LONG, _FEWER = 200_000, 0.375
 _FEW = 5000  # rows that often show that no global column repeats another
+_VAGUE = 1e-10  # of a typical contrast: a unit in which the weak prior is lost in rounding
 _ALIKE = 0.99  # the share of one smooth's line that another's columns must explain, for a note
 
 
@@ -76,16 +77,16 @@ def _products(
 ) -> tuple[Array, list[Array]]:
     """The cross-products of what the global columns may repeat, and of those; and their ends."""
     points = batch.rows.points
-    given = [term.columns(points) @ term.straight() for term in [INTERCEPT, *others]]
+    given = [term.columns(points) @ term.straight() for term in others]
     given += [] if starts is None else [starts.gradient(points)]
     values = own(points)
     columns = np.column_stack([*given, values - centre])
     return columns.T @ columns, [values.min(axis=0), values.max(axis=0)]
 
 
-def _distinct(gram: Array, ends: list[Array]) -> Array:
+def _distinct(centred: bool, gram: Array, ends: list[Array]) -> Array:
     varies = np.ptp(ends, axis=0) > 1e-12 * np.abs(ends).max(axis=0)
-    return independent(gram, len(gram) - len(varies)) & varies
+    return independent(gram, len(gram) - len(varies)) & (varies | (not centred))
 
 
 def kept_globals(job: Job, pool: Pool, rows: Rows, starts: GroupStarts | None) -> Array:
@@ -97,11 +98,17 @@ def kept_globals(job: Job, pool: Pool, rows: Rows, starts: GroupStarts | None) -
     levels, smooths = _smooths(job, pool, few.rows, None, False)
     # Groups' tilts round a common curve are shrunk, so a global term may stand beside them.
     others = [*levels, *(term for term in smooths if not isinstance(term, GroupCurves))]
-    products = partial(_products, others, starts, every, every(few.rows.points).mean(axis=0))
-    kept = _distinct(*products(few))
+    centre = every(few.rows.points).mean(axis=0) * job.intercept
+    products = partial(_products, [INTERCEPT] * job.intercept + others, starts, every, centre)
+    kept = _distinct(job.intercept, *products(few))
     if not kept.all() and (pool.rows is None or len(rows.y) > _FEW):
-        kept = _distinct(*pool.batches(len(kept) + 100).total(products))
+        kept = _distinct(job.intercept, *pool.batches(len(kept) + 100).total(products))
     for label, own in job.globals.terms.items():
+        if job.plain and not kept[list(own)].any():
+            raise LocalBayesError(
+                f"The term {label!r} is constant, or the terms before it already hold it. "
+                "Remove it, or for high powers use poly(...)."
+            )
         if not kept[list(own)].any():
             raise LocalBayesError(
                 f"The global term {label!r} cannot be told apart from the local curves, the start "
@@ -127,18 +134,22 @@ def assemble(
 ) -> Assembly:
     """Flat terms come first, so that the smooth ones leave out what those already hold."""
     points, count = rows.points, rows.count
-    flat: list[Term] = []
+    flat: list[Flat] = []
     if starts is None or (rows.time is not None and not starts.own):  # Cox starts have no level
-        flat.append(INTERCEPT)
+        flat += [INTERCEPT] * job.intercept
     if starts is not None and starts.size:
         flat.append(Flat.of(START, starts.gradient, points, count, centred=False))
     levels, smooths = _smooths(job, pool, rows, grid, starts is not None and starts.separate)
-    kept = np.zeros(0, dtype=int)
+    kept, others = np.zeros(0, dtype=int), list[Flat]()
     if job.globals.names:
         kept = kept_globals(job, pool, rows, starts)
         for own in job.globals.columns(kept).each():
-            levels.append(Flat.of(GLOBALS, _by_level(own), points, count, centred=job.levelled))
-    return Assembly([*flat, *levels, *smooths], kept)
+            # The risk sets are exact for dense columns, and averaged for a factor of many levels.
+            read = own if job.plain and rows.time is not None else _by_level(own)
+            others.append(Flat.of(GLOBALS, read, points, count, centred=job.levelled))
+    if job.plain and not job.separated:
+        return Assembly([replace(term, unit=_VAGUE * term.unit) for term in flat + others], kept)
+    return Assembly([*flat, *levels, *others, *smooths], kept)
 
 
 def with_centred_factors(job: Job, rows: Rows) -> Job:

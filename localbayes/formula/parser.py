@@ -26,6 +26,10 @@ _EXAMPLE = "as in 'y ~ local(x)'"
 _OTHERS = {"bandwidth": "h", "bw": "h", "frac": "span", "degree": "order", "deg": "order"}
 _SPECIAL = ("local", "start", "offset", "ar", "strata")
 _SMOOTHS = ("s", "te", "ti", "t2", "lo", "lp", "loess")
+_PLUS = r"(?<![\d.][eE])\+|\+(?!\d)"
+_MINUS_ONE = r"(?=-\s*1$)"
+_NO_INTERCEPT = "To remove the intercept, write - 1 last or 0 + first, and use no local(...)."
+_LEVELS = {"1": True, "0": False, "-1": False}  # does the term leave the model an intercept?
 
 
 def parse(formula: str) -> ModelSpec:
@@ -56,17 +60,20 @@ def parse(formula: str) -> ModelSpec:
     if not sides[0]:
         raise sides[0].error(f"The response is missing before the ~, {_EXAMPLE}.")
     found: dict[str, list[Piece]] = {name: [] for name in (*_SPECIAL, "random", "")}
-    for term in sides[1].split(r"(?<![\d.][eE])\+|\+(?!\d)"):
+    removal = None  # the term that takes the intercept away
+    for term in _terms(sides[1]):
+        if (level := _LEVELS.get("".join(term.text.split()))) is not None:
+            removal = None if level else term
+            continue
         kind = _kind(term)
         if kind in ("start", "ar") and found[kind]:
             remedy = "Put everything in one, as in start(x1 + x2)." * (kind == "start")
             raise term.error(f"A formula has only one {kind}(...). {remedy}".strip())
-        if kind or term.text != "1":
-            found[kind].append(term)
-    if not found["local"]:
-        raise sides[1].error(
-            f"The formula needs a local(...) term to say what is smoothed, {_EXAMPLE}."
-        )
+        found[kind].append(term)
+    if removal is not None:
+        _check_removal(removal, found)
+    if not found["local"] and (hidden := next(filter(_hides_removal, found[""]), None)):
+        raise hidden.error(_NO_INTERCEPT)
     if len(found["local"]) > limits.LOCAL_TERMS:
         raise found["local"][limits.LOCAL_TERMS].error(
             f"A formula may have at most {limits.LOCAL_TERMS} local(...) terms. Enter the least "
@@ -74,20 +81,46 @@ def parse(formula: str) -> ModelSpec:
         )
     if sum(map(_count_terms, found[""])) > limits.TERMS:
         raise sides[1].error(f"The global terms expand to more than {limits.TERMS}. Use fewer.")
-    first, *further = smooths = [_local(term) for term in found["local"]]
+    smooths = [_local(term) for term in found["local"]]
     _refuse_repeats(found["local"], smooths)
     return ModelSpec(
         response=_response(sides[0]),
-        local=first,
-        start=_start(_inside(found["start"][0])) if found["start"] else None,
+        local=smooths[0] if smooths else None,
+        start=_start(_inside(found["start"][0]), bool(smooths)) if found["start"] else None,
         terms=tuple(term.text for term in found[""]),
         offsets=tuple(_variable(_inside(term)) for term in found["offset"]),
         text=formula,
-        further=tuple(further),
+        further=tuple(smooths[1:]),
         random=tuple(effect for term in found["random"] for effect in _random(_inside(term))),
         serial=_serial(_inside(found["ar"][0])) if found["ar"] else None,
         strata=tuple(name for term in found["strata"] for name in _strata(_inside(term))),
+        intercept=removal is None,
     )
+
+
+def _terms(side: Piece) -> list[Piece]:
+    """What is joined by +. A closing - 1 is a term of its own."""
+    terms = []
+    for term in side.split(_PLUS):
+        first, *rest = term.split(_MINUS_ONE)
+        terms += [first, *rest] if first else [term]
+    return terms
+
+
+def _hides_removal(term: Piece) -> bool:
+    """As (0 + g) does, which formula languages read in different ways."""
+    if _name(term) == "":
+        return _hides_removal(_inside(term))
+    return bool(term.find(r"(?<![\w.])0(?![\w.])|-\s*1\b"))
+
+
+def _check_removal(term: Piece, found: dict[str, list[Piece]]) -> None:
+    if found["local"]:
+        raise term.error("The local curve always includes its intercept, which cannot be removed.")
+    if found["start"]:
+        raise term.error("The start holds the level. For none, write it like start(0 + x).")
+    if not found[""]:
+        raise term.error("Without its intercept this model has no coefficient. Add a term.")
 
 
 def _name(piece: Piece) -> str | None:
@@ -128,8 +161,8 @@ def _refuse_misplaced(term: Piece, global_term: bool) -> None:
             )
         if global_term and name.lower() in ("local", "start"):
             raise spot.error(f"Write {name.lower()}(...) in lower case.")
-    if global_term and (term.text == "0" or term.find(r"-\s*1\b")):
-        raise term.error("The local curve always includes its intercept, which cannot be removed.")
+    if global_term and term.find(r"-\s*1\b"):
+        raise term.error(_NO_INTERCEPT)
     if global_term and term.find(r"\|"):
         raise term.error("A random effect goes in brackets, as in (1 | id) or (1 + x | id).")
 
@@ -262,7 +295,18 @@ def _local(term: Piece) -> LocalSpec:
     return LocalSpec(covariates, factor=factor, **options)
 
 
-def _start(inside: Piece) -> StartSpec:
+def _start(inside: Piece, corrected: bool) -> StartSpec:
+    """`corrected` says that the formula has a local term."""
+    start = _described_start(inside)
+    if not corrected and (start.kind not in ("linear", "nonlinear") or start.correction):
+        raise inside.error(
+            f"This start needs a local(...) term to correct it, {_EXAMPLE}. Without one, a start "
+            "is formula language or nonlinear(...), and a known curve goes in offset(...)."
+        )
+    return start
+
+
+def _described_start(inside: Piece) -> StartSpec:
     plain, named = inside.arguments()
     if len(plain) != 1:
         raise inside.error(

@@ -113,7 +113,7 @@ class ModelSpec:
     Attributes
     ----------
     response, local, start
-        The left side, the first ``local(...)`` term, and the ``start(...)`` term or None.
+        The left side; the first ``local(...)`` term, or None; and ``start(...)``, or None.
     terms : tuple of str
         The global terms.
     offsets : tuple of str
@@ -122,10 +122,12 @@ class ModelSpec:
         All the ``local(...)`` terms.
     random, serial, strata
         The random effects, the ``ar(...)`` term or None, and the insides of ``strata(...)``.
+    intercept : bool
+        False after ``0 +`` or ``- 1``.
     """
 
     response: ResponseSpec
-    local: LocalSpec
+    local: LocalSpec | None
     start: StartSpec | None = None
     terms: tuple[str, ...] = ()
     offsets: tuple[str, ...] = ()
@@ -134,10 +136,11 @@ class ModelSpec:
     random: tuple[RandomSpec, ...] = ()
     serial: SerialSpec | None = None
     strata: tuple[str, ...] = ()
+    intercept: bool = True
 
     @property
     def smooths(self) -> tuple[LocalSpec, ...]:
-        return (self.local, *self.further)
+        return () if self.local is None else (self.local, *self.further)
 
     @property
     def labels(self) -> list[str]:
@@ -149,7 +152,8 @@ class ModelSpec:
         ]
 
     def __str__(self) -> str:
-        parts = [*self.smooths, self.start, *self.terms, *self.random, self.serial]
+        level = "1" * (not (self.smooths or self.start or self.terms)) if self.intercept else "0"
+        parts = [level, *self.smooths, self.start, *self.terms, *self.random, self.serial]
         parts += [f"strata({s})" for s in self.strata] + [f"offset({o})" for o in self.offsets]
         return f"{self.response} ~ {' + '.join(str(part) for part in parts if part)}"
 

@@ -33,6 +33,24 @@ class Column(NamedTuple):
     def missing(self) -> Array:
         return self.data.codes < 0 if self.kind.name == "factor" else np.isnan(self.data)
 
+    @property
+    def discrete(self) -> bool:
+        return self.kind.name == "factor" or self.kind.held == "bool"
+
+    @property
+    def varies(self) -> bool:
+        """Is it a number along which a curve can be drawn?"""
+        return not self.discrete and -np.inf < self.data.min() < self.data.max() < np.inf
+
+    def spread(self, size: int) -> Column:
+        """Each of its levels, or at most `size` values evenly over its range."""
+        if not self.varies:
+            codes = getattr(self.data, "codes", self.data)
+            return self.take(np.unique(codes, return_index=True)[1])
+        grid = np.linspace(self.data.min(), self.data.max(), size)
+        # An expression such as k % 2 has no value between whole numbers.
+        return Column(np.unique(grid.round()) if self.kind.held == "int" else grid, self.kind)
+
     def view(self) -> pd.Series:
         """Complete rows, in the type that they had at the fit."""
         data, kind = self.data, self.kind
@@ -66,6 +84,13 @@ Columns = dict[str, Column]  # by alias
 
 def subset(columns: Columns, rows: Any) -> Columns:
     return {alias: column.take(rows) for alias, column in columns.items()}
+
+
+def stacked(pieces: list[Column]) -> Column:
+    """Some rows of one column, and then others."""
+    if pieces[0].kind.name == "factor":
+        return Column(types.union_categoricals([p.data for p in pieces]), pieces[0].kind)
+    return Column(np.concatenate([piece.data for piece in pieces]), pieces[0].kind)
 
 
 def _coded(codes: Array, cells: Any, levels: Any) -> pd.Categorical:

@@ -61,6 +61,11 @@ class TableRows:
     def take(self, rows: Array | slice) -> TableRows:
         return replace(self, columns=subset(self.columns, rows))
 
+    def as_written(self, aliases: list[str]) -> dict[str, Any]:
+        """Some of the columns, by their names and in the user's units."""
+        label, columns = self.design.scope.label, self.columns
+        return {label(a): columns[a].kind.restore(columns[a].data) for a in aliases}
+
     def moved(self, points: Points) -> Points:
         parts = {
             name: part
@@ -108,7 +113,7 @@ def _readings(spec: ModelSpec) -> tuple[list[Reading], list[str], list[str], lis
 class Design:
     scope: Scope
     response: list[Variable]
-    covariates: list[Variable]
+    covariates: list[Variable]  # the local terms'; without any, the columns of numbers that vary
     readings: list[Reading]
     by: ByGroups | None
     start: Matrix | Theory | None
@@ -151,6 +156,8 @@ class Design:
             time = variables([ar.time])[0]
             serial = SerialColumns(time, members(factors_of(ar.by)) if ar.by else None)
         by = [Crossed.of(variables(factors_of(text), "factor")) for text in groups]
+        # A Cox model has no intercept to remove, so its factors always lose a level.
+        terms = ["0"] * (not spec.intercept and spec.response.kind != "Surv") + [*spec.terms]
         return cls(
             scope=scope,
             response=response,
@@ -158,7 +165,7 @@ class Design:
             readings=readings,
             by=ByGroups(by) if by else None,
             start=start,
-            terms=matrix(Unexpanded, " + ".join(spec.terms), False) if spec.terms else None,
+            terms=matrix(Unexpanded, " + ".join(terms), False) if spec.terms else None,
             factors=variables(factors, "any"),
             offsets=variables(spec.offsets),
             random=[
@@ -232,8 +239,8 @@ class Design:
     @property
     def start_is_local(self) -> bool:
         """Is the start a function of the local covariates alone?"""
-        if self.start is None:
-            return True
+        if self.start is None or not self.readings:
+            return bool(self.readings)
         if any(self.scope.kinds[alias].name == "factor" for alias in self.start.aliases):
             return False
         known = [
@@ -252,6 +259,9 @@ class Design:
         """Learn levels and transforms from the usable rows, repeated as `count` says."""
         if count is not None and count.sum() <= 2e6:
             columns = subset(columns, np.repeat(np.arange(len(count)), count.astype(int)))
+        if not self.readings:
+            varying = (alias for alias in self.predictors if columns[alias].varies)
+            self.covariates = [Variable(self.scope, alias) for alias in varying]
         for j, covariate in enumerate(self.covariates):
             covariate.learn(columns)
             if not covariate.plain:
@@ -381,7 +391,7 @@ class Design:
         members = [effect.members.codes(columns, size) for effect in self.random]
         columns = self.with_typical(columns, size)
         values = [covariate.numbers(columns, index) for covariate in self.covariates]
-        x = values[0][:, None] if len(values) == 1 else np.array(values).T
+        x = values[0][:, None] if len(values) == 1 else np.reshape(values, (len(values), size)).T
         bare = Points.of(x, None if self.by is None else self.by.codes(columns, index))
         bare = replace(bare, members=np.column_stack(members) if members else None)
         return self.read(parts, bare, columns, index)
@@ -412,7 +422,7 @@ class Design:
 
     def groups_of(self, term: int) -> Variable | None:
         """One local term's by= variable."""
-        by = self.readings[term].by
+        by = self.readings[term].by if self.readings else None
         return None if by is None or self.by is None else self.by.variables[by]
 
     def read_by(self, smooth: int | None, label: str | None) -> list[str] | None:

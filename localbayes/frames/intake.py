@@ -59,6 +59,15 @@ def _check_enough(n: float, missing: int, idle: int, terms: int = 0) -> None:
         )
 
 
+def _coefficients(design: Design) -> int:
+    """Beyond the two that the least of curves has."""
+    return len(design.terms.names) - (not design.readings) if design.terms else 0
+
+
+def _axes(design: Design, table: Table) -> tuple[Axis, ...]:
+    return tuple(Axis.of(x, period) for x, period in zip(table.rows.points.x.T, design.periods))
+
+
 def _check_varies(design: Design, axes: tuple[Axis, ...], n: float) -> None:
     for covariate, axis in zip(design.covariates, axes):
         if axis.distinct < 2:
@@ -124,11 +133,11 @@ def from_memory(
     _check_enough(n, missing, idle)
     table = _learn(reader, usable, count, periods)
     rows = table.rows
-    _check_enough(n, missing, idle, len(design.terms.names) if design.terms else 0)
+    _check_enough(n, missing, idle, _coefficients(design))
     for effect, own in zip(design.random, design.slopes.slices):
         assert rows.points.slopes is not None
         effect.check(rows.points.slopes[:, own], n, family.linear)
-    axes = tuple(Axis.of(x, period) for x, period in zip(rows.points.x.T, design.periods))
+    axes = _axes(design, table)
     _check_varies(design, axes, n)
     local = _start_is_local(design, table.query.points)
     pool = Pool(
@@ -148,11 +157,10 @@ def from_partitions(
     _check_enough(survey.n, survey.missing, survey.weightless)
     usable = reader.usable(survey.sample)
     check_rows(reader, usable)
-    table, axes = _learn(reader, usable, survey.repeats, periods), tuple(survey.axes)
+    table = _learn(reader, usable, survey.repeats, periods)
+    axes = tuple(survey.axes) if design.readings else _axes(design, table)
     _check_varies(design, axes, survey.n)
-    _check_enough(
-        survey.n, survey.missing, survey.weightless, len(design.terms.names) if design.terms else 0
-    )
+    _check_enough(survey.n, survey.missing, survey.weightless, _coefficients(design))
     for alias, total in (survey.totals or {}).items():
         if alias in design.typical:
             design.typical[alias] = design.typical[alias]._replace(

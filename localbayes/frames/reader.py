@@ -258,10 +258,11 @@ class Reader:
             *map(scope.label, aliases + members),
             *(v for v in given.values() if isinstance(v, str)),
         ]
-        frame = select(frame, names, "The new data")
+        frame = select(frame, names or labels[:1], "The new data")  # a constant needs only rows
         columns = self.columns(frame, aliases)
         extras = {name: _extra(name, value, frame) for name, value in given.items()}
-        gaps = np.any([*(c.missing for c in columns.values()), *map(np.isnan, extras.values())], 0)
+        absent = [*(c.missing for c in columns.values()), *map(np.isnan, extras.values())]
+        gaps = np.any([constant(False, len(frame)), *absent], axis=0)
         for alias in members:  # a new or missing level is no fault: it gets the population's curve
             values, name = column(frame, scope.label(alias)), scope.label(alias)
             factor = scope.kinds[alias].name == "factor"
@@ -305,7 +306,7 @@ def _new_table(new: Any, needed: list[str]) -> Any:
         return new.to_frame().T
     if len(needed) > 1:
         raise LocalBayesError(f"new must be a table with the columns {listing(needed)}.")
-    return pd.Series(by_position(new)).to_frame(needed[0])
+    return pd.Series(by_position(new)).to_frame(needed[0] if needed else "")
 
 
 def _added(shifts: tuple[Any, ...], size: int) -> Array:

@@ -18,6 +18,8 @@ from .design import Design, TableRows
 def _given(design: Design, values: Mapping[str, Any], size: int) -> Columns:
     scope, columns = design.scope, {}
     names = [*map(scope.label, design.predictors), *design.names]
+    if not names:
+        raise LocalBayesError("This model is a constant, so it has no reference. Leave it out.")
     for name, value in values.items():
         check_choice("A name in reference", name, dict.fromkeys(names))
         if np.ndim(value) or pd.isna(value):

@@ -112,11 +112,11 @@ def _factors(reader: Reader, usable: Usable) -> Iterator[Array]:
 def _sampled(
     reader: Reader, usable: Usable, x: Array, count: Array, size: int
 ) -> tuple[Array, Array]:
-    """Rows evenly spaced along the first covariate, and how many each stands for.
+    """Rows evenly spaced along any first covariate, and how many each stands for.
 
     With them come each column's ends, and some rows of each level.
     """
-    order = np.argsort(x[:, 0])
+    order = np.argsort(x[:, 0]) if x.shape[1] else np.arange(len(x))
     kept = np.zeros(len(x), dtype=bool)
     kept[order[np.linspace(0, len(x) - 1, min(size, len(x))).round().astype(int)]] = True
     numbers = [values.data for values in usable.columns.values() if values.kind.name != "factor"]

@@ -119,7 +119,8 @@ class _Estimator(BaseEstimator):
         if not self._written:
             names = [name if name.isidentifier() else f"`{name}`" for name in self._features]
             return right_side(X, y, weight, names, self.terms == "additive", options)
-        if not isinstance(self.terms, str) or "local(" not in self.terms or "~" in self.terms:
+        misspelt = str(self.terms).isidentifier() and self.terms not in self._features
+        if not isinstance(self.terms, str) or misspelt or "~" in self.terms:
             raise LocalBayesError(
                 "terms must be 'auto', 'additive', or the right side of a formula, such as "
                 f"'local(x0) + local(x1) + x2'; got {self.terms!r}."

@@ -15,6 +15,7 @@ from scipy.special import ndtri
 
 from ..arrays import Array, evenly
 from ..fitting.fit import Fit
+from ..frames.kinds import Kind
 from ..frames.partitions import refuse
 from ..gam.serial import Serial
 from ..results.effects import effects_by_level
@@ -26,6 +27,7 @@ from .figure import new_panels
 from .look import coordinates, ink, label_axis, literal, plain_log_ticks, scatter, thinned
 
 _LAGS = 15
+_COLUMNS = 12  # of a model without local terms, that get a panel each
 
 
 def _residuals(ax: Axes, x: Any, residual: Array, discounted: Array, name: str) -> None:
@@ -54,34 +56,49 @@ def _histogram(ax: Axes, residual: Array, name: str) -> None:
 
 
 def _spread(ax: Axes, places: Places, rows: RowFit, residual: Array) -> None:
-    """The root mean square of the residuals in stretches of x, beside what the fit assumes."""
-    fit, covariate, points = places.fit, places.design.covariates[0], rows.table.query.points
+    """The root mean square of the residuals in stretches of x, beside what the fit assumes.
+
+    Without a local term, the fitted value is the x.
+    """
+    fit, points = places.fit, rows.table.query.points
+    if fit.job.plain:
+        along, name, kind = rows.fittedvalues, "fitted value", Kind("number")
+    else:
+        along, name, kind = points.x[:, 0], places.design.names[0], places.design.covariates[0].kind
     normal = fit.family.linear and fit.family.pools
     assumed = np.full(len(points), fit.scale if normal else 1.0)
     if normal and fit.variance is not None:
         assumed *= fit.variance(points)
     count = int(np.clip(np.sqrt(len(points)) / 1.2, 1, 40))
-    stretches = np.array_split(np.argsort(points.x[:, 0]), count)
+    stretches = np.array_split(np.argsort(along), count)
     x, seen, assumed = (
         np.array([values[own].mean() for own in stretches])
-        for values in (points.x[:, 0], residual**2 * assumed, assumed)
+        for values in (along, residual**2 * assumed, assumed)
     )
-    at = coordinates(covariate.kind, x)
+    at = coordinates(kind, x)
     ax.plot(at, np.sqrt(seen), "o", color=ink(), alpha=0.6, markersize=4, label="from residuals")
     ax.plot(at, np.sqrt(assumed), color="C0", label="assumed")
-    label_axis(ax.xaxis, covariate.name, covariate.kind)
+    label_axis(ax.xaxis, name, kind)
     ax.set_ylim(0, 1.1 * np.sqrt(max(seen.max(), assumed.max())) or 1)
     ax.set_ylabel("local sigma" if normal else "spread of the residuals")
     ax.legend(fontsize="small")
 
 
 def _lags(ax: Axes, places: Places, rows: RowFit) -> None:
-    """Along the time of ar(...), before and after allowing for it; or along the first covariate."""
+    """Along the time of ar(...), before and after allowing for it; or along the first covariate.
+
+    Without a local term, the rows' own order stands in for that.
+    """
     design, joint, table = places.design, places.fit.joint, rows.table
     serial = None
     if joint is not None and table.rows.clock is not None and table.rows.series is not None:
         serial = replace(Serial.of(table.rows.clock, table.rows.series), phi=joint.posterior.phi)
-    time = table.query.points.x[:, 0] if table.rows.clock is None else table.rows.clock
+    if design.serial is not None and table.rows.clock is not None:
+        time, name = table.rows.clock, design.serial.time.name
+    elif places.fit.job.plain:
+        time, name = np.arange(len(table.response)), "the rows"
+    else:
+        time, name = table.query.points.x[:, 0], design.names[0]
     score, information = scores(rows)
     series = Series.of(time, series_of(rows), score, information)
     lags = np.array([k for k in range(1, _LAGS + 1) if series.pairs(k) > 2], dtype=int)
@@ -98,7 +115,6 @@ def _lags(ax: Axes, places: Places, rows: RowFit) -> None:
         ax.legend(fontsize="small")
     ax.axhline(0, color="C0", linewidth=1)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    name = design.serial.time.name if design.serial else design.names[0]
     ax.set(xlabel=f"lag along {literal(name)}", ylabel="residual autocorrelation")
 
 
@@ -131,8 +147,9 @@ def draw_diagnostics(places: Places, rows: RowFit | None) -> Figure:
         _residuals(ax, rows.fittedvalues, residual, discounted, name)
         ax.set_xlabel("fitted value")
 
+    names = design.names[:_COLUMNS] if fit.job.plain else dict.fromkeys(design.names)
     drawings: list[Callable[[Axes], None]] = [
-        *(partial(against, j=design.names.index(own)) for own in dict.fromkeys(design.names)),
+        *(partial(against, j=design.names.index(own)) for own in names),
         against_fit,
         partial(_quantiles, values=residual, name=f"ordered {name}", slope=1),
         partial(_spread, places=places, rows=rows, residual=residual),
@@ -146,7 +163,7 @@ def draw_diagnostics(places: Places, rows: RowFit | None) -> Figure:
             label = f"random {effect} | {group}"
             drawings.append(partial(_quantiles, values=values, name=label, slope=values.std()))
     count = len(drawings)
-    panels = new_panels(count, 3 if count in (6, 9) else 4, (0.55, 0.62))
+    panels = new_panels(count, 3 if count in (5, 6, 9) else 4, (0.55, 0.62))
     for drawing, ax in zip(drawings, panels):
         drawing(ax)
     assert isinstance(figure := panels[0].figure, Figure)

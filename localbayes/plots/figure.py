@@ -60,12 +60,26 @@ def _panels(ax: Any, count: int, columns: int, share: tuple[float, float]) -> li
     return [first, *(first.figure.add_subplot(grid[k]) for k in range(1, count))]
 
 
+def _is_one_curve(places: Places, deriv: Any) -> bool:
+    job, design = places.fit.job, places.design
+    if not job.plain:
+        return job.single
+    return bool(deriv or design.start) or len(design.predictors) == len(design.covariates) == 1
+
+
 def targets_for(
     places: Places, look: Look, deriv: Any, which: Any, term: Any, reference: Any
 ) -> list[Target]:
     """A sum is drawn term by term, unless what is asked for belongs to the whole."""
     job = places.fit.job
-    if job.single or term is not None or reference is not None or look.prediction:
+    if look.start_weight:
+        places.fit.need_local_term("start_weight", "leave it out")
+    if job.plain and not places.design.predictors:
+        raise LocalBayesError(
+            "This model is a constant, with no column to draw it along. Use bands(), or "
+            "plot_diagnostics()."
+        )
+    if _is_one_curve(places, deriv) or term is not None or reference is not None or look.prediction:
         return [places.target(deriv, which, term, reference)]
     plans, name = list(job.plans), deriv[0] if isinstance(deriv, tuple) and deriv else deriv
     if isinstance(name, str):
@@ -75,7 +89,7 @@ def targets_for(
     others = [
         label for label, own in job.globals.terms.items() if np.isin(own, places.fit.kept).any()
     ]
-    if targets[0].order or len(targets) + len(others) > _MOST_TERMS:
+    if targets and (targets[0].order or len(targets) + len(others) > _MOST_TERMS):
         return targets
     return targets + [places.target(0, which, label) for label in others]
 
@@ -84,6 +98,9 @@ def _varied(scene: Scene) -> list[int]:
     """The covariates to draw along: each name once, and only those that a reference bears on."""
     places, reference = scene.places, scene.target.reference or {}
     design, own = places.design, places.covariates_of(scene.target)
+    if places.fit.job.plain:
+        chosen = [scene.target.axis] if scene.target.order else own
+        return [j for j in own if design.names[j] in reference] or chosen
     if scene.target.term is None and not places.fit.job.single:
         named = set()
         for k, plan in enumerate(places.fit.job.plans):
@@ -92,8 +109,8 @@ def _varied(scene: Scene) -> list[int]:
             named |= set(plan.domain.covariates) if read & set(reference) else set()
         own = sorted(named) or own
     own = sorted(own, key=lambda j: bool(design.periods[j]))  # a whole range, rather than a cycle
-    chosen = {design.names[j]: j for j in reversed(own)}.values()
-    return [j for j in places.covariates_of(scene.target) if j in chosen]
+    once = {design.names[j]: j for j in reversed(own)}.values()
+    return [j for j in places.covariates_of(scene.target) if j in once]
 
 
 def _one(draw: Callable[..., None], *arguments: Any, common: bool) -> Drawing:
@@ -102,7 +119,7 @@ def _one(draw: Callable[..., None], *arguments: Any, common: bool) -> Drawing:
 
 def _drawings(scene: Scene, first: bool, alone: bool) -> list[Drawing]:
     look, target = scene.look, scene.target
-    if target.term is not None and scene.smooth is None:
+    if (target.term is not None and scene.smooth is None) or not scene.places.design.covariates:
         if alone and (target.order or look.start_weight):
             raise LocalBayesError(
                 f"deriv and start_weight are for local terms, and {target.term} is a global one. "

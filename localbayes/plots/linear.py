@@ -43,7 +43,7 @@ def _own_values(scene: Scene, query: Query) -> Array:
 
 def _marked(scene: Scene) -> bool:
     """Are partial residuals drawn? A Dask table has none at hand."""
-    return bool(scene.look.data and not scene.target.reference and scene.rows)
+    return bool(scene.look.data and scene.target.term and not scene.target.reference and scene.rows)
 
 
 def _levels(ax: Axes, scene: Scene, columns: Columns, legend: bool) -> None:
@@ -57,6 +57,10 @@ def _levels(ax: Axes, scene: Scene, columns: Columns, legend: bool) -> None:
         label = band_name(scene, alpha, "interval")
         ax.vlines(at, low, high, color=color, linewidth=2 + 2 * depth, zorder=2, label=label)
         extent.band(low, high)
+    if look.prediction:
+        label = literal(f"{100 * (1 - look.alphas[0]):g}% prediction interval")
+        ax.vlines(at, *found.observations, color=color, linestyle=":", linewidth=1, label=label)
+        extent.keep(found.observations.ravel())
     if look.draws:
         ax.plot(at, found.draws.T, "_", color=color, alpha=0.3, markersize=14)
     if _marked(scene) and scene.residuals[1] is None:
@@ -81,9 +85,7 @@ def _lines(
     look, extent, kind = scene.look, Extent(ax, scene.ratio), column.kind
     first, member, names = _combinations(factors, len(scene.points))
     alone, label = len(first) == 1, scene.places.design.scope.label
-    grid = np.linspace(column.data.min(), column.data.max(), _POINTS)
-    if kind.held == "int":  # an expression such as k % 2 has no value between them
-        grid = np.unique(grid.round())
+    grid = column.spread(_POINTS).data
     sizes, levels = [len(grid)] * len(first), subset(factors, np.repeat(first, len(grid)))
     query = _query(scene, {alias: Column(np.tile(grid, len(first)), kind), **levels})
     values = (
@@ -107,8 +109,8 @@ def draw_global(ax: Axes, scene: Scene, first: bool) -> None:
     """Any further numbers that the term reads are held at their means."""
     source, legend = scene.points.source, first and scene.look.legend
     assert isinstance(source, TableRows)
-    columns = {alias: source.columns[alias] for alias in scene.aliases}
-    factors = {a: c for a, c in columns.items() if c.kind.name == "factor" or c.kind.held == "bool"}
+    columns = {alias: source.columns[alias] for alias in scene.places.aliases(scene.target)}
+    factors = {a: c for a, c in columns.items() if c.discrete}
     if numbers := [alias for alias in columns if alias not in factors]:
         scene = replace(scene, held=tuple(numbers[1:]))
         _lines(ax, scene, numbers[0], columns[numbers[0]], factors, legend)

@@ -67,11 +67,6 @@ class Scene:
         return self.places.smooth(self.target)
 
     @property
-    def aliases(self) -> list[str]:
-        """Of the columns that a global term reads."""
-        return self.places.design.read_by(None, self.target.term) or []
-
-    @property
     def coefficient(self) -> bool:
         """Is it that of a z:local(x)?"""
         k = self.smooth
@@ -146,7 +141,7 @@ class Scene:
             if design.names[j] not in [design.names[v] for v in varied]
         }
         typical = list(self.held)
-        if target.term is None:
+        if target.term is None and design.covariates:
             moving = [*design.covariates, *(design.by.variables if design.by else ())]
             moved = design.columns_of([alias for part in moving for alias in part.aliases])
             typical = [a for a in design.predictors if design.scope.label(a) not in moved]
@@ -214,7 +209,8 @@ class Scene:
         job, target = self.places.fit.job, self.target
         start = job.plans[0].start if job.single else job.start
         whole = not (target.order or target.term or target.reference)
-        return self.look.start and whole and start.kind != "auto" and (start.named or not job.flat)
+        corrected = not job.plain and start.kind != "auto" and (start.named or not job.flat)
+        return self.look.start and whole and corrected
 
     def start(self, query: Query) -> tuple[Array, Array]:
         """The start as drawn, and its weight."""
@@ -266,8 +262,9 @@ class Scene:
             whole = plain and target.term is None and fit.pool.reduced
             return Marks(x, fit.pool.some.y[own], "bin means") if whole else None
         table = rows.table
-        plain = plain and places.design.terms is None and not table.query.offset.any()
-        if target.term is None and plain:
+        alone = fit.job.plain and len(places.design.predictors) == 1
+        alone |= plain and places.design.terms is None
+        if target.term is None and alone and not table.query.offset.any():
             return Marks(x, table.response[own], "data")
         if target.term is None and family.trials:
             return None

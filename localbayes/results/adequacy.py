@@ -94,6 +94,7 @@ def _subject(fit: Fit, design: Design) -> str:
 
 
 def run_test(fit: Fit, design: Design) -> StartTest:
+    fit.need_local_term("test_start()", "look at plot_diagnostics()")
     plain = not (fit.job.globals.names or fit.job.dependent) and fit.family.pools
     shown = fit.automatic.starts if plain and fit.starts is None else fit.starts
     verdict, regions = test_the_start(fit.automatic, shown)

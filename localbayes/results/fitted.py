@@ -13,9 +13,10 @@ from scipy.special import stdtr
 
 from ..errors import check_alpha, warn
 from ..fitting.fit import Fit
-from ..fitting.verdicts import test_each_term
+from ..fitting.verdicts import TermTest, test_each_term
 from ..frames.intake import Intake
 from ..progress import busy
+from ..windows.window import Window
 from .effects import effects_by_level
 from .magnitudes import excess_of, excess_sums, pooled, rightwards
 from .notes import describe
@@ -158,7 +159,10 @@ class Fitted:
 
     @property
     def params(self) -> pd.Series:
-        """The start's parameters, then the global terms'. An automatic start shows none."""
+        """The start's parameters, then the global terms'. An automatic start shows none.
+
+        A model without local terms has its `Intercept` first.
+        """
         return self._coefficients[0].copy()
 
     def cov_params(self) -> pd.DataFrame:
@@ -226,7 +230,7 @@ class Fitted:
     @cached_property
     def _terms(self) -> pd.DataFrame:
         with busy(self._progress):
-            table = pd.DataFrame(test_each_term(self._fit))
+            table = pd.DataFrame(test_each_term(self._fit), columns=TermTest._fields)
         return table.set_index("label").rename_axis("term").astype(float)
 
     @property
@@ -263,8 +267,10 @@ class Fitted:
         """phi of ``ar(t)``, for the median step of t; 0 for independent errors."""
         return 0.0 if self._fit.joint is None else self._fit.joint.posterior.phi
 
-    def _by_term(self, values: list[Any]) -> Any:
+    def _of_windows(self, name: str, read: Callable[[Window], Any]) -> Any:
+        self._fit.need_local_term(name, "see df_model for its size")
         labels = [plan.label for plan in self._fit.job.plans]
+        values = [read(self._fit.window(k)[1]) for k in range(len(labels))]
         return values[0] if len(values) == 1 else dict(zip(labels, values))
 
     @property
@@ -274,16 +280,12 @@ class Fitted:
         Dates are in days. Where it varies along x, it is a typical width. The automatic fit has
         no window, and gives the one whose flat-prior fit has the same degrees of freedom.
         """
-        return self._by_term(
-            [_width(self._fit.window(k)[1].h) for k in range(len(self._fit.job.plans))]
-        )
+        return self._of_windows("h", lambda window: _width(window.h))
 
     @property
     def order(self) -> Any:
         """The order of the local polynomial in that window; for a sum, a dict by term."""
-        return self._by_term(
-            [self._fit.window(k)[1].order for k in range(len(self._fit.job.plans))]
-        )
+        return self._of_windows("order", lambda window: window.order)
 
     @property
     def candidates(self) -> pd.DataFrame:

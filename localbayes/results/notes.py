@@ -28,7 +28,7 @@ class Note(NamedTuple):
 def _in_words(finding: Finding, fit: Fit, design: Design) -> Note:
     _, detail, term = finding
     groups = design.groups_of(term)
-    levels = () if groups is None else groups.kind.levels
+    levels, plain = () if groups is None else groups.kind.levels, fit.job.plain
     match finding.kind:
         case "said":
             return Note(*detail)
@@ -65,6 +65,16 @@ def _in_words(finding: Finding, fit: Fit, design: Design) -> Note:
                 "order, or use prior='auto'.",
                 True,
             )
+        case "unsettled" if plain:
+            return Note(
+                "The fit did not converge. Look for extreme values, or use fewer terms.", True
+            )
+        case "separated" if plain:
+            return Note(
+                "The likelihood has no maximum, because the terms separate the outcomes. The "
+                "coefficients and their standard errors come from a weak prior; use fewer terms.",
+                True,
+            )
         case "unsettled":
             return Note(
                 f"The fit did not converge: it was still moving near {design.show(detail)}. Look "
@@ -86,10 +96,11 @@ def _in_words(finding: Finding, fit: Fit, design: Design) -> Note:
                 True,
             )
         case "overdispersed":
+            harm = "standard errors are too small"
+            harm = harm if plain else "curve is too wiggly and the bands are unreliable"
             return Note(
                 f"The counts are overdispersed: their variance is about {detail:.1f} times the "
-                f"{fit.family.name} family's, so the curve is too wiggly and the bands are "
-                f"unreliable. Use {fit.family.remedy}.",
+                f"{fit.family.name} family's, so the {harm}. Use {fit.family.remedy}.",
                 True,
             )
         case "eventless" | "eventless groups":

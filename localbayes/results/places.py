@@ -15,7 +15,8 @@ from ..curves.base import Curve, Jet
 from ..curves.lattice import mesh_size
 from ..errors import LocalBayesError, check_choice, check_whole, listing, warn
 from ..fitting.fit import Fit
-from ..frames.design import Design
+from ..frames.design import Design, TableRows
+from ..frames.grids import along_each
 from ..frames.intake import Intake
 from ..frames.partitions import refuse
 from ..frames.reader import Query, with_keywords
@@ -60,6 +61,11 @@ class Places:
         if isinstance(deriv, tuple) and len(deriv) == 2:
             name, order = deriv
         order = check_whole("deriv, if not a covariate's name,", order, 0, 3)
+        if order and not names:
+            raise LocalBayesError(
+                "deriv needs a column of numbers, and this formula reads none. To compare levels, "
+                "use bands(reference=...)."
+            )
         if name is None and order and len(names) > 1:
             raise LocalBayesError(
                 f"With several covariates deriv names one of {listing(names)}; for a higher "
@@ -67,7 +73,9 @@ class Places:
             )
         if order > (highest := self.curve(target).highest_derivative):
             remedy = (
-                "Give h and order=3 in local(...)."
+                "Use a local(...) term with h and order=3."
+                if self.fit.job.plain
+                else "Give h and order=3 in local(...)."
                 if self.fit.job.automatic
                 else f"Fit with order={order} or more in local(...)."
             )
@@ -75,10 +83,13 @@ class Places:
                 f"This fit has derivatives up to order {highest}; got deriv={deriv!r}. {remedy}"
             )
         if reference is not None and (order or not isinstance(reference, Mapping) or not reference):
+            example = names[0] if names else "age"
             raise LocalBayesError(
-                f"reference gives columns their values, as in reference={{{names[0]!r}: 60}}, and "
+                f"reference gives columns their values, as in reference={{{example!r}: 60}}, and "
                 "cannot go with deriv."
             )
+        if not names:
+            return target._replace(reference=reference)
         name = names[0] if name is None else check_choice("deriv", name, names)
         axis = next(j for j in self.covariates_of(target) if self.design.names[j] == name)
         return target._replace(axis=axis, order=order, reference=reference)
@@ -191,6 +202,20 @@ class Places:
             own, self.fit.pool.axes[own[0]].from_unit(np.linspace(0, 1, size))[:, None]
         )
 
+    def everywhere(self, target: Target) -> Query:
+        """Where a simultaneous band must hold. For what is not local, that is at the rows."""
+        if self.fit.job.plain or (target.term is not None and self.smooth(target) is None):
+            points = replace(self.own_rows.points, members=None)
+            return Query.of(points.take(evenly(len(points), 800)))
+        return self.for_groups(self.whole(target), self.groups_of(target))
+
+    def aliases(self, target: Target) -> list[str]:
+        """Of the columns that a global term reads, or the whole model."""
+        return self.design.read_by(None, target.term) or self.design.predictors
+
+    def _along_each(self, target: Target) -> Query:
+        return Query.of(along_each(self.design, self.own_rows.points, self.aliases(target), _GRID))
+
     def query(
         self, new: Any, target: Target | None = None, grid: bool = False, **keywords: Any
     ) -> Query:
@@ -205,6 +230,8 @@ class Places:
                 f"{next(iter(given))}= has no bearing on a term alone, or on a curve relative to a "
                 "reference. Leave it out."
             )
+        if grid and new is None and self.fit.job.plain:
+            return with_keywords(self._along_each(target), given)
         if grid and new is None and target.term is not None and self.smooth(target) is None:
             return self.own_rows
         if is_dask(new) or (new is None and not grid and self.intake.table is None):
@@ -232,6 +259,8 @@ class Places:
     def covariates(self, query: Query, target: Target, with_group: bool = True) -> dict[str, Any]:
         """The covariates as the user would write them, for the complete rows."""
         design, k, points = self.design, self.smooth(target), query.points
+        if self.fit.job.plain and isinstance(source := points.source, TableRows):
+            return source.as_written(self.aliases(target))
         own = self.covariates_of(target) if k is not None or target.term is None else []
         columns = {design.names[j]: design.covariates[j].kind.restore(points.x[:, j]) for j in own}
         if design.by is not None and with_group and own:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from .. import limits
-from ..arrays import Array, evenly
+from ..arrays import Array
 from ..errors import LocalBayesError, check_whole, listing
 from ..frames.reader import Query
 from ..frames.tables import is_dask
@@ -106,10 +106,7 @@ class Predicting(Fitted):
 
     def _level(self, target: Target, alpha: float) -> float:
         places, rng = self._places, np.random.default_rng(self._fit.job.seed)
-        whole = places.for_groups(places.whole(target), places.groups_of(target))
-        if target.term is not None and places.smooth(target) is None:
-            whole = places.own_rows
-            whole = Query.of(whole.points.take(evenly(len(whole.points), 800)))
+        whole = places.everywhere(target)
         with busy(self._progress):
             return pointwise_level(partial(places.posterior(whole, target).errors, rng=rng), alpha)
 
@@ -191,6 +188,7 @@ class Predicting(Fitted):
         new : DataFrame or dict, optional
             By default an even grid for each group, with other columns at their means or reference
             levels. In a sum it runs along each term in turn, with the rest at their medians.
+            Without local terms it runs along each column in turn, a factor's levels included.
         alpha : float
             The band holds the curve with probability 1 - alpha.
         simultaneous : bool
@@ -256,7 +254,10 @@ class Predicting(Fitted):
         """
         places, design = self._places, self._intake.design
         if design.by is None:
-            raise LocalBayesError("contrast() compares groups. Fit with local(x, by=g).")
+            raise LocalBayesError(
+                "contrast() compares groups. Fit with local(x, by=g), or for a global factor use "
+                "bands(reference=...)."
+            )
         for level in (a, b):
             if not isinstance(level, Hashable) or level not in design.levels:
                 raise LocalBayesError(
@@ -311,6 +312,7 @@ class Predicting(Fitted):
         >>> res.decompose({"year": [1900]}).columns.tolist()
         ['start', 'local', 'start_weight', 'local_n', 'mean']
         """
+        self._fit.need_local_term("decompose()", "use predict()")
         query, fit = self._places.query(new, offset=offset, exposure=exposure), self._fit
         table, inverse = np.zeros((0, 5)), fit.family.link.inverse
         if len(query.points):

@@ -45,9 +45,9 @@ def _prior(job: Job) -> str:
 
 def _start(job: Job) -> str:
     """Only what the formula does not show."""
-    plan = job.plans[0]
-    if not job.single or plan.automatic or (job.flat and not job.start.named):
+    if not job.single or job.automatic or (job.flat and not job.start.named):
         return ""
+    plan = job.plans[0]
     return f"{plan.start.label}, {plan.correction} correction"
 
 
@@ -216,7 +216,7 @@ def _notes(results: Fitted, spec: ModelSpec, test: StartTest | None) -> Notes:
 
 
 def summarise(results: Fitted, spec: ModelSpec, test: StartTest | None, alpha: float) -> FitSummary:
-    """`test` is None where the fit used no start."""
+    """`test` is None where the fit has no start that could be corrected."""
     intake, fit = results._intake, results._fit
     long, short = _model(spec, intake, fit), _headline(results, intake, fit)
     if len(short[0][1]) > 28:  # a family with a long title

@@ -145,7 +145,7 @@ def test_parsing_evaluates_nothing(tmp_path):
         ("y ~ local(x, hh=0.3)", "hh", "Did you mean 'h'"),
         ("y ~ local(x, degree=2)", "degree", "Did you mean 'order'"),
         ("y ~ s(x, k=5)", "s", "local(x)"),
-        ("y ~ x + z", "x + z", "needs a local(...)"),
+        ("y ~ start(auto) + z", "auto", "needs a local(...)"),
         ("y ~ local(x) + start(x + x^2)", "x^2", "I(x**2)"),
         ("y ~ local(x, z) + local(z, x)", "local(z, x)", "given twice"),
         ("y ~ local(x) * g", "local", "by=g"),
