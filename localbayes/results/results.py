@@ -96,7 +96,7 @@ class Results(Predicting):
         from .summary import summarise  # statsmodels is slow to import
 
         job, alpha = self._fit.job, check_alpha(alpha)
-        test = self._test if job.start.named or not job.flat else None
+        test = self._test if job.plans and (job.start.named or not job.flat) else None
         with busy(self._progress):
             return summarise(self, self.spec, test, alpha)
 
