@@ -162,7 +162,7 @@ def _classical(job: Job, solved: Solved) -> Solved:
     if isinstance(misfit := solution.model.sums.misfit, Pearson) and not job.dependent:
         dispersion = max(misfit.squares.sum() / (misfit.count.sum() - solution.df), 1e-12)
         solution = replace(solution, model=replace(solution.model, dispersion=dispersion))
-    tolerance = FINE if job.family.linear or job.separated else _STALLED
+    tolerance = FINE if job.family.linear or job.dependent or job.separated else _STALLED
     return solved._replace(solutions=[solution], converged=step_length(solution) < tolerance)
 
 
