@@ -41,10 +41,12 @@ nav:
       - vignettes/7-centiles.md
       - vignettes/8-rates-and-risks.md
       - vignettes/9-the-papers-estimators.md
+      - vignettes/10-from-table-to-report.md
   - Manual:
       - docs/formulas.md
       - docs/families.md
       - docs/results.md
+      - docs/questions.md
       - docs/integrations.md
       - docs/migrating.md
       - docs/model.md

@@ -18,6 +18,7 @@ from .formula.spec import ModelSpec
 from .interop.ggplot import geom_smooth_method
 from .model import Model, fit
 from .priors.prior import Prior
+from .questions.comparison import anova, compare
 from .results.results import Results
 
 if TYPE_CHECKING:
@@ -33,6 +34,8 @@ __all__ = [
     "ModelSpec",
     "Prior",
     "Results",
+    "anova",
+    "compare",
     "datasets",
     "fit",
     "geom_smooth_method",

@@ -1,8 +1,12 @@
-"""Run the Python blocks of every vignette, and write their output and figures back into it."""
+"""Run the Python blocks of every vignette, and write their output and figures back into it.
+
+Given their numbers, as in `build.py 3 10`, it builds only those.
+"""
 
 import contextlib
 import io
 import re
+import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -41,8 +45,9 @@ def build(page, folder):
 if __name__ == "__main__":
     plt.switch_backend("agg")
     (HERE / "figures").mkdir(exist_ok=True)
-    for old in HERE.glob("figures/*.png"):
-        old.unlink()
-    for page in sorted(HERE.glob("*.md")):
-        page.write_text(build(page, HERE / "figures"), encoding="utf-8")
-        print("built", page.name)
+    for number in sys.argv[1:] or ["*"]:
+        for old in HERE.glob(f"figures/{number}-*.png"):
+            old.unlink()
+        for page in sorted(HERE.glob(f"{number}-*.md")):
+            page.write_text(build(page, HERE / "figures"), encoding="utf-8")
+            print("built", page.name)

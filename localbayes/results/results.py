@@ -6,11 +6,16 @@ from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
+import pandas as pd
+
 from ..errors import check_alpha
 from ..fitting.fit import Fit
 from ..formula.spec import ModelSpec
 from ..frames.intake import Intake
 from ..progress import busy
+from ..questions.area import area
+from ..questions.locating import locate
+from ..questions.margins import marginal_effects
 from .adequacy import StartTest, run_test
 from .predicting import Predicting
 
@@ -72,6 +77,119 @@ class Results(Predicting):
         True
         """
         return self._test
+
+    def marginal_effects(
+        self,
+        variables: str | Sequence[str] | None = None,
+        by: str | Sequence[str] | None = None,
+        data: Any = None,
+        *,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """How much the mean changes with each column, on the response scale, averaged over rows.
+
+        A number has a slope, which for a date is per day. Each level of a factor is set against the
+        first. A column changes in every term that reads it.
+
+        Parameters
+        ----------
+        variables : str or list of str, optional
+            The columns. The default is all that the formula's terms read.
+        by : str or list of str, optional
+            Average within each level of these columns, of the formula or of `data`.
+        data : DataFrame or dict, optional
+            The rows to average over, in place of the fit's. Incomplete ones are left out.
+        alpha : float
+            Each interval holds its effect with probability 1 - alpha.
+
+        Returns
+        -------
+        DataFrame
+            `effect`, `se`, `lower`, `upper` and `pvalue`, indexed by the variable and any `by`.
+
+        Examples
+        --------
+        >>> import localbayes as lbr
+        >>> res = lbr.fit("wage ~ local(age) + education", lbr.datasets.load("wage"))
+        >>> res.marginal_effects("age")["effect"].round(1).tolist()
+        [0.7]
+        """
+        with busy(self._progress):
+            return marginal_effects(self._places, variables, by, data, check_alpha(alpha))
+
+    def locate(
+        self,
+        what: str | float,
+        along: str | None = None,
+        at: Mapping[str, Any] | None = None,
+        *,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Where the curve is highest or lowest, or where it crosses a value.
+
+        If the curve cannot be told from a flat one, or never reaches the value, the location is NaN
+        and a warning says so. A highest point at the edge of the data has a low `probability`.
+
+        Parameters
+        ----------
+        what : str or float
+            ``"max"``, ``"min"``, or a value on the response scale.
+        along : str, optional
+            The column that varies, if there is a choice.
+        at : dict, optional
+            Values of other columns. The rest are held as in `bands`.
+        alpha : float
+            Each interval holds its location with probability 1 - alpha.
+
+        Returns
+        -------
+        DataFrame
+            A row for each ``by=`` group and each crossing: `location`, `lower`, `upper`, the
+            `value` there, and the `probability` that there is such a point inside the data.
+
+        Examples
+        --------
+        >>> import localbayes as lbr
+        >>> formula = "cbind(reached, total - reached) ~ local(age)"
+        >>> res = lbr.fit(formula, lbr.datasets.load("menarche"), family="binomial")
+        >>> res.locate(0.5)["location"].round(1).tolist()
+        [13.0]
+        """
+        with busy(self._progress):
+            return locate(self._places, what, along, at, check_alpha(alpha))
+
+    def area(
+        self,
+        low: Any,
+        high: Any,
+        along: str | None = None,
+        at: Mapping[str, Any] | None = None,
+        *,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """The area under the curve, on the response scale. Dates are counted in days.
+
+        Parameters
+        ----------
+        low, high : float or date
+            Between these values of the column.
+        along, at, alpha : optional
+            As in `locate`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each ``by=`` group: `area`, `lower` and `upper`.
+
+        Examples
+        --------
+        >>> import localbayes as lbr
+        >>> res = lbr.fit("disasters ~ local(year)", lbr.datasets.load("coal"), family="poisson")
+        >>> res.area(1900, 1950)["area"].round(-1).tolist()
+        [50.0]
+        """
+        with busy(self._progress):
+            return area(self._places, low, high, along, at, check_alpha(alpha))
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The terms and their tests, where the start fails, what to worry about, and the rest.

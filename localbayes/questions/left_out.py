@@ -1,0 +1,131 @@
+"""How well each row would be predicted by a fit without it, found without refitting.
+
+The posterior of a row's linear predictor is taken as normal. Dividing that row's likelihood out of
+it leaves what the other rows say: the cavity. The posterior's variance holds the doubt about
+shapes, amplitudes and repairs, so a row pays for its say in those choices too.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.polynomial.hermite_e import hermegauss
+from scipy.special import betaln
+
+from ..arrays import Array, log_sum
+from ..curves.assembled import Swapped
+from ..curves.base import Curve
+from ..families.quantile import Quantile
+from ..families.student import Scaled
+from ..families.tweedie import Tweedie
+from ..fitting.fit import Fit
+from ..gam.normal import solve
+from ..records import Points
+from ..results.residuals import RowFit
+
+_NODES, _WEIGHTS = hermegauss(15)
+_STEP = 0.01  # in standard errors, for the derivatives of a row's log likelihood
+HIGH = 0.8  # the leverage beyond which the doubt about the choices is far from normal
+ALONE = 0.9999  # the leverage of a row of which the others say nothing
+
+
+def obstacle(fit: Fit) -> str:
+    """Why the fit has no such score, if it has none."""
+    if fit.family.no_likelihood:
+        return f"the {fit.family.name} family has no likelihood (use {fit.family.no_likelihood})"
+    if isinstance(fit.family, Quantile):
+        return "one quantile does not give the distribution of a new row"
+    if "Surv" in fit.family.forms:
+        return "the partial likelihood is not a product over the rows (use aic)"
+    if fit.job.serial:
+        return "under ar(...) a row is not independent of its neighbours (use aic)"
+    return ""
+
+
+def _variance(curve: Curve, points: Points) -> Array:
+    return np.maximum(curve.jet(points).cov[:, 0, 0], 1e-300)
+
+
+def _settled_share(fit: Fit, points: Points) -> Array | float:
+    """How much of the posterior's variance would be left if all its choices were known."""
+    if fit.joint is None or fit.windows:
+        return 1.0
+    curve, sufficient = fit.joint.curve, fit.joint.sufficient
+    root = solve(sufficient.equations, sufficient.priors).root * np.sqrt(fit.joint.scale)
+    root = np.pad(root, ((0, len(curve.posterior.coef) - len(root)), (0, 0)))
+    settled = replace(curve, posterior=replace(curve.posterior, root=root, alternatives=[]))
+    return np.minimum(_variance(settled, points) / _variance(curve, points), 1)
+
+
+@dataclass(frozen=True)
+class LeftOut:
+    """Everything is of one copy of each row, and in the standard errors of its fitted value."""
+
+    rows: RowFit
+
+    @cached_property
+    def _variances(self) -> tuple[Array, Array]:
+        """The posterior's own, and what a band adds to it for a window's smoothing bias."""
+        curve, points = self.rows.fit.curve, self.rows.table.query.points
+        whole = own = _variance(curve, points)
+        if isinstance(curve, Swapped):
+            swaps = tuple(swap._replace(guarded=False) for swap in curve.swaps)
+            own = _variance(replace(curve, swaps=swaps), points)
+        return own, np.maximum(whole - own, 0)
+
+    @property
+    def _scale(self) -> float:
+        return self.rows.fit.family.noise(self.rows.fit.scale)
+
+    def _loglik(self, errors: Array | float) -> Array:
+        eta = self.rows.eta + errors * np.sqrt(self._variances[0])
+        return self.rows.logliks(self.rows.fit.family.link.inverse(eta), self._scale)
+
+    @cached_property
+    def _derivatives(self) -> tuple[Array, Array]:
+        below, own, above = map(self._loglik, (-_STEP, 0, _STEP))
+        return (above - below) / (2 * _STEP), (2 * own - above - below) / _STEP**2
+
+    @cached_property
+    def leverage(self) -> Array:
+        """How far a fitted value follows its own response. Choices take it no further than HIGH."""
+        leverage, points = self._derivatives[1].copy(), self.rows.table.query.points
+        if len(high := np.flatnonzero(leverage > HIGH)):
+            settled = leverage[high] * _settled_share(self.rows.fit, points.take(high))
+            leverage[high] = np.clip(settled, HIGH, ALONE)
+        return leverage
+
+    def _normal(self) -> Array:
+        """Student's t, with sigma estimated without the row. It is exact for a linear model."""
+        rows, fit, left = self.rows, self.rows.fit, 1 - self.leverage
+        degrees = max(min(fit.curve.degrees, fit.pool.n - fit.curve.df), 2)
+        variance = self._scale / rows.weight / left + self._variances[1]
+        squares = (rows.resid / left) ** 2 / variance
+        # A local variance is fitted on the log scale, where no row can account for all of it.
+        others = degrees - squares if fit.variance is None else degrees * np.exp(-squares / degrees)
+        others = np.maximum(others, 1.0 if fit.job.plans else 1e-8)
+        spread = np.log(variance * others) + degrees * np.log1p(squares / others)
+        return -betaln((degrees - 1) / 2, 0.5) - spread / 2
+
+    def _integrated(self) -> Array:
+        """The likelihood over the cavity, by Gauss and Hermite's rule round their product."""
+        (own, bias), pull, leverage = self._variances, self._derivatives[0], self.leverage
+        mean, variance = -pull / (1 - leverage), 1 / (1 - leverage) + bias / own
+        narrow = 1 / (1 / variance + np.maximum(leverage, 0))
+        logs = []
+        for node, weight in zip(_NODES, _WEIGHTS / _WEIGHTS.sum()):
+            at = narrow * (mean / variance + pull) + np.sqrt(narrow) * node
+            ratio = np.log(narrow / variance) + node**2 - (at - mean) ** 2 / variance
+            logs.append(np.log(weight) + self._loglik(at) + ratio / 2)
+        return log_sum(np.array(logs))
+
+    @cached_property
+    def density(self) -> Array:
+        """The log predictive density. A family's own parameters cost 1 each, shared by the rows."""
+        fit, family = self.rows.fit, self.rows.fit.family
+        if family.name == "gaussian":
+            return self._normal()
+        parameters = len(family.params) + isinstance(family, Scaled | Tweedie)
+        return self._integrated() - parameters / fit.pool.n
