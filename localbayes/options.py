@@ -18,6 +18,7 @@ from .formula.spec import Deferred, ModelSpec, check_option, is_duration
 from .frames.columns import in_days
 from .frames.design import Design
 from .frames.variables import Theory
+from .gam.serial import Timeline
 from .priors.prior import Prior
 from .priors.strengths import DIRECT, MODELLED
 from .records import Rows
@@ -181,10 +182,19 @@ class Options:
         design, rows = self.design, pool.rows
         if rows is None:  # a Dask table has no random effects
             return ()
-        return tuple(
-            Grouping.of(effect.label, k, own, rows.points, rows.count)
-            for k, (effect, own) in enumerate(zip(design.random, design.slopes.slices))
-        )
+        groupings = []
+        for k, (effect, own) in enumerate(zip(design.random, design.slopes.slices)):
+            names = design.start.names if design.start else ()
+            parameters = tuple(map(names.index, effect.parameters))
+            groupings.append(Grouping.of(effect.label, k, own, parameters, rows))
+        return tuple(groupings)
+
+    def _times(self, pool: Pool) -> Timeline | None:
+        serial, rows = self.design.serial, pool.rows
+        if serial is None or rows is None or rows.clock is None or rows.series is None:
+            return None
+        serial.check(times := Timeline.of(rows.clock, rows.series, rows.count, serial.order))
+        return times
 
     def _check_shape(self, term: int, job: Job) -> None:
         """A term's shape is the curve's only if nothing else in the model moves with its x."""
@@ -225,7 +235,8 @@ class Options:
             if terms is None
             else Globals(terms.names, terms.owners, terms.expansion),
             groupings=self._groupings(pool),
-            serial=self.design.serial is not None,
+            times=self._times(pool),
+            clusters=0 if self.design.cluster is None else len(self.design.cluster.seen),
             intercept=self.spec.intercept or "Surv" in family.forms,
             variance=check_choice("variance", variance, ("auto", "constant", "local")),
             seed=check_whole("seed", seed, 0, limits.SEED),

@@ -75,6 +75,7 @@ class Rows:
     strata: Array | None = None  # Cox: codes of the levels that have a baseline hazard each
     clock: Array | None = None  # the t of ar(t)
     series: Array | None = None  # codes of its by= levels
+    cluster: Array | None = None  # codes of the levels of cluster(...)
 
     def take(self, rows: Array | slice) -> Rows:
         return _subset(self, rows, points=self.points.take(rows))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import product
 from typing import NamedTuple
 
@@ -17,7 +17,7 @@ from ..progress import track
 from ..records import Points
 from ..starts.derivatives import along
 from ..terms.groups import GroupCurves
-from ..terms.random import effect_columns
+from ..terms.random import effect_columns, written_columns
 from ..terms.repairs import Repair
 from ..terms.smooth import Domain, Smooth
 from ..windows.axes import Axes, beyond
@@ -92,8 +92,13 @@ class JointCurve(Curve):
         """Which repairs belong to the chosen terms."""
         return [self._has(self.posterior.terms[r.term].label) for r in self.posterior.repairs]
 
+    def _seen(self, points: Points) -> Points:
+        """Some terms alone are the population's, even if a start's parameters vary by level."""
+        return points if self.chosen is None else replace(points, members=None)
+
     def _columns(self, points: Points) -> Array:
         """The known part, then the terms' columns."""
+        points = self._seen(points)
         parts = [np.zeros((len(points), 1)) if self.known is None else self.known(points)]
         for term, own in zip(self.posterior.terms, self.posterior.slices):
             used = self._has(term.label)
@@ -135,11 +140,9 @@ class JointCurve(Curve):
             return None
         if not (points.members >= 0).any():
             return None
-        jets = along(_slopes, points, self.axes, self._direction(axis), order)
-        return [
-            effect_columns(random.groupings, replace(points, slopes=jets[:, k]))
-            for k in range(order + 1)
-        ]
+        written = partial(written_columns, random.groupings)
+        jets = along(written, points, self.axes, self._direction(axis), order)
+        return [effect_columns(random.groupings, points, jets[:, k]) for k in range(order + 1)]
 
     def _assemble(self, features: Array) -> tuple[Array, Array, list[Array]]:
         """The known part; a column for each coefficient; and each repair's windows."""
@@ -199,6 +202,7 @@ class JointCurve(Curve):
     def split_mean(self, points: Points) -> tuple[Array, Array]:
         """What the terms give, and what their repairs add."""
         posterior, smooth, repaired = self.posterior, np.zeros(len(points)), np.zeros(len(points))
+        points = self._seen(points)
         if self.known is not None:
             smooth += self.known(points)[:, 0]
         for term, own in zip(posterior.terms, posterior.slices):
@@ -327,8 +331,3 @@ class JointCurve(Curve):
 
 def _row_products(a: csr_array, b: csr_array) -> Array:
     return np.ravel(a.multiply(b).sum(axis=1))
-
-
-def _slopes(points: Points) -> Array:
-    assert points.slopes is not None
-    return points.slopes

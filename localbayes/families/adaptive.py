@@ -48,7 +48,7 @@ class Adaptive(Shaped):
     def limit(self, new: Predictive, share: float) -> Array:
         """Of the mixture, blurred by the curve's own error. It lies between its components'."""
         unit = new.noise / self._variance
-        blur = (new.variance + new.between) / unit
+        blur = new.variance / unit
         each = self.density.mean + quantile(np.inf, share) * np.sqrt(self.density.variance + blur)
         low, high = each.min(axis=0), each.max(axis=0)
         for _ in range(_HALVINGS * (len(each) > 1)):

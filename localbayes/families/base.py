@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 from ..arrays import Array, constant, is_constant
 from ..errors import LocalBayesError
@@ -15,6 +16,7 @@ from .links import Identity, Link
 from .pearson import Pearson
 from .predictive import Predictive, Tails
 
+_ANGLES = 10  # at which a normal score is split between an effect and an error
 Fault = tuple[Array, str]  # the rows whose response is impossible; why, and what to do
 # Adds up a function of the likelihood and the linear predictor, over every batch of the rows.
 Visit = Callable[[Callable[["Likelihood", Array], Any]], Any]
@@ -140,6 +142,22 @@ class Family:
         """The quantile of a new observation."""
         raise NotImplementedError
 
+    def limit_among(self, between: Array, new: Predictive, share: float) -> Array:
+        """The same, where unknown random effects add the variance `between` on the link scale.
+
+        It is then the most extreme observation whose effect and whose own normal score together
+        lie so far from 0. That is exact if both are normal, and close to it otherwise.
+        """
+        if self.linear or not between.any():
+            return self.limit(new._replace(variance=new.variance + between), share)
+        eta, limits = self.link(new.mean), []
+        for angle in np.linspace(0, np.pi / 2, _ANGLES):
+            moved = np.clip(eta + ndtri(share) * np.sin(angle) * np.sqrt(between), -200, 200)
+            gain = self.link.slope(moved) / np.maximum(self.link.slope(eta), 1e-100)
+            own = new._replace(mean=self.link.inverse(moved), variance=new.variance * gain**2)
+            limits.append(self.limit(own, float(ndtr(ndtri(share) * np.cos(angle)))))
+        return np.max(limits, axis=0) if share > 0.5 else np.min(limits, axis=0)
+
     def absorb(self, rows: Rows) -> Rows:
         """Equivalent rows without an offset, where the family has such."""
         return rows
@@ -177,6 +195,10 @@ class Likelihood:
 
     def derivatives(self, eta: Array) -> tuple[Array, Array]:
         return self.family.derivatives(self.rows.y, self.rows.mass, eta)
+
+    def scores(self, eta: Array, columns: Array) -> Array:
+        """(rows, k) each row's part in the score of the columns' coefficients."""
+        return self.derivatives(eta)[0][:, None] * columns
 
     def misfit(self, eta: Array) -> Any:
         """What the dispersion needs of the rows. That of several batches adds."""

@@ -174,6 +174,22 @@ class PartialLikelihood(Likelihood):
             hazard, second
         )
 
+    def _residuals(self, hazard: Hazard, columns: Array, means: Array, risk: Array) -> Array:
+        """Of the score, for one copy of each row, which has this `risk`."""
+        residual = np.empty(columns.shape)
+        for j, column in enumerate(columns.T):
+            at_death = np.r_[0, np.bincount(self._time, means[:, j]) / self._deaths][self._seen]
+            met = self._lived(means[:, j] / hazard.denominator, hazard.steps)
+            residual[:, j] = self.rows.y * (column - at_death) - risk * (
+                column * hazard.exposure - met
+            )
+        return residual
+
+    def scores(self, eta: Array, columns: Array) -> Array:
+        hazard, count = self.hazard(eta), self.rows.count
+        means = self._means(hazard, columns)
+        return count[:, None] * self._residuals(hazard, columns, means, hazard.risk / count)
+
     def regression(self, eta: Array, columns: Array) -> tuple[Array, Array, Array]:
         """For coefficients of `columns`: score, information, and the robust covariance's meat.
 
@@ -181,14 +197,10 @@ class PartialLikelihood(Likelihood):
         of the score, which unlike the rows' residuals are uncorrelated there.
         """
         hazard, rows = self.hazard(eta), self.rows
-        means, residual = self._means(hazard, columns), np.empty(columns.shape)
-        risk = hazard.risk / rows.count
+        means, risk = self._means(hazard, columns), hazard.risk / rows.count
         if rows.strata is not None and np.ptp(rows.strata):
             risk *= np.bincount(rows.strata, rows.count)[rows.strata] >= _SMALL_STRATUM
-        for j, column in enumerate(columns.T):
-            at_death = np.r_[0, np.bincount(self._time, means[:, j]) / self._deaths][self._seen]
-            met = self._lived(means[:, j] / hazard.denominator, hazard.steps)
-            residual[:, j] = rows.y * (column - at_death) - risk * (column * hazard.exposure - met)
+        residual = self._residuals(hazard, columns, means, risk)
         information = (columns.T * (hazard.risk * hazard.exposure)) @ columns - means.T @ means
         return rows.count @ residual, information, (residual.T * rows.count) @ residual
 

@@ -61,7 +61,7 @@ class Gamma(Family):
     def limit(self, new: Predictive, share: float) -> Array:
         """A gamma variable over another, which stands for the error in the mean: an F."""
         own = 1 / new.noise
-        other = 1 / np.clip(new.variance / new.mean**2 + new.between, 1e-8, 10)
+        other = 1 / np.clip(new.variance / new.mean**2, 1e-8, 10)
         ratio = betaincinv(own, other, share) / np.maximum(
             betaincinv(other, own, 1 - share), 1e-100
         )

@@ -24,7 +24,7 @@ class Gaussian(Family):
         return Tails(ndtr(errors), ndtr(-errors))
 
     def limit(self, new: Predictive, share: float) -> Array:
-        spread = np.sqrt(new.noise + new.variance + new.between)
+        spread = np.sqrt(new.noise + new.variance)
         return new.mean + quantile(new.degrees, share) * spread
 
     def absorb(self, rows: Rows) -> Rows:

@@ -27,16 +27,13 @@ class Predictive(NamedTuple):
 
     mean: Array
     variance: Array  # of that estimate
-    between: Array  # what unknown random effects add to the variance, on the link scale
     noise: Array  # the dispersion over the row's weight
     degrees: float  # of freedom behind the dispersion
 
     def positive(self) -> tuple[Array, Array]:
-        """Under a log link: the mean over unknown effects, and its squared relative error."""
+        """Under a log link: the mean, and its squared relative error."""
         mean = np.clip(self.mean, 1e-100, 1e100)
-        relative = np.minimum(self.variance / mean**2, 1e12)
-        between = np.minimum(self.between, 50)
-        return mean * np.exp(between / 2), relative + np.expm1(between)
+        return mean, np.minimum(self.variance / mean**2, 1e12)
 
 
 def count_limit(mean: Array, excess: Array, share: float) -> Array:
@@ -54,6 +51,6 @@ def share_limit(new: Predictive, relative: Array, share: float) -> Array:
     """
     mean = np.clip(new.mean, 1e-12, 1 - 1e-12)
     greatest = mean * (1 - mean)
-    doubt = new.variance / greatest + new.between * greatest / (1 + new.between * greatest)
+    doubt = new.variance / greatest
     precision = 1 / np.clip(relative + doubt * np.maximum(1 - relative, 0), 1e-12, 1 - 1e-3) - 1
     return betaincinv(precision * mean, precision * (1 - mean), share)

@@ -20,6 +20,7 @@ from .standardised import Learnt, Shaped, Standardised
 
 _LOGISTIC = np.sqrt(3) / np.pi  # the scale of a logistic variable of variance 1
 _NARROWEST = 0.05  # the smoothing where many rows tie, over what normal errors would get
+_UNTILTED = 0.5  # the smoothing where no tilt corrects it, over that where one does
 _FEWEST_BEYOND = 5  # rows on the far side of the curve, below which it is a guess
 
 
@@ -69,7 +70,7 @@ class Quantile(Shaped):
         return Tails(self.q * (y > mean), (1 - self.q) * (y < mean))
 
     def likelihood(self, rows: Rows) -> Likelihood:
-        return _CheckLoss(self, rows)
+        return CheckLoss(self, rows)
 
 
 class _Rounded(NamedTuple):
@@ -87,8 +88,25 @@ class _Rounded(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _CheckLoss(Standardised):
+class CheckLoss(Standardised):
     family: Quantile
+    alike: bool = True  # have the errors one shape everywhere?
+
+    def densities(self, eta: Array) -> Array:
+        """Each row's estimate of the standard errors' density at the curve."""
+        assert self.shape is not None
+        return self.shape.pull(self.errors(eta))[1]
+
+    def untilted(self) -> CheckLoss:
+        return replace(self, shape=None, refits=0, alike=False)
+
+    def _levelled(self, eta: Array) -> Standardised:
+        """One tilt would carry a heap's bias everywhere, so the band allows for it instead."""
+        if self.alike:
+            return super()._levelled(eta)
+        assert isinstance(self.shape, _Rounded)
+        doubt = self.shape.width**2 * self.family.scale
+        return replace(self, tilt=0.0, family=replace(self.family, level_doubt=doubt))
 
     def _around(self, errors: Array, reach: float) -> float:
         """Half the distance between the quantiles at `reach` normal scores from q's."""
@@ -109,7 +127,10 @@ class _CheckLoss(Standardised):
         q, count = self.family.q, self.rows.count
         # The rate is that of Fasiolo et al. (2021): the bias then falls faster than the error.
         reach = min(2 * (max(df, 1) / count.sum()) ** (1 / 3), 1)
-        width = self._around(errors, reach)
+        if self.alike:
+            width = self._around(errors, reach)
+        else:  # a heap would draw those quantiles together
+            width = reach = _UNTILTED * reach
         density = np.exp(-(ndtri(q) ** 2) / 2) / np.sqrt(2 * np.pi) * reach / width
         check = max(float(np.average(self.family._check(errors), weights=count)), 1e-12)
         shape = _Rounded(q, _LOGISTIC * width)

@@ -18,6 +18,7 @@ DEGREES = (1.0, 200.0)
 _SUMMARY = 2048  # residuals that the tails are fitted to
 _LEAST = 0.8  # the share of the pilot's squared scale that closer fitting may leave
 _MEDIAN_SQUARE = 0.455  # of a standard normal variable
+_HEAP = 0.25  # the most that one value of the response counts for, over all the others
 _WILD = 8.0  # robust standard deviations, beyond which an error tells no more of the spread
 
 
@@ -71,7 +72,7 @@ class Student(Scaled):
 
     def limit(self, new: Predictive, share: float) -> Array:
         own = quantile(self.degrees, share) ** 2 * new.noise
-        curve = quantile(new.degrees, share) ** 2 * (new.variance + new.between)
+        curve = quantile(new.degrees, share) ** 2 * new.variance
         return new.mean + np.sign(share - 0.5) * np.sqrt(own + curve)
 
     def likelihood(self, rows: Rows) -> Likelihood:
@@ -139,10 +140,17 @@ class Robust(Likelihood):
     def squares(self, eta: Array) -> Array:
         return self.rows.weight * (self.rows.y - eta) ** 2
 
+    def typical(self, squares: Array) -> float:
+        """The median, in which a heap of equal responses counts for little: it has no spread."""
+        cell, count = np.unique(self.rows.y, return_inverse=True)[1], self.rows.count
+        heaps = np.bincount(cell, count)
+        most = max(_HEAP * (count.sum() - heaps.max()), 1)
+        return _median(squares, count * np.minimum(most / heaps, 1)[cell])
+
     def sigma(self, eta: Array) -> float:
         """From the median squared residual, or from the mean one if most are zero."""
         squares, count = self.squares(eta), self.rows.count
-        typical = _median(squares, count) / _MEDIAN_SQUARE
+        typical = self.typical(squares) / _MEDIAN_SQUARE
         typical = typical if typical > 1e6 * self.floor() else np.average(squares, weights=count)
         return float(np.sqrt(max(typical, self.floor())))
 
@@ -165,7 +173,7 @@ class HuberLikelihood(Robust):
 
     def updated(self, eta: Array, df: float) -> Likelihood:
         squares, count = self.squares(eta), self.rows.count
-        typical = _median(squares, count) * count.sum() / max(count.sum() - df, 1)
+        typical = self.typical(squares) * count.sum() / max(count.sum() - df, 1)
         return replace(self, bend=max(4 * typical, self.floor()))
 
     def dispersion(self, misfit: None, df: float) -> float:

@@ -21,7 +21,7 @@ from ..gam.significance import Sufficient
 from ..gam.variance import VarianceCurve
 from ..records import Points, Rows
 from ..starts.named import Linear, Start
-from ..terms.flat import INTERCEPT, Flat
+from ..terms.flat import GLOBALS, INTERCEPT, START, Flat
 from ..terms.priors import ABSENT
 from ..windows.bins import Grid
 from .outcome import Candidate, Finding
@@ -29,7 +29,6 @@ from .partial import Aside, Partial, whole_of
 from .plan import Job
 from .pool import Pool
 from .starts import GroupStarts
-from .terms import GLOBALS, START
 
 _LISTED = 0.001  # the least weight of a candidate that is shown
 _PROJECTED = 5000  # the most rows on which the smooth terms are projected on the start
@@ -68,6 +67,7 @@ class Automatic:
     kept: Array  # of the global columns
     grid: Grid | None  # if the rows were replaced by bins
     findings: list[Finding]
+    theory: Automatic | None = None  # the start without local terms, if it varies by level
 
     @property
     def posterior(self) -> Posterior:

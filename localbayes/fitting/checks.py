@@ -154,7 +154,8 @@ def of_joint_fit(job: Job, solved: Solved, starts: GroupStarts | None) -> list[F
     model, df = solution.model, solution.spent
     likelihood, working = model.likelihood, model.rows
     rows = likelihood.rows
-    found = overdispersion(likelihood, partial(model.at_predictor, solution.fitted), df)
+    visit = partial(model.at_predictor, solution.fitted)
+    found = [] if job.clusters else overdispersion(likelihood, visit, df)
     if likelihood.family.robust and model.sums.n - df < _SPARE:
         found.append(Finding("interpolated"))
     elif not (converged or collapsed(likelihood.family, rows, solution.scale)):

@@ -15,11 +15,10 @@ from ..gam.posterior import Posterior
 from ..gam.rows import Level
 from ..records import Points, Rows, Sample
 from ..starts.named import Start
-from ..terms.flat import INTERCEPT, Flat
+from ..terms.flat import GLOBALS, INTERCEPT, START, Flat
 from .automatic import Automatic
 from .partial import Partial
 from .starts import GroupStarts, group_sample, level_direction
-from .terms import GLOBALS, START
 
 Starts = dict[int | None, Start]
 
@@ -182,7 +181,11 @@ def of_plain_fit(automatic: Automatic, names: list[str], residual_df: float) -> 
 def of_dependent_rows(
     automatic: Automatic, names: list[str], residual_df: float
 ) -> tuple[Coefficients, GroupStarts | None]:
-    """The start by generalised least squares, under the joint fit's covariance of the errors."""
+    """The start by generalised least squares, under the joint fit's covariance of the errors.
+
+    One whose parameters vary by level has been fitted by itself.
+    """
+    terms, kept, automatic = automatic.globals, automatic.kept, automatic.theory or automatic
     posterior, first, normal = automatic.posterior, automatic.starts, automatic.sufficient.equations
     own, unit = _flat_columns(posterior, lambda label: label != GLOBALS)
     theirs, their_unit = _flat_columns(posterior, lambda label: label == GLOBALS)
@@ -191,22 +194,20 @@ def of_dependent_rows(
         cov = inverse @ meat[np.ix_(own, own)] @ inverse
     slopes = -inverse @ normal.gram[np.ix_(own, theirs)]
     step = (inverse @ normal.moment[own] + slopes @ automatic.curve.posterior.coef[theirs]) / unit
+    shown = np.isin(automatic.kept, kept)
+    slopes, theirs, their_unit = slopes[:, shown], theirs[shown], their_unit[shown]
     starts, used = Starts(), np.zeros(0, dtype=int)
     if first is not None and (first.own or not first.separate):
-        ends = np.cumsum([len(start.params) for start in first.shown.values()])
         in_start = np.isin(own, _flat_columns(posterior, lambda label: label == START)[0])
-        used = np.flatnonzero(in_start)[: ends[-1]]
-        for (group, start), change in zip(first.shown.items(), np.split(step[used], ends[:-1])):
-            starts[group] = replace(start, params=start.params + change)
-        grouped = {group: start for group, start in starts.items() if group is not None}
-        first = replace(first, whole=starts.get(None, first.whole), own=grouped)
+        used = np.flatnonzero(in_start)[: sum(len(start.params) for start in first.shown.values())]
+        starts = (first := first.moved(step[used])).shown
     degrees = _between_degrees(automatic, np.r_[own, theirs], residual_df)
     found = _assemble(
         starts,
         cov=automatic.scale * (cov / np.outer(unit, unit))[np.ix_(used, used)],
         slopes=(slopes / unit[:, None] * their_unit)[used],
         degrees=np.r_[degrees[used], degrees[len(own) :]],
-        terms=automatic.globals,
+        terms=terms,
         names=names,
         points=automatic.rows.points,
     )

@@ -16,7 +16,8 @@ from .automatic import Automatic
 from .coefficients import Coefficients, of_dependent_rows, of_independent_rows, of_plain_fit
 from .fit import Fit
 from .groups import fit_term
-from .jointly import fit_automatic, fit_starts
+from .jointly import fit_starts
+from .linearised import fit_linearised
 from .outcome import Estimate, Finding
 from .partial import Partial
 from .plain import fit_plain
@@ -30,6 +31,8 @@ from .terms import with_centred_factors
 
 
 def _residual_df(job: Job, pool: Pool, df: float) -> float:
+    if job.clusters:
+        return job.clusters - 1
     return np.inf if job.family.dispersion is not None else max(pool.n - df, 1)
 
 
@@ -231,6 +234,6 @@ def run(job: Job, pool: Pool) -> Fit:
     ):
         fit = _alone(job, pool, alone)
     else:
-        automatic = fit_automatic(_for_joint(job), pool)
+        automatic = fit_linearised(_for_joint(job), pool)
         fit = _with_windows(replace(_of_joint(automatic, pool), job=job), automatic)
     return _checked(_shaped(fit))

@@ -13,8 +13,9 @@ from ..curves.base import Curve, Parts
 from ..curves.monotone import Monotone
 from ..errors import LocalBayesError
 from ..families.base import Family
+from ..gam.serial import Serial
 from ..records import Points
-from ..terms.flat import INTERCEPT
+from ..terms.flat import INTERCEPT, START
 from ..windows.rules import Search
 from ..windows.sums import smooth
 from ..windows.window import Neighbours, Window
@@ -27,7 +28,6 @@ from .plan import Job
 from .pool import Pool
 from .settings import search_for
 from .starts import GroupStarts
-from .terms import START
 
 
 @dataclass(frozen=True)
@@ -61,6 +61,12 @@ class Fit:
                 f"{wanted} is for a model with a local(...) term, and this one has none. Add one, "
                 f"as in 'y ~ local(x)', or {instead}."
             )
+
+    @cached_property
+    def serial(self) -> Serial | None:
+        if self.job.times is None or self.joint is None:
+            return None
+        return Serial(self.job.times, self.joint.posterior.correlation)
 
     @property
     def bins(self) -> int:

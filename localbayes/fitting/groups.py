@@ -31,6 +31,7 @@ class Setting(NamedTuple):
     search: Search
     noise: Noise
     automatic_start: Callable[[int], Start] | None = None  # for a group
+    related: bool = True  # the groups have a common curve, and errors of like size
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,7 @@ def _fit_one(
     setting: Setting, sample: Sample, group: int | None = None, common: WindowCurve | None = None
 ) -> Estimate:
     """The curve of one group, or of all rows together; or a group's departure from `common`."""
-    plan, (pool, survival, _), search, noise, automatic_start = setting
+    plan, (pool, survival, _), search, noise, automatic_start, _ = setting
     working, sites = group_working(search.working, group)
     sample, pilot = group_sample(sample, group), search.pilot[sites]
     if common is not None:
@@ -99,7 +100,8 @@ def _fit_groups(setting: Setting, sample: Sample) -> Estimate:
     plan, groups, points = setting.plan, setting.partial.pool.groups, sample.points
     whole = _fit_one(setting, sample)
     thin = thin_groups(sample.as_rows(), points.group, points.x, groups, plan.family)
-    common = whole.curve if plan.prior is None and not plan.start.named else None
+    related = setting.related and plan.prior is None and not plan.start.named
+    common = whole.curve if related else None
     own: dict[int, Estimate] = {}
     for group in sorted(set(range(groups)) - set(thin)):
         try:

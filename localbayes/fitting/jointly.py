@@ -51,11 +51,17 @@ def fit_starts(job: Job, partial: Partial, flexible: Curve | None = None) -> Gro
     )
 
 
-def _first_starts(job: Job, pool: Pool, plain: bool) -> GroupStarts | None:
+def _poolable(job: Job) -> bool:
+    """Is it one local term alone, whose rows could be replaced by their sums?"""
+    return job.single and job.family.pools and not (job.globals.names or job.dependent)
+
+
+def first_starts(job: Job, pool: Pool) -> GroupStarts | None:
     """The named start, well enough fitted to linearise it."""
     if job.start.kind == "auto":
         return None
-    if plain and (job.start.kind != "knots" or job.family.linear):
+    pool = pool if pool.reduced else pool.sampled
+    if _poolable(job) and (job.start.kind != "knots" or job.family.linear):
         return fit_starts(
             job, Partial(pool if pool.rows is None else pool.with_rows(pool.rows, job.family), None)
         )
@@ -66,7 +72,10 @@ def _first_starts(job: Job, pool: Pool, plain: bool) -> GroupStarts | None:
             whole_of(pool, job), likelihood.updated(eta, 1), eta - pool.rows.offset, None, None
         )
         return fit_starts(job, crude)
-    free = fit_automatic(replace(job, start=StartPlan("auto", "automatic")), pool)
+    additive = tuple(grouping for grouping in job.groupings if not grouping.parameters)
+    free = fit_automatic(
+        replace(job, start=StartPlan("auto", "automatic"), groupings=additive), pool
+    )
     flexible = free.flexible
     if pool.rows is None or free.grid is not None:
         return fit_starts(job, free.partial(pool, 0), flexible)
@@ -92,12 +101,13 @@ def _finished(
     job: Job, pool: Pool, solved: Solved, starts: GroupStarts | None, kept: Array, grid: Grid | None
 ) -> Automatic:
     """All that outlives the solver."""
-    solutions, variance, noisy, _ = solved
-    posterior, best = posterior_of(solutions, noisy)
+    solutions, variance, meat, _ = solved
+    posterior, best = posterior_of(solutions, meat)
     model, layout = best.model, best.layout
     df = float(posterior.df.sum()) + posterior.effects_df
     degrees = np.inf if job.family.dispersion is not None else max(model.sums.n - df, 1)
     degrees = degrees if variance is None else max(min(degrees, variance.curve.degrees), 1)
+    degrees = min(degrees, job.clusters - 1) if job.clusters else degrees
     expansion = model.rows.expansion if model.batches.whole else model.rows.expansion.without_rows()
     sites, means, bins = {}, np.zeros(layout.size), 0
     for j, (term, cells) in enumerate(zip(layout.terms, layout.cells)):
@@ -113,7 +123,7 @@ def _finished(
         curve=JointCurve(
             posterior, expansion.known, pool.axes, job.covariates, degrees, _walls(best)
         ),
-        sufficient=Sufficient.of(best, noisy),
+        sufficient=Sufficient.of(best, meat),
         likelihood=expansion.likelihood,
         variance=variance and variance.curve,
         rows=model.batches.sample.rows,
@@ -132,12 +142,11 @@ def _finished(
 def fit_automatic(job: Job, pool: Pool, starts: GroupStarts | None = None) -> Automatic:
     """A named start is linearised at `starts`, if those are given."""
     family, bins = job.family, None
-    plain = job.single and family.pools and not (job.globals.names or job.dependent)
-    starts = starts or _first_starts(job, pool if pool.reduced else pool.sampled, plain)
+    starts = starts or first_starts(job, pool)
     if pool.reduced:
         bins = pool
     elif (
-        plain
+        _poolable(job)
         and pool.rows is not None
         and len(pool.rows.y) > _POOLED_ROWS
         and not has_offset(family.absorb(pool.rows))
@@ -182,6 +191,7 @@ def _fit(job: Job, pool: Pool, starts: GroupStarts | None, bins: Pool | None) ->
             terms=terms,
             known=known,
             groupings=job.groupings,
+            times=job.times,
             variance=job.joint_variance,
             lone=job.single and job.start.local and not (job.globals.names or job.groupings),
             copies=1 if pooled is None else pooled.copies,

@@ -6,40 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..errors import LocalBayesError
 from .automatic import Automatic
-from .jointly import fit_automatic
+from .linearised import fit_linearised
 from .outcome import Finding
 from .plan import Job
 from .pool import Pool
-from .terms import START
 
-_ROUNDS = 50
-# The last step, in standard errors: of a plain likelihood, and where other estimates move with it.
-_STILL, _NEARLY_STILL = 1e-6, 1e-2
 _UNBOUNDED = 10.0  # a linear predictor's standard error over its size, once it has run off
-
-
-def _relinearised(job: Job, pool: Pool) -> Automatic:
-    """Gauss and Newton's method: the joint fit is linear in a theory curve's parameters."""
-    automatic = fit_automatic(job, pool)
-    if job.start.kind != "nonlinear":
-        return automatic
-    tolerance = _STILL if job.family.pools and not job.dependent else _NEARLY_STILL
-    for _ in range(_ROUNDS):
-        starts = automatic.starts
-        assert starts is not None
-        step, cov = automatic.flat(START)
-        if (step**2 <= tolerance**2 * cov.diagonal()).all():
-            return automatic
-        start = replace(starts.whole, params=starts.whole.params + step)
-        if not np.isfinite(start.gradient(pool.some.points)).all():
-            break
-        automatic = fit_automatic(job, pool, replace(starts, whole=start))
-    raise LocalBayesError(
-        "The nonlinear start did not converge beside the other terms. Give first guesses nearer "
-        "the data, and check that no parameter repeats another term."
-    )
 
 
 def _is_separated(automatic: Automatic) -> bool:
@@ -55,8 +28,8 @@ def _is_separated(automatic: Automatic) -> bool:
 
 def fit_plain(job: Job, pool: Pool) -> Automatic:
     """By maximum likelihood, with Wald's bands; or under the weak prior, if there is no maximum."""
-    automatic = _relinearised(job, pool)
+    automatic = fit_linearised(job, pool)
     if not _is_separated(automatic):
         return replace(automatic, curve=replace(automatic.curve, walls=None))
-    automatic = _relinearised(replace(job, separated=True), pool)
+    automatic = fit_linearised(replace(job, separated=True), pool)
     return replace(automatic, findings=[*automatic.findings, Finding("separated")])

@@ -12,6 +12,7 @@ from .. import limits
 from ..arrays import Array
 from ..errors import LocalBayesError
 from ..families.base import Family
+from ..gam.serial import Timeline
 from ..priors.prior import Prior
 from ..terms.products import GlobalColumns, Product
 from ..terms.random import Grouping
@@ -108,7 +109,8 @@ class Job:
     covariates: tuple[str, ...]
     globals: Globals
     groupings: tuple[Grouping, ...]
-    serial: bool
+    times: Timeline | None  # of ar(...)
+    clusters: int  # of cluster(...); 0 without it
     variance: str
     seed: int
     intercept: bool = True
@@ -134,8 +136,17 @@ class Job:
         return (own and self.intercept and not informed) or self.family.name == "cox"
 
     @property
+    def serial(self) -> bool:
+        return self.times is not None
+
+    @property
+    def subjects(self) -> bool:
+        """Do the start's parameters have random effects?"""
+        return any(grouping.parameters for grouping in self.groupings)
+
+    @property
     def dependent(self) -> bool:
-        return self.serial or bool(self.groupings)
+        return self.serial or bool(self.groupings or self.clusters)
 
     @property
     def automatic(self) -> bool:
@@ -328,6 +339,15 @@ def check_job(job: Job) -> Job:
         job.serial and job.family.name == "cox",
         "ar(...) describes errors in a response, and a Cox model has none. For survival times "
         "that are alike within groups, write (1 | id).",
+    )
+    _refuse(
+        job.clusters and (job.serial or job.groupings),
+        "cluster(...) allows for any dependence within its levels without a model of it. Remove "
+        "either it, or the random effects and ar(...).",
+    )
+    _refuse(
+        job.clusters == 1,
+        "cluster(...) needs at least 2 levels, and the usable rows have 1. Remove it.",
     )
     _refuse(
         not job.single and job.prior is not None and job.prior.start_prior,

@@ -12,6 +12,7 @@ from ..arrays import Array
 from ..curves.assembled import Embedding, GlobalTerms
 from ..families.base import Family
 from ..records import Points, Rows, Working
+from ..terms.groups import GroupCurves
 from ..terms.smooth import Domain
 from ..windows.margins import extended, modes
 from ..windows.rules import Search
@@ -68,9 +69,11 @@ def from_joint(automatic: Automatic, pool: Pool, k: int) -> Setting:
     family = rows.pool.family if plan.domain.factor is not None else automatic.family
     noise = Noise(lambda: automatic.scale, _variance(automatic, k))
     search = search_for(automatic, rows, k)
-    return Setting(
-        replace(plan, family=family), rows, search, noise, partial(automatic.as_start, k)
-    )
+    last = automatic.posterior.terms[automatic.blocks(plan.label)[-1]]
+    scaled = automatic.variance is not None and np.ndim(automatic.variance.level)
+    related = not (scaled or (isinstance(last, GroupCurves) and last.unrelated))
+    start = partial(automatic.as_start, k)
+    return Setting(replace(plan, family=family), rows, search, noise, start, related)
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -173,15 +174,25 @@ class GroupStarts:
         starts = self.own.values() if self.separate else [self.whole]
         return sum(len(start.params) for start in starts) + len(self.thin)
 
+    def each(self, function: Callable[[Start, Points], Array], points: Points) -> Array:
+        """(m, k) a function of each point's own start."""
+        if not self.separate or not len(points):
+            return function(self.whole, points)
+        rows = {g: np.flatnonzero(points.group == g) for g in np.unique(points.group).tolist()}
+        found = [function(self.own.get(g, self.whole), points.take(own)) for g, own in rows.items()]
+        return np.concatenate(found)[np.argsort(np.concatenate(list(rows.values())))]
+
     def values(self, points: Points) -> Array:
         """(m, 1)"""
-        if not self.separate:
-            return self.whole.values(points)
-        values = np.empty((len(points), 1))
-        for group in np.unique(points.group).tolist():
-            rows = np.flatnonzero(points.group == group)
-            values[rows] = self.own.get(group, self.whole).values(points.take(rows))
-        return values
+        return self.each(Start.values, points)
+
+    def moved(self, step: Array) -> GroupStarts:
+        """With the parameters of those that are `shown` changed, one after another."""
+        ends = np.cumsum([len(start.params) for start in self.shown.values()])
+        each = zip(self.shown.items(), np.split(step, ends))
+        starts = {g: replace(start, params=start.params + change) for (g, start), change in each}
+        own = {group: start for group, start in starts.items() if group is not None}
+        return GroupStarts(starts.get(None, self.whole), own, self.groups)
 
     def gradient(self, points: Points) -> Array:
         """(m, size) for each start's parameters in turn, then a level for each thin group."""

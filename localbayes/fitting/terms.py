@@ -15,7 +15,7 @@ from ..errors import LocalBayesError
 from ..records import Points, Rows
 from ..terms.base import Term
 from ..terms.curve import SmoothCurve
-from ..terms.flat import INTERCEPT, Flat, Levels
+from ..terms.flat import GLOBALS, INTERCEPT, START, Flat, Levels
 from ..terms.groups import GroupCurves, group_levels
 from ..terms.products import GlobalColumns
 from ..terms.smooth import Smooth
@@ -26,7 +26,6 @@ from .plan import Job
 from .pool import Pool
 from .starts import GroupStarts
 
-START, GLOBALS = "(start)", "(globals)"  # labels that no term of a formula can have
 _WHOLE_SERIES = 20_000  # rows
 # Beyond so many rows, three or more curves have fewer bins: their two-way tables grow as the
 # square of those, and there are rows enough to show where a bin has to be cut.
@@ -68,7 +67,7 @@ def _smooths(
         if domain.groups > 1:
             smooths[plan.label] = GroupCurves(domain=domain, departure=separate, **options)
             if not separate:
-                levels.append(group_levels(plan.label, domain, rows.points, rows.count, False))
+                levels.append(group_levels(plan.label, domain))
     return levels, list(smooths.values())
 
 
@@ -107,7 +106,8 @@ def kept_globals(job: Job, pool: Pool, rows: Rows, starts: GroupStarts | None) -
         if job.plain and not kept[list(own)].any():
             raise LocalBayesError(
                 f"The term {label!r} is constant, or the terms before it already hold it. "
-                "Remove it, or for high powers use poly(...)."
+                "Remove it. If it is a power or a product of a column that lies far from 0, use "
+                "poly(...) or center(...)."
             )
         if not kept[list(own)].any():
             raise LocalBayesError(

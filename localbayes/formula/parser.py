@@ -24,7 +24,7 @@ from .spec import (
 
 _EXAMPLE = "as in 'y ~ local(x)'"
 _OTHERS = {"bandwidth": "h", "bw": "h", "frac": "span", "degree": "order", "deg": "order"}
-_SPECIAL = ("local", "start", "offset", "ar", "strata")
+_SPECIAL = ("local", "start", "offset", "ar", "strata", "cluster")
 _SMOOTHS = ("s", "te", "ti", "t2", "lo", "lp", "loess")
 _PLUS = r"(?<![\d.][eE])\+|\+(?!\d)"
 _MINUS_ONE = r"(?=-\s*1$)"
@@ -66,7 +66,7 @@ def parse(formula: str) -> ModelSpec:
             removal = None if level else term
             continue
         kind = _kind(term)
-        if kind in ("start", "ar") and found[kind]:
+        if kind in ("start", "ar", "cluster") and found[kind]:
             remedy = "Put everything in one, as in start(x1 + x2)." * (kind == "start")
             raise term.error(f"A formula has only one {kind}(...). {remedy}".strip())
         found[kind].append(term)
@@ -83,17 +83,20 @@ def parse(formula: str) -> ModelSpec:
         raise sides[1].error(f"The global terms expand to more than {limits.TERMS}. Use fewer.")
     smooths = [_local(term) for term in found["local"]]
     _refuse_repeats(found["local"], smooths)
+    start = _start(_inside(found["start"][0]), bool(smooths)) if found["start"] else None
+    parameters = {name for name, _ in start.guesses} if start else set()
     return ModelSpec(
         response=_response(sides[0]),
         local=smooths[0] if smooths else None,
-        start=_start(_inside(found["start"][0]), bool(smooths)) if found["start"] else None,
+        start=start,
         terms=tuple(term.text for term in found[""]),
         offsets=tuple(_variable(_inside(term)) for term in found["offset"]),
         text=formula,
         further=tuple(smooths[1:]),
-        random=tuple(effect for term in found["random"] for effect in _random(_inside(term))),
+        random=tuple(one for term in found["random"] for one in _random(_inside(term), parameters)),
         serial=_serial(_inside(found["ar"][0])) if found["ar"] else None,
         strata=tuple(name for term in found["strata"] for name in _strata(_inside(term))),
+        cluster=_cluster(_inside(found["cluster"][0])) if found["cluster"] else (),
         intercept=removal is None,
     )
 
@@ -174,8 +177,11 @@ def _refuse_repeats(terms: list[Piece], smooths: list[LocalSpec]) -> None:
             raise term.error("This smooth term is given twice. Remove one of the two.")
 
 
-def _random(inside: Piece) -> list[RandomSpec]:
-    """As in lme4: a / b is a and a:b, and || leaves the effects uncorrelated."""
+def _random(inside: Piece, parameters: set[str]) -> list[RandomSpec]:
+    """As in lme4: a / b is a and a:b, and || leaves the effects uncorrelated.
+
+    Effects on a nonlinear start's `parameters` come without an intercept.
+    """
     sides = inside.split(r"\|\|?")
     if len(sides) != 2 or not all(sides):
         raise inside.error("A random effect is written like (1 | id) or (1 + x | id).")
@@ -183,6 +189,13 @@ def _random(inside: Piece) -> list[RandomSpec]:
     texts = ["".join(part.text.split()) for part in parts]
     intercept = not {"0", "-1"} & set(texts)
     slopes = [_variable(p) for p, text in zip(parts, texts) if text not in ("", "0", "1", "-1")]
+    if parameters & set(slopes):
+        if "1" in texts or not parameters >= set(slopes):
+            raise sides[0].error(
+                "Effects on the start's parameters take a term of their own, as in "
+                "(A + k | id) + (1 | id)."
+            )
+        intercept = False
     if not (intercept or slopes):
         raise sides[0].error("This random effect has neither an intercept nor a slope.")
     nested = [_crossed(level) for level in sides[1].split("/")]
@@ -200,7 +213,18 @@ def _serial(inside: Piece) -> SerialSpec:
     plain, named = inside.arguments()
     if len(plain) != 1 or plain[0].text.isdigit():
         raise inside.error("ar(...) takes the column of times, as in ar(t) or ar(t, by=id).")
-    return SerialSpec(_variable(plain[0]), **_options("ar", named, ("by",), 1))
+    if "order" in named and named["order"][1].text not in ("1", "2"):
+        raise named["order"][1].error("The order of ar(...) is written as 1 or 2.")
+    return SerialSpec(_variable(plain[0]), **_options("ar", named, ("by", "order"), 1))
+
+
+def _cluster(inside: Piece) -> tuple[str, ...]:
+    plain, named = inside.arguments()
+    if named or len(plain) != 1:
+        raise inside.error(
+            "cluster(...) takes one column, as in cluster(id) or cluster(site:plot)."
+        )
+    return tuple(_crossed(plain[0]))
 
 
 def _strata(inside: Piece) -> list[str]:

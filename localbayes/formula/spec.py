@@ -84,9 +84,11 @@ class RandomSpec:
 class SerialSpec:
     time: str
     by: str | None = None
+    order: int = 1
 
     def __str__(self) -> str:
-        return _call("ar", (self.time,), {"by": self.by and Deferred(self.by)})
+        options = {"by": self.by and Deferred(self.by), "order": 2 if self.order == 2 else None}
+        return _call("ar", (self.time,), options)
 
 
 @dataclass(frozen=True)
@@ -122,6 +124,8 @@ class ModelSpec:
         All the ``local(...)`` terms.
     random, serial, strata
         The random effects, the ``ar(...)`` term or None, and the insides of ``strata(...)``.
+    cluster : tuple of str
+        The columns of ``cluster(...)``.
     intercept : bool
         False after ``0 +`` or ``- 1``.
     """
@@ -136,6 +140,7 @@ class ModelSpec:
     random: tuple[RandomSpec, ...] = ()
     serial: SerialSpec | None = None
     strata: tuple[str, ...] = ()
+    cluster: tuple[str, ...] = ()
     intercept: bool = True
 
     @property
@@ -154,6 +159,7 @@ class ModelSpec:
     def __str__(self) -> str:
         level = "1" * (not (self.smooths or self.start or self.terms)) if self.intercept else "0"
         parts = [level, *self.smooths, self.start, *self.terms, *self.random, self.serial]
+        parts += [f"cluster({':'.join(self.cluster)})"] * bool(self.cluster)
         parts += [f"strata({s})" for s in self.strata] + [f"offset({o})" for o in self.offsets]
         return f"{self.response} ~ {' + '.join(str(part) for part in parts if part)}"
 

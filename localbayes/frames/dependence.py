@@ -9,11 +9,12 @@ import pandas as pd
 
 from ..arrays import Array, constant, independent
 from ..errors import LocalBayesError
+from ..gam.serial import Timeline
 from ..terms.products import Part, Product
 from .columns import Columns
+from .kinds import DAY
 from .levels import Members
 from .matrices import term_columns
-from .tables import row_label
 from .variables import Variable
 
 
@@ -25,12 +26,13 @@ class RandomColumns:
     members: Members
     intercept: bool
     slopes: list[Variable]
+    parameters: tuple[str, ...] = ()  # of the start, which take the place of any columns
     names: list[str] = field(default_factory=list)  # of its columns
     codings: dict[int, Array] = field(default_factory=dict)  # by factor: a row for each level
 
     def learn(self, columns: Columns) -> None:
         """As in lme4, a factor loses a level if the intercept or another factor precedes it."""
-        self.names, self.codings = ["Intercept"] * self.intercept, {}
+        self.names, self.codings = ["Intercept"] * self.intercept + [*self.parameters], {}
         for k, slope in enumerate(self.slopes):
             values, names = slope.learn(columns), [slope.name]
             if slope.kind.name == "factor":
@@ -44,7 +46,7 @@ class RandomColumns:
             self.names += names
 
     def floats(self, columns: Columns, size: int) -> Array:
-        found = [np.ones((size, int(self.intercept)))]
+        found = [np.ones((size, self.intercept + len(self.parameters)))]
         for k, slope in enumerate(self.slopes):
             product = Product((Part(np.array([0]), self.codings.get(k)),))
             found.append(product(slope.floats(columns)[:, None]))
@@ -63,6 +65,8 @@ class RandomColumns:
                 "they cannot be told from the errors. Remove the term or its slopes, or group by "
                 "a column whose levels repeat."
             )
+        if self.parameters:  # whose columns the fit has yet to find
+            return
         centred = slopes - slopes.mean(axis=0) * (np.arange(len(self.names)) > 0) * self.intercept
         if not (kept := independent(centred.T @ centred)).all():
             raise LocalBayesError(
@@ -105,37 +109,56 @@ class Slopes:
 
 @dataclass
 class SerialColumns:
-    """ar(t, by=id)."""
+    """ar(t, by=id). Dates are counted in calendar months or days, if those are what they mark."""
 
     time: Variable
     series: Members | None
+    order: int
+    unit: str = ""  # 'month' or 'day'
+    day: int = 1  # of the month; 31 stands for the last
 
-    def read(self, columns: Columns, index: pd.Index, count: Array) -> tuple[Array, Array]:
+    @property
+    def aliases(self) -> list[str]:
+        return [*self.time.aliases, *(self.series.aliases if self.series else ())]
+
+    def _dates(self, days: Array) -> pd.DatetimeIndex:
+        """As the clocks of their zone show them."""
+        return self.time.kind.restore(days).tz_localize(None)
+
+    def learn(self, columns: Columns) -> None:
+        self.time.learn(columns)
+        if self.series is not None:
+            self.series.learn(columns)
+        self.unit, days = "", np.unique(self.time.floats(columns))
+        if self.time.kind.name == "date" and np.isfinite(days).all():
+            dates = self._dates(days)
+            self.day = 31 if dates.is_month_end.all() else int(dates.day.max())
+            if (dates - dates.normalize()).round("s").nunique() == 1:
+                monthly = (dates.day == np.minimum(self.day, dates.days_in_month)).all()
+                self.unit = "month" if monthly else "day"
+
+    def read(self, columns: Columns, index: pd.Index) -> tuple[Array, Array]:
         """Each row's time and series."""
-        clock, name = self.time.numbers(columns, index), self.time.name
-        series = (
-            constant(0, len(index))
-            if self.series is None
-            else self.series.codes(columns, len(index))
-        )
-        order = np.lexsort((clock, series))
-        joined = np.diff(series[order]) == 0
-        if (count > 1).any():
-            raise LocalBayesError(
-                f"freq_weights repeat a row at one time, and ar({name}) allows one row for each "
-                "time. Give the repeats' mean, with their number as weights=."
-            )
-        if (same := joined & (np.diff(clock[order]) == 0)).any():
-            first, second = order[np.argmax(same) :][:2]
-            within = "" if self.series is None else f" within one {self.series.name}"
-            raise LocalBayesError(
-                f"{name} is {self.time.kind.show(clock[first])} in both {row_label(index, first)} "
-                f"and {row_label(index, second)}{within}, and ar(...) allows one row for each time "
-                f"of a series. Name the series, as in ar({name}, by=id), or average the repeats."
-            )
-        if joined.sum() < 3:
-            raise LocalBayesError(
-                f"ar({name}) needs at least 3 pairs of successive rows in a series; there are "
-                f"{joined.sum()}. Remove the term."
-            )
+        clock, size = self.time.numbers(columns, index), len(index)
+        series = constant(0, size) if self.series is None else self.series.codes(columns, size)
+        if self.unit == "day":
+            clock = np.asarray((self._dates(clock) - pd.Timestamp(0)) / DAY)
+        elif self.unit == "month":
+            dates = self._dates(clock)
+            late = (dates.day - np.minimum(self.day, dates.days_in_month)) / 31
+            clock = np.asarray(12.0 * dates.year + dates.month + late)
         return clock, series
+
+    def check(self, times: Timeline) -> None:
+        name, least = self.time.name, 3 * self.order
+        if len(times.gaps) < least:
+            raise LocalBayesError(
+                f"ar({name}) needs at least {least} pairs of successive times in a series; there "
+                f"are {len(times.gaps)}. Remove the term."
+            )
+        if self.order == 2 and not times.whole:
+            raise LocalBayesError(
+                f"ar({name}, order=2) needs evenly spaced times, of which some may be missing, and "
+                f"{name} has gaps that are no multiple of its median step. Number the times, or "
+                "leave order out."
+            )

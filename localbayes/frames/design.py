@@ -12,7 +12,7 @@ import pandas as pd
 from ..arrays import Array
 from ..errors import LocalBayesError
 from ..formula.parser import factors_of
-from ..formula.spec import ModelSpec
+from ..formula.spec import ModelSpec, RandomSpec
 from ..records import Points
 from .columns import Column, Columns, read_again, read_column, subset
 from .dependence import RandomColumns, SerialColumns, Slopes
@@ -123,6 +123,7 @@ class Design:
     random: list[RandomColumns]
     serial: SerialColumns | None
     strata: Members | None
+    cluster: Members | None
     periods: tuple[float | None, ...] = ()
     levels: tuple[Any, ...] = (None,)
     typical: Columns = field(default_factory=dict)  # one row: means, and reference levels
@@ -142,6 +143,12 @@ class Design:
         def members(texts: Sequence[str]) -> Members:
             return Members(variables(texts, "factor"))
 
+        def effect(r: RandomSpec) -> RandomColumns:
+            if isinstance(start, Theory) and set(r.slopes) & set(start.names):
+                label = str(r).replace("0 + ", "")
+                return RandomColumns(label, members(r.groups), False, [], r.slopes)
+            return RandomColumns(str(r), members(r.groups), r.intercept, variables(r.slopes, "any"))
+
         readings, covariates, groups, factors = _readings(spec)
         response = variables(spec.response.parts, "labels" if labels else "number")
         local = variables(covariates)
@@ -154,7 +161,7 @@ class Design:
         serial = None
         if (ar := spec.serial) is not None:
             time = variables([ar.time])[0]
-            serial = SerialColumns(time, members(factors_of(ar.by)) if ar.by else None)
+            serial = SerialColumns(time, members(factors_of(ar.by)) if ar.by else None, ar.order)
         by = [Crossed.of(variables(factors_of(text), "factor")) for text in groups]
         # A Cox model has no intercept to remove, so its factors always lose a level.
         terms = ["0"] * (not spec.intercept and spec.response.kind != "Surv") + [*spec.terms]
@@ -168,12 +175,10 @@ class Design:
             terms=matrix(Unexpanded, " + ".join(terms), False) if spec.terms else None,
             factors=variables(factors, "any"),
             offsets=variables(spec.offsets),
-            random=[
-                RandomColumns(str(r), members(r.groups), r.intercept, variables(r.slopes, "any"))
-                for r in spec.random
-            ],
+            random=list(map(effect, spec.random)),
             serial=serial,
             strata=members(spec.strata) if spec.strata else None,
+            cluster=members(spec.cluster) if spec.cluster else None,
         )
 
     @property
@@ -270,9 +275,8 @@ class Design:
             self.by.learn(columns)
             self.levels = self.by.levels
             self._check_groups()
-        serial = (self.serial.time, self.serial.series) if self.serial else ()
-        groups = [effect.members for effect in self.random]
-        for part in (*self.offsets, *self.parts.values(), *groups, *serial, self.strata):
+        groups = [*(effect.members for effect in self.random), self.strata, self.cluster]
+        for part in (*self.offsets, *self.parts.values(), *groups, self.serial):
             if part is not None:
                 part.learn(columns)
         self._check_numbers()

@@ -36,6 +36,7 @@ def check_supported(reader: Reader) -> None:
         ),
         "random effects": bool(design.random),
         "ar(...)": design.serial is not None,
+        "cluster(...)": design.cluster is not None,
         **{
             f"{name}= as an array (name a column)": not isinstance(v, str)
             for name, v in reader.extras.items()

@@ -47,6 +47,7 @@ class Query(NamedTuple):
     shifts: tuple[Any, Any, Any] = (0.0, 0.0, 0.0)  # the offset's parts: see `with_extras`
     trials: Array | None = None  # of the fit's own rows, under a cbind(...) response
     columns: Columns | None = None  # from which the points were read, if they are a table's
+    times: tuple[Array, Array] | None = None  # as `Rows.clock` and `Rows.series`
 
     @classmethod
     def of(cls, points: Points, index: pd.Index | None = None) -> Query:
@@ -225,19 +226,26 @@ class Reader:
         wrapped = replace(points, x=wrap(points.x, design.periods))
         rows = Rows(wrapped, y, weight, count, offset, time=response.time, entry=response.entry)
         if design.serial is not None:
-            clock, series = design.serial.read(columns, index, count)
+            clock, series = design.serial.read(columns, index)
             rows = replace(rows, clock=clock, series=series)
+            query = query._replace(times=(clock, series))
+        if design.cluster is not None:
+            rows = replace(rows, cluster=design.cluster.codes(columns, size))
         if design.strata is not None:
             rows = replace(rows, strata=design.strata.codes(columns, size))
         return Table(rows, query, response.y, response.success, missing, idle, response.trials)
 
-    def query(self, new: Any, given: dict[str, Any], needed: list[str] | None = None) -> Query:
+    def query(
+        self, new: Any, given: dict[str, Any], needed: list[str] | None = None, timed: bool = False
+    ) -> Query:
         """New rows. An incomplete one is kept in `index`, and later answered with NaN.
 
-        Only the `needed` aliases are read, if some are named.
+        Only the `needed` aliases are read, if some are named. If `timed`, ar(...) reads its own.
         """
         design, scope = self.design, self.design.scope
         aliases = list(design.predictors if needed is None else needed)
+        serial = design.serial if timed else None
+        aliases += serial.time.aliases if serial else []
         frame = _new_table(new, list(dict.fromkeys(map(scope.label, aliases))))
         labels = labels_of(frame)
 
@@ -252,7 +260,8 @@ class Reader:
         slopes = [v for effect in effects for v in effect.slopes]
         slopes += filter(supplied, design.slopes.variables)
         aliases += [alias for variable in (*offsets, *slopes) for alias in variable.aliases]
-        members = [a for effect in effects for a in effect.members.aliases if a not in aliases]
+        members = [a for effect in effects for a in effect.members.aliases]
+        members = [a for a in members + (serial.aliases if serial else []) if a not in aliases]
         given = {k: v for k, v in self.extras.items() if k != "freq_weights" and present(v)} | given
         names = [
             *map(scope.label, aliases + members),
@@ -275,6 +284,7 @@ class Reader:
                 if set(variable.aliases) <= columns.keys():
                     variable.check(columns)
             query = Query.of(design.points(columns, index))._replace(columns=columns)
+            query = query._replace(times=serial.read(columns, index)) if serial else query
         else:
             query = Query.of(Points.of(np.empty((0, len(design.covariates)))))
         return with_extras(query, extras)._replace(index=frame.index, complete=~gaps)

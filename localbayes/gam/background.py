@@ -19,7 +19,7 @@ from ..terms.bases import Matrix, Which
 from ..terms.repairs import Repair
 from .elimination import compactly
 from .normal import NormalEquations, NormalPosterior, NormalPrior, solve
-from .tables import diagonal_of
+from .tables import by_rows, diagonal_of
 from .working import Kept, WorkingModel
 
 _FEW_TERMS = 8  # beyond which their cross-products with all the cells may be too many to keep
@@ -57,10 +57,10 @@ class Overlap(NamedTuple):
         own = raw
         if coupling is not None and np.greater(*coupling.by_term[j].shape):
             part = coupling.by_term[j]
-            taken = model.kept(("taken", j), lambda: compactly(_by_rows(part.T @ part)))
+            taken = model.kept(("taken", j), lambda: compactly(by_rows(part.T @ part)))
             own = raw - _row_products(windows, windows @ taken[cells][:, cells])
         elif coupling is not None:
-            ties = windows @ model.kept(("ties", j), lambda: _by_rows(coupling.by_term[j].T))[cells]
+            ties = windows @ model.kept(("ties", j), lambda: by_rows(coupling.by_term[j].T))[cells]
             own = raw - _row_products(ties, ties)
         cross = model.cross(j)[cells]
         many = windows.shape[0] > len(cross)
@@ -172,10 +172,6 @@ class Background:
         s = plain - _row_products(*[windows @ loadings[cells]] * 2) if self.repairs else plain
         told = s > 1e-8 * plain
         return np.where(told, s, 1e-300), told * (windows @ residual[cells])
-
-
-def _by_rows(matrix: Matrix) -> Matrix:
-    return matrix.tocsr() if issparse(matrix) else matrix
 
 
 def _row_products(first: Matrix, second: Matrix) -> Array:

@@ -14,11 +14,11 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.sparse import block_diag, csr_array
 
-from ..arrays import Array
+from ..arrays import Array, chunks
 from ..records import Points
 from ..terms.bases import Matrix
 from ..terms.cells import RowMap
-from ..terms.random import Grouping, effect_columns
+from ..terms.random import Grouping, effect_columns, written_columns
 from .elimination import Elimination, block_diagonal
 from .tables import Precision, as_matrix
 
@@ -44,7 +44,8 @@ class Effects:
     @classmethod
     def of(cls, groupings: Sequence[Grouping], points: Points, information: float) -> Effects:
         entries = _identity(groupings) / 2 / np.sqrt(information)
-        return cls(tuple(groupings), effect_columns(groupings, points), entries)
+        columns = effect_columns(groupings, points, written_columns(groupings, points))
+        return cls(tuple(groupings), columns, entries)
 
     @property
     def factors(self) -> list[Array]:
@@ -56,15 +57,31 @@ class Effects:
             first += len(lower[0])
         return factors
 
+    def moved(self, other: Effects, information: float) -> float:
+        """Between the covariances, in about their standard errors, squared."""
+        total = 0.0
+        for grouping, new, old in zip(self.groupings, self.factors, other.factors):
+            noise = np.eye(grouping.width) * grouping.levels / information
+            change = np.linalg.solve(new @ new.T + noise, new @ new.T - old @ old.T)
+            total += grouping.levels * float(np.trace(change @ change)) / 2
+        return total
+
     def _factor(self) -> csr_array:
         each = zip(self.groupings, self.factors)
         blocks = [block_diagonal(np.tile(f, (g.levels, 1, 1))) for g, f in each]
         return blocks[0] if len(blocks) == 1 else csr_array(block_diag(blocks, "csr"))
 
     def tables(self, maps: Sequence[RowMap], precision: Precision, z: Array) -> EffectTables:
-        weighted = csr_array((precision.matrix() @ self.columns).T)
+        weighted = csr_array(precision.times(self.columns).T)
         by_term = [weighted @ as_matrix(rows) for rows in maps]
         return EffectTables(weighted @ self.columns, by_term, weighted @ z)
+
+    def variances(self, root: Matrix) -> Array:
+        """Of the rows' random parts, where the effects have the covariance root' root."""
+        root, size = root.T.tocsr(), self.columns.shape[0]
+        width = root.nnz // root.shape[0] * (self.columns.nnz // size)
+        each = (self.columns[part] @ root for part in chunks(size, width))
+        return np.concatenate([own.multiply(own).sum(axis=1) for own in each])
 
     def eliminated(self, inner: Matrix) -> Elimination:
         """For the effects' covariance given the terms."""

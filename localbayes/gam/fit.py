@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,12 +20,15 @@ from ..terms.random import Grouping
 from ..terms.repairs import Repair
 from .clusters import without_clusters
 from .effects import Effects
+from .groups import if_unrelated, with_scales
 from .iteration import FINE, ROUGH, averaged, converged, overshoot, step_length
 from .layout import Layout
+from .quantiles import for_any_shape
 from .rivals import with_rivals
 from .rows import Expansion
+from .sandwich import Meat, between_clusters, under_variance
 from .search import RepairSearch
-from .serial import Serial
+from .serial import Serial, Timeline
 from .sets import distinct, total_score
 from .solution import Solution
 from .variance import Variance, fit_variance
@@ -42,6 +46,7 @@ class Request(NamedTuple):
     terms: Sequence[Term]
     known: Callable[[Points], Array]  # (m, 1) the start or a level
     groupings: Sequence[Grouping] = ()
+    times: Timeline | None = None  # of serial errors
     variance: str = "constant"
     lone: bool = False  # the mean is one smooth term, and so cannot lack an interaction
     copies: int = 1  # sites for each bin, if the rows are such
@@ -51,7 +56,7 @@ class Request(NamedTuple):
 class Solved(NamedTuple):
     solutions: list[Solution]  # with rival sets of repairs, the best first
     variance: Variance | None
-    noisy: WorkingModel | None  # if the weights are not one over the variances: times those
+    meat: Meat | None  # of the sandwich, if the weights are not one over the rows' covariance
     converged: bool
 
 
@@ -59,8 +64,8 @@ def _begin(request: Request, family: Family) -> Solution:
     rows, serial, effects = request.batches.sample.rows, None, None
     known = rows.offset + request.known(rows.points)[:, 0]
     likelihood = family.likelihood(rows).updated(known, 1)
-    if rows.clock is not None and rows.series is not None:
-        serial = Serial.of(rows.clock, rows.series)
+    if request.times is not None:
+        serial = Serial.independent(request.times)
     if request.groupings:
         weight = likelihood.derivatives(known)[1]
         effects = Effects.of(request.groupings, rows.points, weight.sum() / rows.count.sum())
@@ -185,14 +190,17 @@ def fit_model(request: Request) -> Solved:
     """Fit the smooth terms, their detail and the variance. Then search for rival repairs."""
     family, pilot, variance, noisy = request.family, request.family.pilot, None, None
     smooth, misfit = converged(_begin(request, pilot or family)), _misfit(request)
-    best, searched = _detailed(smooth)
-    if family.uneven and request.variance != "constant" and not best.exact:
+    uneven = family.uneven and request.variance != "constant"
+    smooth, scales = with_scales(smooth) if uneven and pilot is None else (smooth, 1.0)
+    best, searched = _detailed(if_unrelated(smooth))
+    if uneven and not best.exact:
         if pilot is not None:
             tamed = best.model.likelihood.for_variance(best.eta)
             best = converged(best.expanded(about=best.fitted, likelihood=tamed))
-        variance = fit_variance(best, request.copies, request.variance == "local", misfit)
+        variance = fit_variance(best, scales, request.copies, request.variance == "local", misfit)
     if pilot is not None:
         best = converged(_after_pilot(best, family, variance))
+        best, noisy = for_any_shape(best) if uneven else (best, None)
     elif variance is not None and np.isfinite(variance.weights.misfit):
         best = converged(best.expanded(precision=variance.weights))
     if variance is not None and misfit:
@@ -201,6 +209,8 @@ def fit_model(request: Request) -> Solved:
     if (fewer := without_clusters(best)) is not best:
         best, others = converged(_finer(converged(fewer))), []
         noisy = noisy and noisy.with_layout(best.layout)
-    if step_length(best) > FINE:
-        best = converged(best, FINE, swept=True)
-    return Solved(_weighed(best, others, noisy), variance, noisy, step_length(best) < 10 * FINE)
+    if (tilted := best.model.tilt is not None) or step_length(best) > FINE:
+        best = converged(best, FINE, swept=not tilted)
+    meat: Meat | None = None if noisy is None else partial(under_variance, noisy)
+    meat = meat if request.batches.sample.rows.cluster is None else between_clusters
+    return Solved(_weighed(best, others, noisy), variance, meat, step_length(best) < 10 * FINE)

@@ -9,8 +9,9 @@ import numpy as np
 
 from ..arrays import Array
 from ..families.base import Likelihood
-from .dependence import with_correlation, with_variances
+from .correlations import with_correlation
 from .solution import Solution
+from .spreads import with_variances
 
 ROUGH, FINE = 0.05, 1e-3  # the last move's squared length, in standard errors for each df
 _ROUNDS = 60
@@ -48,6 +49,13 @@ def _moved(old: Solution, new: Solution) -> float:
     """Between two solutions of one working model, on the same scale."""
     change = new.posterior.coef - old.posterior.coef
     return float(change @ new.equations.gram @ change) / (max(new.df, 1) * new.scale)
+
+
+def _widening(old: Solution, new: Solution) -> float:
+    """The move of the random effects' variances, where the weights have yet to follow it."""
+    if (model := new.model).effects is None or old.model.effects is None or model.tilt is None:
+        return 0.0
+    return model.effects.moved(old.model.effects, model.sums.weight)
 
 
 def _slack(solution: Solution) -> float:
@@ -126,7 +134,9 @@ def averaged(solution: Solution) -> Solution:
     """One sweep over all that has a prior: the components, the effects' variances, and phi."""
     solution = solution.rescaled()
     if solution.model.serial is not None:
-        return with_correlation(with_variances(solution), scan=None in solution.averages)
+        return with_correlation(
+            with_variances(solution), scan=None in solution.averages or not solution.averages
+        )
     return with_variances(solution).swept()
 
 
@@ -142,6 +152,7 @@ def converged(solution: Solution, tolerance: float = ROUGH, swept: bool = False)
         if stale and done < _SWEEPS and (done > 1 or step_length(solution) < _FAR):
             before, solution = solution, averaged(solution)
             still = _moved(before, solution) < max(tolerance, ROUGH)
+            still &= _widening(before, solution) < tolerance
             still &= not (quadratic and None in before.averages)
             scale, drift = before.scale, 0.0
             stale = not still or abs(np.log(solution.scale / scale)) > 0.2

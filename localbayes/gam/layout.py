@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -14,6 +14,7 @@ from ..batches import Batch, Batches
 from ..terms.base import Term
 from ..terms.bases import Basis, Matrix, Remade
 from ..terms.cells import Cells
+from ..terms.flat import Flat
 from ..terms.placing import Distinct
 from ..terms.priors import MixturePrior
 from ..terms.smooth import Smooth
@@ -94,14 +95,21 @@ class Layout:
     @cached_property
     def flat(self) -> Array:
         """The columns that have a flat prior."""
-        flat = np.repeat([j not in self.smooths for j in range(len(self.terms))], self._sizes)
-        return np.flatnonzero(flat)
+        flat = [not (j in self.smooths or self.components_in(j)) for j in range(len(self.terms))]
+        return np.flatnonzero(np.repeat(flat, self._sizes))
+
+    def factors(self, own: Array) -> Iterator[tuple[Array, Array]]:
+        """Each factor's places among some flat columns, and its `Flat.alike` for those."""
+        for term, columns in zip(self.terms, self.slices):
+            if isinstance(term, Flat) and term.alike is not None:
+                at = np.flatnonzero((own >= columns.start) & (own < columns.stop))
+                yield at, term.alike[np.ix_(*[own[at] - columns.start] * 2)]
 
     @property
     def _sizes(self) -> list[int]:
         return [term.size for term in self.terms]
 
-    def _block(self, j: int, k: int, table: Matrix) -> Array:
+    def block(self, j: int, k: int, table: Matrix) -> Array:
         """Two terms' block of the normal equations, from the table of their cells."""
         first, second = self.bases[j], self.bases[k]
         if j == k and (weight := diagonal_of(table)) is not None:
@@ -119,7 +127,7 @@ class Layout:
         gram = np.empty((self.size, self.size))
         for k, columns in enumerate(self.slices):
             for j, rows in enumerate(self.slices[: k + 1]):
-                gram[rows, columns] = self._block(j, k, tables.pair(j, k))
+                gram[rows, columns] = self.block(j, k, tables.pair(j, k))
                 gram[columns, rows] = gram[rows, columns].T
         return gram
 

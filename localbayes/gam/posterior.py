@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import solve_triangular
 from scipy.special import softmax
 
 from ..arrays import Array, square_root
@@ -15,12 +16,13 @@ from ..terms.base import Term
 from ..terms.bases import Matrix
 from ..terms.random import Grouping
 from ..terms.repairs import Repair, coordinates
-from .dependence import over_correlations
+from .correlations import over_correlations
 from .layout import slices_of
 from .normal import compact, solve
+from .sandwich import Meat
+from .serial import Correlation
 from .sets import LEAST, total_score, without
 from .solution import Solution
-from .working import WorkingModel
 
 _NO_WEIGHT = 0.02  # taken off each set of repairs, so that one leaves the average without a jump
 _CERTAIN = 0.999
@@ -43,6 +45,15 @@ class RandomPart(NamedTuple):
     slope: Array  # (q, coefficients)
     root: Matrix  # root.T @ root is that normal's covariance
     factors: list[Array]  # times its transpose, each is the covariance of one level's effects
+    logdet: float  # of the covariance that they give the rows, over that of the errors
+    squares: float  # of the effects, once they are made independent and like the errors
+
+    @property
+    def by_level(self) -> list[Array]:
+        """For each grouping, (levels, width) the means of its effects as they are written."""
+        ends = np.cumsum([g.levels * g.width for g in self.groupings])
+        each = zip(self.groupings, np.split(self.mean, ends[:-1]))
+        return [own.reshape(g.levels, -1) @ g.standardising.T for g, own in each]
 
 
 class Weights(NamedTuple):
@@ -71,7 +82,12 @@ class Posterior:
     df: Array  # of each term, with its repairs
     effects_df: float
     scale: float
-    phi: float
+    correlation: Correlation  # of any serial errors, at its mean
+    noisy: float  # the probability that they have independent noise on top
+
+    @property
+    def phi(self) -> float:
+        return self.correlation.phi
 
     @cached_property
     def slices(self) -> list[slice]:
@@ -92,23 +108,6 @@ class Posterior:
             )
             draws.append((chosen[:, None] == np.arange(len(weight))) / np.sqrt(weight + 1e-300))
         return np.hstack(draws)
-
-
-def score_variance(solution: Solution, noisy: WorkingModel) -> Array:
-    """The meat of the sandwich. The `noisy` model's weights are times the rows' true variances."""
-    model, repairs = solution.model, solution.repairs
-    if model.effects is None:
-        return noisy.extended(repairs).gram
-    root = model.effects_root
-    slope = root.T @ (root @ model.with_effect_columns(repairs, model.effect_tables.by_term))
-
-    def of_residuals(own: WorkingModel) -> Array:
-        """The cross-products of what the random effects leave of the columns."""
-        cross = slope.T @ own.with_effect_columns(repairs, own.effect_tables.by_term)
-        inner = slope.T @ (own.effect_tables.inner @ slope)
-        return own.uncoupled.extended(repairs).gram - cross - cross.T + inner
-
-    return solution.equations.gram + of_residuals(noisy) - of_residuals(model)
 
 
 def _root(solution: Solution, excess: Array | None) -> Array:
@@ -161,23 +160,25 @@ class _Set(NamedTuple):
     alternatives: list[Alternatives]
     df: Array  # by term
     solution: Solution  # at the mean of phi
+    noisy: float
 
 
 def _df(solution: Solution) -> Array:
     """Of each term, with its repairs."""
-    layout, fit, (flat, _, weak) = solution.layout, solution.posterior, solution.model.flat
+    layout, fit, (flat, factor, weak) = solution.layout, solution.posterior, solution.model.flat
     variances, ends = np.einsum("ij,ij->i", fit.root, fit.root), [own.stop for own in layout.slices]
     owners = np.searchsorted(ends, np.arange(layout.size), "right")
-    df = np.bincount(owners[flat], 1 - weak * variances[flat], len(ends))
+    standard = solve_triangular(factor, fit.root[flat])
+    df = np.bincount(owners[flat], 1 - weak * np.einsum("ij,ij->i", standard, standard), len(ends))
     df = df + [solution.component_df(j).sum() for j in range(len(ends))]
     for repair, variance in zip(solution.repairs, variances[layout.size :]):
         df[repair.term] += repair.placing + 1 - repair.precision * variance
     return df
 
 
-def _one_set(solution: Solution, noisy: WorkingModel | None) -> _Set:
+def _one_set(solution: Solution, meat: Meat | None) -> _Set:
     solution, nodes = over_correlations(solution)
-    excess = None if noisy is None else score_variance(solution, noisy) - solution.equations.gram
+    excess = None if meat is None else meat(solution) - solution.equations.gram
     (coef, root), df = _over_phi(nodes, excess), _df(solution)
     mean, spent, alternatives, roots, odds = coef.copy(), df.copy(), [], [root], [1.0]
     for k, repair in enumerate(solution.repairs):
@@ -193,7 +194,8 @@ def _one_set(solution: Solution, noisy: WorkingModel | None) -> _Set:
         apart = np.vstack([_among_windows(solution, k), change]) - (1 - present) * change
         alternatives.append(Alternatives(np.r_[present * repair.weight, 1 - present], apart, k))
     root = compact(np.hstack([np.sqrt(w / sum(odds)) * own for w, own in zip(odds, roots)]))
-    return _Set(mean, root, alternatives, spent, solution)
+    noisy = sum(w for w, node in nodes if node.model.serial and node.model.serial.correlation.rough)
+    return _Set(mean, root, alternatives, spent, solution, noisy)
 
 
 def _weights(solution: Solution) -> list[Weights]:
@@ -218,15 +220,16 @@ def _random_part(best: Solution, repairs: Sequence[Repair], coef: Array) -> Rand
     slope = root.T @ model.with_effect_columns(repairs, coupling.by_term)
     factors = [g.standardising @ f * sd for g, f in zip(effects.groupings, effects.factors)]
     mean = root.T @ coupling.pull - slope @ coef
-    return RandomPart(effects.groupings, mean, slope, root * sd, factors)
+    pull = model.rows.inverse_covariance(model.serial).times(model.rows.residual(best.fitted))
+    squares = float(np.sum(best.fitted.rest * pull))
+    given = effects.groupings, mean, slope, root * sd, factors
+    return RandomPart(*given, model.effects_logdet, squares)
 
 
-def posterior_of(
-    solutions: Sequence[Solution], noisy: WorkingModel | None
-) -> tuple[Posterior, Solution]:
+def posterior_of(solutions: Sequence[Solution], meat: Meat | None) -> tuple[Posterior, Solution]:
     """The average of some solutions, the best first, which differ in their repairs.
 
-    Given a `noisy` model, as in `score_variance`, the covariance is a sandwich. With the
+    Given a `meat`, the covariance is a sandwich. With the
     posterior comes the best solution at the mean of phi, for tests and coefficients.
     """
     weight = np.maximum(softmax([total_score(one) for one in solutions]) - _NO_WEIGHT, 0)
@@ -238,7 +241,7 @@ def posterior_of(
         for repair in one.repairs
     )
     ends = np.cumsum([0, *(len(one.repairs) for one in solutions)])
-    sets, picks = [_one_set(one, noisy) for one in solutions], np.eye(size + len(repairs))
+    sets, picks = [_one_set(one, meat) for one in solutions], np.eye(size + len(repairs))
     places = [picks[np.r_[:size, size + a : size + b]] for a, b in zip(ends, ends[1:])]
     means = np.array([one.coef @ place for one, place in zip(sets, places)])
     coef = weight @ means
@@ -249,7 +252,8 @@ def posterior_of(
     ]
     roots = [np.sqrt(w) * place.T @ one.root for w, one, place in zip(weight, sets, places)]
     solutions = [one.solution for one in sets]
-    best, serials = solutions[0], [one.model.serial for one in solutions]
+    best, serials = solutions[0], (one.model.serial for one in solutions)
+    correlations = [Correlation() if serial is None else serial.correlation for serial in serials]
     posterior = Posterior(
         terms=best.layout.terms,
         repairs=repairs,
@@ -261,6 +265,7 @@ def posterior_of(
         df=weight @ [one.df for one in sets],
         effects_df=best.effects_df,
         scale=float(weight @ [one.scale for one in solutions]),
-        phi=float(weight @ [0.0 if serial is None else serial.phi for serial in serials]),
+        correlation=Correlation(*(weight @ correlations).tolist()),
+        noisy=float(weight @ [one.noisy for one in sets]),
     )
     return posterior, best

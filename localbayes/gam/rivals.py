@@ -16,10 +16,11 @@ import numpy as np
 from ..limits import REPAIRS
 from ..terms.repairs import KIND_NAMES, KINDS, Repair
 from .background import Background
-from .dependence import with_correlation
+from .correlations import with_correlation
 from .mixture import Average
 from .placement import placed
 from .search import RepairSearch, grids_like
+from .serial import Serial
 from .sets import differences, distinct, rescored, total_score
 from .solution import Solution
 from .tracks import JUMP, KINK
@@ -29,7 +30,7 @@ _PAST_THE_BEST = 2  # repairs that a rival adds after its score stops rising: tw
 _WITHIN_REACH = 6.0  # below the best score: a set that is worth keeping
 _FEW = 4  # repairs, up to which a set is also compared with having none
 _CHEAPEST = 5.0  # the least that a repair's kind, place and size cost in the score
-_FOR_PHI = 20.0  # the score that a rival with phi = 0 may spend on repairs in its place
+_FOR_PHI = 40.0  # the score that a rival with phi = 0 may spend on repairs in its place
 _HIDING_PHI = 0.3  # from which that rival is tried
 _STIFFER = 5.0  # the prior precision of an evenly smooth rival, over what the data choose
 
@@ -155,8 +156,9 @@ def _path(
 def _rivals(solution: Solution, j: int) -> Iterator[tuple[Background, list[int] | None]]:
     """Backgrounds in which term j is evenly smooth or straight, and the kinds to try."""
     models = [solution.model] * _may_be_hiding(solution, j)
-    if solution.model.serial is not None and solution.model.serial.phi > _HIDING_PHI:
-        models = [solution.model, solution.model.with_phi(0.0)]  # which hides features too
+    if (serial := solution.model.serial) and serial.correlation.first > _HIDING_PHI:
+        without = Serial.independent(serial.times).correlation  # which hides features too
+        models = [solution.model, solution.model.with_correlation(without)]
     even, straight = solution.priors()[:-1], solution.priors()[:-1]
     for k in solution.layout.components_in(j) if models else ():
         (_, own, mixture), found = solution.layout.components[k], solution.averages[k]

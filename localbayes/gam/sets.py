@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..terms.repairs import Repair
-from .dependence import with_correlation
+from .correlations import with_correlation
 from .solution import Solution
 
 LEAST = 0.1  # the probability at which a repair begins to enter the fit

@@ -19,9 +19,8 @@ from ..terms.repairs import Repair
 from .layout import Component, components_of, slices_of
 from .mixture import Spectra
 from .normal import Columns, NormalEquations, NormalPosterior, NormalPrior, solve
-from .posterior import score_variance
+from .sandwich import Meat
 from .solution import Solution, repair_odds
-from .working import WorkingModel
 
 _DRAWS = (400, 4000)  # the second only for a p-value in the range below
 _CLOSE = (1e-5, 0.3)
@@ -55,9 +54,8 @@ class Sufficient:
     weak: float
 
     @classmethod
-    def of(cls, solution: Solution, noisy: WorkingModel | None) -> Sufficient:
-        meat = None if noisy is None else score_variance(solution, noisy)
-        given = solution.layout.terms, solution.repairs, solution.equations, meat
+    def of(cls, solution: Solution, meat: Meat | None) -> Sufficient:
+        given = solution.layout.terms, solution.repairs, solution.equations, meat and meat(solution)
         return cls(*given, solution.priors(), solution.largest, solution.model.weak)
 
     def null(self, tested: Collection[int], straight: bool) -> NormalPosterior:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, chunks
 from ..progress import track
 from ..terms.priors import PRIOR
 from ..terms.repairs import Repair
@@ -16,7 +17,7 @@ from .elimination import compactly
 from .layout import Component, Layout
 from .mixture import Average
 from .normal import NormalEquations, NormalPosterior, NormalPrior, solve
-from .rows import Predictor, within_bins
+from .rows import Predictor, WorkingRows, within_bins
 from .working import WorkingModel
 
 _PRECISE = 1e13  # the greatest ratio of a prior variance to an estimate's that rounding can bear
@@ -34,6 +35,24 @@ def _first_prior(component: Component) -> NormalPrior:
     if (coding := component.mixture.coding) is not None:
         return NormalPrior.repeated(component.columns, factor, coding.shape[1], 0.1)
     return NormalPrior(component.columns, factor, np.full(factor.shape[1], 0.1))
+
+
+class Columns(NamedTuple):
+    """Those of the terms and the repairs, in a form that any batch can evaluate."""
+
+    layout: Layout
+    repairs: list[tuple[int, Array]]  # each one's term, and its values at that term's cells
+
+    def times(self, rows: WorkingRows, matrix: Array) -> Iterator[Array]:
+        """At some rows, times a few of the matrix's columns at a time."""
+        layout, size = self.layout, len(rows.weight)
+        for part in chunks(matrix.shape[1], size):
+            total = np.zeros((size, part.stop - part.start))
+            for cells, basis, own in zip(rows.maps, layout.bases, layout.slices):
+                total += cells.spread(basis.times(matrix[own, part]))
+            for (j, values), loading in zip(self.repairs, matrix[layout.size :, part]):
+                total += np.outer(rows.maps[j].spread(values), loading)
+            yield total
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,13 +76,12 @@ class Solution:
 
     def with_layout(self, layout: Layout) -> Solution:
         """With other bases. A term's components move with it, and one that has changed restarts."""
-        averages = tuple(
-            replace(found, columns=own)
-            if found and layout.terms[j] is self.layout.terms[j]
-            else None
-            for (j, own, _), found in zip(layout.components, self.averages)
-        )
-        return Solution(self.model.with_layout(layout), averages, self.repairs, self.sigma)
+        averages = list[Average | None]([None] * len(layout.components))
+        for j, (new, old) in enumerate(zip(layout.terms, self.layout.terms)):
+            for k, was in zip(layout.components_in(j), self.layout.components_in(j)):
+                if new is old and (found := self.averages[was]) is not None:
+                    averages[k] = replace(found, columns=layout.components[k].columns)
+        return Solution(self.model.with_layout(layout), tuple(averages), self.repairs, self.sigma)
 
     @property
     def layout(self) -> Layout:
@@ -149,6 +167,11 @@ class Solution:
         for repair, size in zip(self.repairs, coef[layout.size :]):
             cells[repair.term] += size * self.model.column(repair).values
         return cells
+
+    @property
+    def columns(self) -> Columns:
+        repairs = [(repair.term, self.model.column(repair).values) for repair in self.repairs]
+        return Columns(self.layout, repairs)
 
     def residual(self, j: int) -> Array:
         """The weighted residuals, summed over each of term j's cells."""

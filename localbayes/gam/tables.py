@@ -11,9 +11,9 @@ from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array, issparse
+from scipy.sparse import csr_array, diags_array, issparse
 
-from ..arrays import Array, is_constant, take
+from ..arrays import Array, is_constant
 from ..batches import added
 from ..terms.bases import Matrix
 from ..terms.cells import RowMap
@@ -30,29 +30,44 @@ def diagonal_of(table: Matrix) -> Array | None:
 
 
 class Precision(NamedTuple):
-    """The rows' inverse covariance. Serial errors add entries between neighbours in time."""
+    """The rows' inverse covariance: a diagonal, plus for serial errors B' diag(`signs`) B."""
 
-    diagonal: Array
-    earlier: Array | None = None
-    later: Array | None = None
-    between: Array | None = None
+    diagonal: Array | None
+    root: csr_array | None = None  # B
+    signs: Array | None = None  # if not all 1
 
-    def times(self, values: Array) -> Array:
-        if self.between is None and is_constant(self.diagonal, 1):
-            return values
-        result = self.diagonal * values
-        if self.between is not None:
-            result[self.earlier] += self.between * values[self.later]
-            result[self.later] += self.between * values[self.earlier]
-        return result
+    def _signed(self, matrix: Matrix) -> Matrix:
+        return matrix if self.signs is None else diags_array(self.signs) @ matrix
 
-    def matrix(self) -> csr_array:
-        size, rows = len(self.diagonal), np.arange(len(self.diagonal))
-        matrix = csr_array((np.array(self.diagonal), (rows, rows)), (size, size))
-        if self.between is None:
-            return matrix
-        half = csr_array((self.between, (self.earlier, self.later)), (size, size))
-        return matrix + half + half.T
+    def times(self, values: Matrix) -> Matrix:
+        """A vector, or a sparse matrix."""
+        own = None
+        if self.diagonal is not None and is_constant(self.diagonal, 1):
+            own = values
+        elif self.diagonal is not None:
+            own = (
+                diags_array(self.diagonal) @ values if issparse(values) else self.diagonal * values
+            )
+        if self.root is None:
+            return own
+        return added(self.root.T @ self._signed(self.root @ values), own)
+
+    def pairs(self, maps: Sequence[RowMap]) -> dict[tuple[int, int], Matrix]:
+        """R'PR for each pair of terms."""
+        both, found = list(combinations_with_replacement(range(len(maps)), 2)), {}
+        if self.diagonal is not None:
+            found = {(j, k): table_of(maps[j], maps[k], self.diagonal) for j, k in both}
+        if self.root is None:
+            return found
+        white = [self.root @ (m.spread(np.eye(1)) if m.size == 1 else as_matrix(m)) for m in maps]
+        return {
+            (j, k): added(by_rows(white[j].T @ self._signed(white[k])), found.get((j, k)))
+            for j, k in both
+        }
+
+
+def by_rows(matrix: Matrix) -> Matrix:
+    return matrix.tocsr() if issparse(matrix) else matrix
 
 
 def as_matrix(rows: RowMap, weight: Array | None = None) -> Matrix:
@@ -69,22 +84,17 @@ def as_matrix(rows: RowMap, weight: Array | None = None) -> Matrix:
     return csr_array((values, index, starts), (size, rows.size))
 
 
-def _some(rows: RowMap, which: Array) -> RowMap:
-    index = None if rows.index is None else take(rows.index, which)
-    return RowMap(index, take(rows.factor, which), rows.size)
-
-
-def _table(a: RowMap, b: RowMap, weight: Array) -> Matrix:
+def table_of(a: RowMap, b: RowMap, weight: Array) -> Matrix:
     if b.size == 1:
         return a.gather(b.weigh(weight) if b.index is not None else weight * b.factor[:, 0])[
             :, None
         ]
     if a.size == 1:
-        return _table(b, a, weight).T
+        return table_of(b, a, weight).T
     if b.index is None:
         return as_matrix(a, weight).T @ b.factor
     if a.index is None:
-        return _table(b, a, weight).T
+        return table_of(b, a, weight).T
     weight = a.weigh(b.weigh(weight))
     if a is b:
         steps = np.arange(a.size + 1, dtype=np.int32)
@@ -95,16 +105,6 @@ def _table(a: RowMap, b: RowMap, weight: Array) -> Matrix:
     cell += b.index
     counts = np.bincount(cell, None if is_constant(weight, 1) else weight, a.size * b.size)
     return counts.astype(float, copy=False).reshape(a.size, b.size)
-
-
-def two_way(a: RowMap, b: RowMap, precision: Precision) -> Matrix:
-    """R_a' P R_b."""
-    table = _table(a, b, precision.diagonal)
-    _, earlier, later, between = precision
-    if earlier is not None and later is not None and between is not None:
-        for one, other in ((earlier, later), (later, earlier)):
-            table = added(table, _table(_some(a, one), _some(b, other), between))
-    return table
 
 
 class Coupling(NamedTuple):
@@ -132,8 +132,7 @@ class Tables(NamedTuple):
         paired: bool,
     ) -> Tables:
         """Unless `paired`, the two-way tables are left out."""
-        weighted, both = precision.times(z), combinations_with_replacement(range(len(maps)), 2)
-        pairs = {(j, k): two_way(maps[j], maps[k], precision) for j, k in both if paired}
+        weighted, pairs = precision.times(z), precision.pairs(maps) if paired else {}
         scores = {j: rows.gather(weighted) for j, rows in enumerate(maps)}
         return cls(pairs, scores, float(z @ weighted) + scatter)
 

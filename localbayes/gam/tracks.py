@@ -280,6 +280,7 @@ class CurveTrack(Track):
         return self.position(np.floor(self._rank(interval)) + [[0], [0.5], [1]])
 
     def windows(self, grid: WindowGrid, nodes: Array) -> tuple[RepairWindows, Array]:
+        nodes = np.round(nodes * 2**16) / 2**16  # or rounding errors would decide at the limits
         kind, ends, cyclic = KINDS[grid.kind], self.position(nodes), bool(self.period[0])
         place = (nodes[:, 0] + nodes[:, -1]) / 2 if kind.ends[0] else nodes[:, 0]
         margin = 0 if kind.support else UNDER + 1

@@ -14,13 +14,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from ..arrays import Array, chunks, constant, is_constant, log_sum, ramp
-from ..batches import Batch
+from ..arrays import Array, constant, is_constant, log_sum, ramp
+from ..batches import Batch, Batches
 from ..families.gaussian import MeanSquares
 from ..records import Points, Rows
 from ..terms.base import Term
+from ..terms.bases import Matrix
 from ..terms.cells import Cells
-from ..terms.flat import INTERCEPT
+from ..terms.flat import GLOBALS, INTERCEPT, START, Flat, Shrunk
 from ..terms.groups import GroupCurves
 from ..terms.priors import PRIOR
 from .iteration import converged
@@ -29,11 +30,13 @@ from .mixture import Average
 from .normal import NormalEquations
 from .rows import Expansion, Level, Predictor, WorkingRows
 from .serial import Serial
-from .solution import Solution
+from .solution import Columns, Solution
+from .tables import table_of
 from .working import WorkingModel
 
 _LEAST = 1e-4  # variance, as a share of the overall one
 _ROUGHER = 0.25  # the tolerance of its fit, which matters less than that of the mean
+_WIDEST = 60  # columns of a flat term, beyond which it is left out
 Leverage = Callable[[WorkingRows], Array]
 
 
@@ -43,30 +46,39 @@ class VarianceCurve:
 
     terms: tuple[Term, ...]
     coefs: list[Array]
-    level: float
+    level: Array | float  # multiplies it; by group, if those have scales of their own
     limits: tuple[float, float]  # on the log scale: nothing more extreme is extrapolated
     degrees: float  # of freedom behind the variance at a typical point
 
     def __call__(self, points: Points) -> Array:
-        values = sum(term.value(points, coef) for term, coef in zip(self.terms, self.coefs))
-        return np.exp(np.clip(self.level + values, *self.limits))
+        """Points that lack the global terms have those at their means."""
+        each = zip(self.terms, self.coefs)
+        known = ((t, coef) for t, coef in each if t.label != GLOBALS or points.terms is not None)
+        logs = sum(term.value(points, coef) for term, coef in known)
+        return _in_groups(self.level, points) * np.exp(np.clip(logs, *self.limits))
+
+
+def _in_groups(level: Array | float, points: Points) -> Array | float:
+    return level[points.group] if isinstance(level, np.ndarray) else level
 
 
 @dataclass(frozen=True)
 class RowVariance:
-    """A `multiple` of the same curve, at any batch of the fit's rows."""
+    """The same curve, at any batch of the fit's rows."""
 
     expansion: Expansion
-    multiple: float = 1.0
+    level: Array | float
+
+    def shape(self, batch: Batch) -> Array:
+        return np.exp(np.maximum(WorkingRows(self.expansion, batch).eta, np.log(_LEAST)))
 
     def __call__(self, batch: Batch) -> Array:
-        logs = WorkingRows(self.expansion, batch).eta
-        return self.multiple * np.exp(np.maximum(logs, np.log(_LEAST)))
+        return _in_groups(self.level, batch.rows.points) * self.shape(batch)
 
 
 @dataclass(frozen=True)
 class RowWeights:
-    """A `multiple` of one over the variance plus the `misfit`, which may be infinite.
+    """A `multiple` of one over the variance plus `misfit` times its level, which may be infinite.
 
     If `squared`, they are the variance of a weighted error: the meat of the sandwich.
     """
@@ -77,9 +89,12 @@ class RowWeights:
     squared: bool = False
 
     def __call__(self, batch: Batch) -> Array:
-        variance = self.variance(batch)
-        weight = self.multiple / (variance + self.misfit) if np.isfinite(self.misfit) else 1.0
-        return weight * (weight * variance if self.squared else np.ones(len(variance)))
+        shape, level = (
+            self.variance.shape(batch),
+            _in_groups(self.variance.level, batch.rows.points),
+        )
+        weight = self.multiple / level / (shape + self.misfit if np.isfinite(self.misfit) else 1)
+        return weight * (weight * level * shape if self.squared else np.ones(len(shape)))
 
 
 class Variance(NamedTuple):
@@ -92,32 +107,19 @@ def _even(share: float, own: Array | float, rows: WorkingRows) -> Array:
     return share * (count[:1] if is_constant(count, 1) else count) + own
 
 
-def _exact(
-    layout: Layout, repairs: list[tuple[int, Array]], root: Array, rows: WorkingRows
-) -> Array:
-    """`repairs` has each one's term, and its values at that term's cells."""
-    total = np.zeros(len(rows.weight))
-    for part in chunks(root.shape[1], len(total)):
-        loadings = np.zeros((len(total), part.stop - part.start))
-        for m, basis, own in zip(rows.maps, layout.bases, layout.slices):
-            loadings += m.spread(basis.times(root[own, part]))
-        for (j, values), loading in zip(repairs, root[layout.size :, part]):
-            loadings += np.outer(rows.maps[j].spread(values), loading)
-        total += np.einsum("ij,ij->i", loadings, loadings)
-    return rows.weight * total
+def _exact(columns: Columns, root: Array, rows: WorkingRows) -> Array:
+    return rows.weight * sum(np.einsum("ij,ij->i", own, own) for own in columns.times(rows, root))
 
 
 def _leverage(solution: Solution) -> Leverage:
     model, df, n = solution.model, solution.spent, solution.model.sums.n
     if model.effects and len(model.effects.groupings) == 1 and not model.serial:
         # A random slope takes more of the noise at the ends of its range than in the middle.
-        loadings = model.effects.columns @ model.effects_root.T
-        own = model.rows.weight * loadings.multiply(loadings).sum(axis=1)
+        own = model.rows.weight * model.effects_variance
         return partial(_even, solution.df / n, own * solution.effects_df / max(own.sum(), 1e-300))
     if n > 100 * df or model.effects or model.serial:
         return partial(_even, df / n, 0.0)  # its variation is too slight, or too costly, to matter
-    repairs = [(repair.term, model.column(repair).values) for repair in solution.repairs]
-    return partial(_exact, solution.layout, repairs, solution.posterior.root)
+    return partial(_exact, solution.columns, solution.posterior.root)
 
 
 def _mean_squares(
@@ -125,14 +127,14 @@ def _mean_squares(
     fitted: Predictor,
     leverage: Leverage,
     serial: Serial | None,
-    scale: float,
+    scales: Array | float,
     batch: Batch,
 ) -> Rows:
-    """Each row's residual mean square over the `scale`, weighted by half its freedom."""
+    """Each row's residual mean square over its group's scale, weighted by half its freedom."""
     working, count = WorkingRows(expansion, batch), batch.rows.count
     errors = np.sqrt(working.weight / working.precision) * working.residual(fitted)
     rss, spent = (errors if serial is None else serial.innovations(errors)) ** 2, leverage(working)
-    zero = constant(0.0, len(rss))
+    zero, scale = constant(0.0, len(rss)), _in_groups(scales, batch.rows.points)
     if batch.rows.scatter is None and len(spent) == 1 and is_constant(count, 1):
         dof = max(1 - spent[0], 0.1)  # the same for all, which then takes no memory
         return Rows(
@@ -147,9 +149,24 @@ def _mean_squares(
     return Rows(batch.rows.points, rss / dof / scale + _LEAST, dof / 2 / count, count, zero)
 
 
+def mean_squares(mean: Solution, scales: Array | float) -> Batches:
+    """Over the dispersion, times the `scales` of any groups."""
+    model = mean.model
+    expansion = model.rows.expansion if model.batches.whole else model.rows.expansion.without_rows()
+    given = expansion, mean.fitted, _leverage(mean), model.serial, mean.scale * scales
+    return model.batches.mapped(partial(_mean_squares, *given))
+
+
 def _layout(mean: Layout) -> Layout:
-    """The least basis of each of the mean's smooth terms, at the same cells."""
+    """The least basis of each of the mean's smooth terms, at the same cells; and its flat terms."""
     found: dict[object, tuple[Term, Cells]] = {}
+    for j, flat in enumerate(mean.terms):
+        if (
+            isinstance(flat, Flat)
+            and flat.label not in (INTERCEPT.label, START)
+            and flat.size <= _WIDEST
+        ):
+            found[j] = Shrunk(flat.label, flat.read, flat.centre, flat.unit), mean.cells[j]
     for j, term in mean.smooths.items():
         cells, domain = mean.cells[j], replace(term.domain, factor=None)
         cells = cells if cells.factor is None else replace(cells, factor=None)
@@ -162,19 +179,22 @@ def _layout(mean: Layout) -> Layout:
     return Layout.at(terms, each)
 
 
-def _margins(rows: WorkingRows) -> tuple[object, dict[int, Array]]:
-    return rows.sums(paired=False), {j: m.total(rows.weight) for j, m in enumerate(rows.maps)}
+def _margins(rows: WorkingRows) -> tuple[object, dict[int, Matrix], dict]:
+    """With the sums, each term's table with itself, and with the intercept."""
+    maps, weight = dict(enumerate(rows.maps)), rows.weight
+    own = {j: table_of(cells, cells, weight) for j, cells in maps.items()}
+    return rows.sums(paired=False), own, {j: cells.gather(weight) for j, cells in maps.items()}
 
 
 def _log_odds(layout: Layout, expansion: Expansion, sums: tuple) -> float:
     """That the variance changes. Each component is scored alone, about a constant variance."""
-    (tables, total, n, _, misfit), weights = sums
+    (tables, total, n, _, misfit), pairs, weights = sums
     dispersion, logs = expansion.likelihood.dispersion(misfit, 1), []
     assert dispersion is not None
-    for j, term in layout.smooths.items():
-        basis, score = layout.bases[j], tables.scores[j] - weights[j] * tables.scores[0] / total
-        mean, gram = basis.after(weights[j][None])[0], basis.weighted(weights[j])
-        gram, moment = gram - np.outer(mean, mean) / total, basis.after(score[None])[0]
+    for j, (term, basis) in enumerate(zip(layout.terms, layout.bases)):
+        score = tables.scores[j] - weights[j] * tables.scores[0] / total
+        mean, moment = basis.after(np.array([weights[j], score]))
+        gram = layout.block(j, j, pairs[j]) - np.outer(mean, mean) / total
         for mixture in term.mixtures():
             own, largest = mixture.columns, PRIOR.bound * PRIOR.link_scale / np.sqrt(dispersion)
             equations = NormalEquations(gram[own, own], moment[own], 0.0, n, dispersion, 0.0)
@@ -192,48 +212,68 @@ def _moments(fitted: Predictor, variance: RowVariance, working: WorkingRows) -> 
 
 
 def _extent(weights: RowWeights, batch: Batch) -> tuple[Array, list[float]]:
-    values, mass = weights.variance(batch), batch.rows.mass
-    sums = [np.sum(mass * values), np.sum(mass * values * weights(batch)), mass.sum()]
-    return np.array(sums), [values.min(), values.max()]
+    shape, mass = weights.variance.shape(batch), batch.rows.mass
+    values = mass * shape * _in_groups(weights.variance.level, batch.rows.points)
+    return np.array([values.sum(), values @ weights(batch), mass.sum()]), [shape.min(), shape.max()]
 
 
-def fit_variance(mean: Solution, copies: int, certain: bool, misfit: float) -> Variance | None:
+class Sizes(NamedTuple):
+    """Positive responses near 1, whose log mean is a sum of the mean's terms."""
+
+    batches: Batches
+    layout: Layout
+    expansion: Expansion
+
+    @classmethod
+    def of(cls, mean: Solution, batches: Batches, copies: int = 1) -> Sizes:
+        layout, likelihood = _layout(mean.layout), MeanSquares(copies).likelihood
+        return cls(
+            batches, layout, Expansion(likelihood(batches.sample.rows), layout.cells, Level(0))
+        )
+
+    def strength(self) -> float:
+        """The share of a change that is taken: it fades in from even odds, to make no jump."""
+        batches, layout, expansion = self
+        light = expansion if batches.whole else expansion.without_rows()
+        sums = batches.total(partial(light.visit, _margins))
+        return float(2 * expit(_log_odds(layout, expansion, sums)) - 1)
+
+    def fit(self) -> Solution:
+        return converged(Solution.of(WorkingModel.of(*self)), _ROUGHER)
+
+
+def _with_skew(mean: Solution, misfit: float, rows: RowVariance) -> float:
+    """With skewed errors a large one raises its own variance, and weights would bias the mean."""
+    if not 0 < misfit < np.inf:
+        return misfit
+    n, second, third = mean.model.total(partial(_moments, mean.fitted, rows))
+    skew = ramp(abs(third) * n**0.5 / second**1.5, PRIOR.skewness / 4, PRIOR.skewness)
+    return misfit + skew / (1 - skew) if skew < 1 else np.inf
+
+
+def fit_variance(
+    mean: Solution, scales: Array | float, copies: int, certain: bool, misfit: float
+) -> Variance | None:
     """None if a constant variance is the more probable, unless a change is `certain`.
 
-    `copies` is the number of sites that stand for each bin, if the rows are such.
+    The groups may have `scales` already. `copies` is the number of sites that stand for each bin,
+    if the rows are such.
     """
-    model, layout = mean.model, _layout(mean.layout)
-    expansion = model.rows.expansion if model.batches.whole else model.rows.expansion.without_rows()
-    given = expansion, mean.fitted, _leverage(mean), model.serial, mean.scale
-    squares = model.batches.mapped(partial(_mean_squares, *given))
-    expansion = Expansion(
-        MeanSquares(copies).likelihood(squares.sample.rows), layout.cells, Level(0)
-    )
-    strength = 1.0
-    if not certain:  # the change fades in from even odds, so that the fit makes no jump
-        light = expansion if squares.whole else expansion.without_rows()
-        strength = (
-            2 * expit(_log_odds(layout, expansion, squares.total(partial(light.visit, _margins))))
-            - 1
-        )
-    if strength <= 0:
+    squares = Sizes.of(mean, mean_squares(mean, scales), copies)
+    strength = 1.0 if certain else max(squares.strength(), 0)
+    if not strength and not np.ndim(scales):
         return None
-    fit = converged(Solution.of(WorkingModel.of(squares, layout, expansion)), _ROUGHER)
+    fit, layout = squares.fit(), squares.layout
     logs = Predictor({j: strength * values for j, values in enumerate(fit.cells)}, {})
-    rows = RowVariance(replace(expansion.without_rows(), about=logs))
-    if 0 < misfit < np.inf:
-        # With skewed errors a large one raises its own variance, and weights would bias the mean.
-        n, second, third = model.total(partial(_moments, mean.fitted, rows))
-        skew = ramp(abs(third) * n**0.5 / second**1.5, PRIOR.skewness / 4, PRIOR.skewness)
-        misfit += skew / (1 - skew) if skew < 1 else np.inf
-    (total, weighted, mass), ends = squares.total(partial(_extent, RowWeights(rows, misfit)))
-    multiple = mass / total
+    rows = RowVariance(replace(squares.expansion.without_rows(), about=logs), scales)
+    weights = RowWeights(rows, _with_skew(mean, misfit, rows))
+    (total, weighted, mass), ends = squares.batches.total(partial(_extent, weights))
+    rows = replace(rows, level=scales * mass / total)
     curve = VarianceCurve(
         terms=layout.terms,
         coefs=[strength * fit.posterior.coef[own] for own in layout.slices],
-        level=float(np.log(multiple)),
-        limits=(float(np.log(min(ends) * multiple)), float(np.log(max(ends) * multiple))),
-        degrees=2 * mass / fit.scale / (1 + strength * (fit.df - 1)),
+        level=rows.level,
+        limits=(float(np.log(min(ends))), float(np.log(max(ends)))),
+        degrees=2 * mass / fit.scale / (np.size(scales) + strength * (fit.df - 1)),
     )
-    rows = replace(rows, multiple=multiple)
-    return Variance(curve, RowWeights(rows, misfit * multiple, mass / weighted))
+    return Variance(curve, replace(weights, variance=rows, multiple=mass / weighted))

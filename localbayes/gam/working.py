@@ -27,7 +27,7 @@ from .elimination import compactly
 from .layout import Layout
 from .normal import NormalEquations, NormalPrior
 from .rows import Expansion, Predictor, RowSums, WorkingRows
-from .serial import Serial
+from .serial import Correlation, Serial
 from .tables import Coupling, Tables, as_matrix
 
 _HELD = 8 * BLOCK  # entries of the cells' cross-products with the columns that are kept
@@ -62,7 +62,7 @@ class WorkingModel:
     gram: Array  # before any coupling
     dispersion: float | None
     spread: float  # the response's scale, on the scale of the link
-    variants: dict[float, WorkingModel] = field(default_factory=dict)  # at other values of phi
+    variants: dict[Correlation, WorkingModel] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -121,11 +121,11 @@ class WorkingModel:
         vars(new)["effect_tables"] = self.effect_tables
         return new
 
-    def with_phi(self, phi: float) -> WorkingModel:
+    def with_correlation(self, correlation: Correlation) -> WorkingModel:
         assert self.serial is not None
-        if phi in self.variants:
-            return self.variants[phi]
-        sums = self.rows.sums(serial := replace(self.serial, phi=phi))
+        if correlation in self.variants:
+            return self.variants[correlation]
+        sums = self.rows.sums(serial := replace(self.serial, correlation=correlation))
         return replace(self, serial=serial, sums=sums, gram=self.layout.gram(sums.tables))
 
     @cached_property
@@ -175,14 +175,49 @@ class WorkingModel:
         return self._coupled[1]
 
     @property
+    def effects_logdet(self) -> float:
+        return self._coupled[2]
+
+    @property
     def logdet(self) -> float:
         """Of the covariance that serial errors and random effects give the rows."""
-        return self._coupled[2] + (0 if self.serial is None else self.serial.logdet())
+        return self.effects_logdet + (0 if self.serial is None else self.serial.logdet)
+
+    @cached_property
+    def effects_variance(self) -> Array:
+        """Of each row's random part, given the terms and per unit dispersion."""
+        assert self.effects is not None
+        return self.effects.variances(self.effects_root)
+
+    @cached_property
+    def tilt(self) -> Array | None:
+        """The gradient of the random effects' determinant, where the weights move with the fit.
+
+        With it in the scores, the fit maximises Laplace's approximation as lme4's does. Without
+        it, the effects and the coefficients are too small where a level has little information.
+        """
+        likelihood, rows = self.likelihood, self.rows
+        if (
+            self.effects is None
+            or self.serial
+            or likelihood.family.linear
+            or likelihood.family.tied
+        ):
+            return None
+        above, below = (likelihood.derivatives(rows.known + rows.eta + k)[1] for k in (1e-4, -1e-4))
+        return -(self.dispersion or 1) * self.effects_variance * (above - below) / 4e-4
 
     @cached_property
     def tables(self) -> Tables:
         """With any risk sets allowed for, and any random effects integrated out."""
-        return self.sums.tables._replace(coupling=self._coupled[0])
+        tables, rows = self.sums.tables._replace(coupling=self._coupled[0]), self.rows
+        if self.effects is None or self.tilt is None:
+            return tables
+        columns, root = self.effects.columns, self.effects_root
+        left = self.tilt - rows.weight * (columns @ (root.T @ (root @ (self.tilt @ columns))))
+        scores = {j: own + rows.maps[j].gather(left) for j, own in tables.scores.items()}
+        total = tables.total + 2 * float(left @ (rows.eta - self.about.rest))
+        return tables._replace(scores=scores, total=total)
 
     @cached_property
     def uncoupled(self) -> WorkingModel:
@@ -197,17 +232,30 @@ class WorkingModel:
         linear = self.likelihood.family.linear
         return 1e-12 * self.sums.weight + (0 if linear else WEAK_PRECISION * (self.dispersion or 1))
 
+    def _within_risk_sets(self, own: Array) -> Array:
+        """The share of some columns' variance that lies there; for a factor's, their mean share."""
+        sums = self.layout.after([m.gather(self.rows.weight)[None] for m in self.rows.maps])
+        taken = np.vstack([self._coupled_columns, sums / np.sqrt(self.sums.weight)])[:, own]
+        share = np.sum(taken**2, axis=0) / self.gram[own, own]
+        for at, _ in self.layout.factors(own):
+            white = taken[:, at] @ whitening(self.gram[np.ix_(own[at], own[at])])
+            share[at] = np.sum(white**2) / max(len(at), 1)
+        return np.maximum(1 - share, 1e-6)
+
     @cached_property
     def flat(self) -> NormalPrior:
         """For the flat terms' columns, but for any that repeat earlier ones."""
-        own, share = self.layout.flat, 1.0
+        own = self.layout.flat
         own = own[independent(self.gram[np.ix_(own, own)])]
+        share = np.ones(len(own))
         if self.rows.batch.rows.time is not None and self.tables.coupling is not None:
-            # A column's unit is then its spread within the risk sets.
-            sums = self.layout.after([m.gather(self.rows.weight)[None] for m in self.rows.maps])[0]
-            taken = np.sum(self._coupled_columns**2, axis=0) + sums**2 / self.sums.weight
-            share = np.maximum(1 - taken[own] / self.gram[own, own], 1e-6)
-        return NormalPrior.independent(own, self.weak * share)
+            share = self._within_risk_sets(own)
+        prior = NormalPrior.independent(own, self.weak * share)
+        if self.likelihood.family.linear:  # where it is too weak for a reference level to matter
+            return prior
+        for at, precision in self.layout.factors(own):
+            prior.transform[np.ix_(at, at)] = whitening(precision)
+        return prior
 
     @cached_property
     def equations(self) -> NormalEquations:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -17,7 +16,6 @@ from ..arrays import Array, evenly
 from ..fitting.fit import Fit
 from ..frames.kinds import Kind
 from ..frames.partitions import refuse
-from ..gam.serial import Serial
 from ..results.effects import effects_by_level
 from ..results.goodness import Series, scores, series_of
 from ..results.places import Places
@@ -89,10 +87,7 @@ def _lags(ax: Axes, places: Places, rows: RowFit) -> None:
 
     Without a local term, the rows' own order stands in for that.
     """
-    design, joint, table = places.design, places.fit.joint, rows.table
-    serial = None
-    if joint is not None and table.rows.clock is not None and table.rows.series is not None:
-        serial = replace(Serial.of(table.rows.clock, table.rows.series), phi=joint.posterior.phi)
+    design, serial, table = places.design, places.fit.serial, rows.table
     if design.serial is not None and table.rows.clock is not None:
         time, name = table.rows.clock, design.serial.time.name
     elif places.fit.job.plain:

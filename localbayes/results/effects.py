@@ -35,11 +35,9 @@ def spreads(fit: Fit, design: Design) -> Iterator[Spread]:
 
 
 def effects_by_level(fit: Fit, design: Design) -> dict[str, pd.DataFrame]:
-    tables, first = dict[str, pd.DataFrame](), 0
+    tables = dict[str, pd.DataFrame]()
     if (random := _random(fit)) is not None:
-        for effect, grouping in zip(design.random, random.groupings):
-            own = random.mean[first : (first := first + grouping.levels * grouping.width)]
-            values = own.reshape(grouping.levels, -1) @ grouping.standardising.T
+        for effect, values in zip(design.random, random.by_level):
             table = pd.DataFrame(values, index=effect.members.index, columns=effect.names)
             name = effect.members.name
             tables[name] = pd.concat([tables[name], table], axis=1) if name in tables else table
@@ -52,5 +50,5 @@ def unknown_level_variance(fit: Fit, points: Points) -> Array:
     if (random := _random(fit)) is not None and points.slopes is not None:
         for grouping, factor in zip(random.groupings, random.factors):
             unknown = True if points.members is None else ~grouping.known(points)
-            total += unknown * ((points.slopes[:, grouping.own] @ factor) ** 2).sum(axis=1)
+            total += unknown * ((grouping.written(points) @ factor) ** 2).sum(axis=1)
     return total

@@ -18,6 +18,7 @@ from ..frames.intake import Intake
 from ..progress import busy
 from ..windows.window import Window
 from .effects import effects_by_level
+from .likelihood import Dependence
 from .magnitudes import excess_of, excess_sums, pooled, rightwards
 from .notes import describe
 from .posterior import quantile
@@ -126,15 +127,21 @@ class Fitted:
 
     @cached_property
     def _llf(self) -> float:
+        dependence = Dependence.of(self._fit, self._rows)
         if self._fit.family.name != "gaussian":
-            return self._total("loglik", self.scale)
-        return self._total(
-            "loglik", max(self.deviance, 1e-6 * self.scale * self.df_resid) / self.nobs
-        )
+            return self._total("loglik", self.scale) + dependence.loglik(self._fit.scale)
+        squares = max(self.deviance + dependence.squares, 1e-6 * self.scale * self.df_resid)
+        return self._total("loglik", squares / self.nobs) + dependence.loglik(squares / self.nobs)
 
     @property
     def _parameters(self) -> float:
-        return self.df_model + (self._fit.family.name != "cox")
+        """Random effects count for their covariances, since `llf` has integrated them out."""
+        job, joint = self._fit.job, self._fit.joint
+        count = self.df_model + (self._fit.family.name != "cox")
+        if joint is not None:
+            count += sum(g.width * (g.width + 1) / 2 for g in job.groupings)
+            count += joint.posterior.noisy - joint.posterior.effects_df
+        return count + (0 if job.times is None else job.times.order)
 
     @property
     def aic(self) -> float:
@@ -264,7 +271,7 @@ class Fitted:
 
     @property
     def autocorrelation(self) -> float:
-        """phi of ``ar(t)``, for the median step of t; 0 for independent errors."""
+        """Of the errors of ``ar(t)``, one median step of t apart; 0 for independent errors."""
         return 0.0 if self._fit.joint is None else self._fit.joint.posterior.phi
 
     def _of_windows(self, name: str, read: Callable[[Window], Any]) -> Any:

@@ -187,7 +187,7 @@ def describe(candidate: Candidate, fit: Fit, design: Design) -> str:
 def _dependence(fit: Fit, design: Design, rows: RowFit, df: Array) -> list[str]:
     """`df` is that of each term."""
     misfit = any(finding.kind == "oversmoothed" for finding in fit.findings)
-    if misfit or fit.job.serial or rows.cox is not None:
+    if misfit or fit.job.serial or fit.job.clusters or rows.cox is not None:
         return []
     freedom: dict[int, float] = {}
     for plan, own in zip(fit.job.plans, df):
@@ -246,19 +246,25 @@ def notes_on_rows(fit: Fit, intake: Intake, rows: RowFit | None, df: Array) -> l
 
 
 def notes_on_dependence(fit: Fit) -> list[str]:
-    """What is approximate outside the Gaussian family."""
+    """How shared times were read, and what is approximate outside the Gaussian family."""
     job, family, notes = fit.job, fit.family, []
+    if job.times is not None and job.times.repeats:
+        notes.append(
+            f"{job.times.copies[job.times.copies > 1].sum():,.0f} rows share their time with "
+            "another, and are taken as noisy readings of one series. If they belong to several, "
+            "name those, as in ar(t, by=id)."
+        )
     if family.linear and family.pools:
-        return []
+        return notes
     if job.serial:
         notes.append(
             f"In the {family.name} family, ar(...) is a working correlation of the residuals, not "
             "part of a likelihood."
         )
-    if job.groupings:
+    if job.groupings and job.serial and not family.linear:
         notes.append(
-            f"In the {family.name} family, random effects are fitted by penalised "
-            "quasi-likelihood, which understates their spread if each level has little data."
+            "Beside it, random effects are fitted by penalised quasi-likelihood, which understates "
+            "their spread if each level has little data."
         )
     if job.groupings and not family.linear:
         notes.append(

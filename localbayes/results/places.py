@@ -13,7 +13,7 @@ from scipy.spatial import cKDTree
 from ..arrays import Array, evenly, weighted_quantile
 from ..curves.base import Curve, Jet
 from ..curves.lattice import mesh_size
-from ..errors import LocalBayesError, check_choice, check_whole, listing, warn
+from ..errors import LocalBayesError, check_choice, check_flag, check_whole, listing, warn
 from ..fitting.fit import Fit
 from ..frames.design import Design, TableRows
 from ..frames.grids import along_each
@@ -26,7 +26,9 @@ from ..records import Points
 from ..terms.smooth import Domain
 from ..windows.axes import wrap
 from .difference import Difference
+from .forecast import Forecast
 from .posterior import Target, TargetPosterior
+from .residuals import RowFit
 
 _GRID = 200  # points along one covariate
 
@@ -94,6 +96,27 @@ class Places:
         axis = next(j for j in self.covariates_of(target) if self.design.names[j] == name)
         return target._replace(axis=axis, order=order, reference=reference)
 
+    def carrying(self, target: Target, serial: Any) -> Target:
+        """With the serial errors carried to the new rows, if `serial` asks for that."""
+        if not check_flag("serial", serial):
+            return target
+        if self.fit.serial is None:
+            raise LocalBayesError(
+                "serial=True carries serial errors forward, and this fit has none. Add ar(t) to "
+                "the formula, or leave serial out."
+            )
+        if target.order or target.term:
+            raise LocalBayesError(
+                "serial=True is for the whole model's value: the errors have no derivative, and "
+                "belong to no term. Leave out deriv and term, or serial."
+            )
+        return target._replace(serial=True)
+
+    @cached_property
+    def rows(self) -> RowFit:
+        assert self.intake.table is not None
+        return RowFit(self.fit, self.intake.table)
+
     def covariates_of(self, target: Target) -> list[int]:
         k = self.smooth(target)
         return list(
@@ -118,9 +141,15 @@ class Places:
             self._curves[target.term] = found
         return self._curves[target.term]
 
+    def direct(self, query: Query, target: Target) -> TargetPosterior:
+        """Relative to no reference."""
+        if target.serial:
+            return Forecast.of(self.rows, query, target)
+        return TargetPosterior(self.fit, self.curve(target), query, target)
+
     def posterior(self, query: Query, target: Target) -> TargetPosterior | Difference:
         if target.reference is None or not len(query.points):
-            return TargetPosterior(self.fit, self.curve(target), query, target)
+            return self.direct(query, target)
         ratio, both = not (target.link or self.fit.family.linear), []
         for points in (query.points, referred(self.design, query.points, target.reference)):
             both.append(
@@ -239,9 +268,8 @@ class Places:
                 "row-by-row results other than predict(), fitted values and residuals (use bands())"
             )
         if new is not None:
-            return self.intake.reader.query(
-                new, given, self.design.read_by(self.smooth(target), target.term)
-            )
+            needed = self.design.read_by(self.smooth(target), target.term)
+            return self.intake.reader.query(new, given, needed, target.serial)
         if self.intake.table is None or grid:
             return with_keywords(self.for_groups(self.mesh(target), self.groups_of(target)), given)
         return with_keywords(self.intake.table.query, given)

@@ -35,6 +35,7 @@ class Target(NamedTuple):
     link: bool = False
     term: str | None = None  # by its label
     reference: Mapping[str, Any] | None = None
+    serial: bool = False  # with the serial error that is expected
 
 
 def _chain(link: Link, jet: Array) -> tuple[Array, Array]:
@@ -80,6 +81,11 @@ class TargetPosterior:
     def link(self) -> Link:
         """Between the curve and the target."""
         return Identity() if self.target.link or self.target.term else self.fit.family.link
+
+    @property
+    def fresh(self) -> Array | float:
+        """The share of a new error's variance that the rows of the fit do not tell."""
+        return 1.0
 
     def shift(self) -> Array | float:
         """What the linear predictor adds to the curve."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ import pandas as pd
 from .. import limits
 from ..arrays import Array
 from ..errors import LocalBayesError, check_whole, listing
+from ..frames.partitions import refuse
 from ..frames.reader import Query
 from ..frames.tables import is_dask
 from ..progress import busy
@@ -24,16 +25,13 @@ from .prediction import Prediction, spread_out
 from .residuals import portable
 from .survival import survival_table
 
-if TYPE_CHECKING:
-    pass
-
 
 def _predict(
     places: Places, target: Target, keywords: dict[str, Any], warns: bool, new: Any
 ) -> pd.Series:
     query, values = places.query(new, target, **keywords), np.zeros(0)
     if len(query.points):
-        posterior = TargetPosterior(places.fit, places.curve(target), query, target)
+        posterior = places.direct(query, target)
         quick = places.fit.job.automatic and not target.order
         values = posterior.link.inverse(posterior.eta()) if quick else posterior.linearised()[0]
         if warns and new is not None:
@@ -57,6 +55,7 @@ class Predicting(Fitted):
         offset: Any = None,
         exposure: Any = None,
         term: str | None = None,
+        serial: bool = False,
     ) -> pd.Series:
         """The curve at each row of `new`, or of the fit's data.
 
@@ -73,6 +72,8 @@ class Predicting(Fitted):
         term : str, optional
             One term alone, by its label in `terms`: on the link scale, with mean 0 over the rows
             of the fit. For ``z:local(x)`` it is the coefficient. `new` needs only its columns.
+        serial : bool
+            Add the error of ``ar(t)`` that the rows of the fit lead one to expect: a forecast.
 
         Returns
         -------
@@ -87,11 +88,14 @@ class Predicting(Fitted):
         [3.0, 1.0]
         """
         places, keywords = self._places, {"offset": offset, "exposure": exposure}
-        target, partitions = places.target(deriv, which, term), self._intake.partitions
+        target = places.carrying(places.target(deriv, which, term), serial)
+        partitions = self._intake.partitions
         new = partitions.frame if new is None and partitions is not None else new
         if not is_dask(new):
             with busy(self._progress):
                 return _predict(places, target, keywords, True, new)
+        if target.serial:
+            refuse("serial=True")
         if any(np.ndim(value) for value in keywords.values()):
             raise LocalBayesError(
                 "For a Dask table, offset and exposure are a column's name or one number."
@@ -105,6 +109,10 @@ class Predicting(Fitted):
         )
 
     def _level(self, target: Target, alpha: float) -> float:
+        if target.serial:
+            raise LocalBayesError(
+                "A forecast's band is pointwise. Leave out simultaneous=True, or serial=True."
+            )
         places, rng = self._places, np.random.default_rng(self._fit.job.seed)
         whole = places.everywhere(target)
         with busy(self._progress):
@@ -130,13 +138,14 @@ class Predicting(Fitted):
         exposure: Any = None,
         weights: Any = None,
         term: str | None = None,
+        serial: bool = False,
     ) -> Prediction:
         """The curve with its uncertainty.
 
         Parameters
         ----------
-        new, deriv, which, offset, exposure, term : optional
-            As in `predict`.
+        new, deriv, which, offset, exposure, term, serial : optional
+            As in `predict`. With `serial`, the interval of a new observation is the forecast's.
         weights : str, float or array, optional
             The precision of each new observation.
 
@@ -153,7 +162,7 @@ class Predicting(Fitted):
         >>> bool(low < -120 < high < 0)
         True
         """
-        target = self._places.target(deriv, which, term)
+        target = self._places.carrying(self._places.target(deriv, which, term), serial)
         query = self._places.query(new, target, offset=offset, exposure=exposure, weights=weights)
         return self._prediction(query, target, new is not None)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from ..frames.reader import Query
 from ..threads import one_blas_thread
 from .effects import unknown_level_variance
 from .posterior import Marginal, TargetPosterior
+from .residuals import row_weight
 
 
 def spread_out(query: Query, values: Array) -> Array:
@@ -28,9 +30,7 @@ def spread_out(query: Query, values: Array) -> Array:
 
 def noise_variance(fit: Fit, query: Query) -> Array:
     """The variance of a new observation; for Student errors, their squared scale."""
-    multiple = 1 if fit.variance is None else fit.variance(query.points)
-    weight = query.weight if query.trials is None else query.weight * query.trials
-    return fit.family.noise(fit.scale) * multiple / np.maximum(weight, 1e-300)
+    return fit.family.noise(fit.scale) / np.maximum(row_weight(fit, query), 1e-300)
 
 
 def _no_interval(posterior: TargetPosterior | None) -> str:
@@ -52,11 +52,11 @@ def observation_limits(
     new = Predictive(
         mean=marginal.mean,
         variance=marginal.sd**2,
-        between=unknown_level_variance(fit, query.points),
-        noise=noise_variance(fit, query),
+        noise=noise_variance(fit, query) * posterior.fresh,
         degrees=fit.curve.degrees,
     )
-    return fit.family.limit(new, alpha / 2), fit.family.limit(new, 1 - alpha / 2)
+    limit = partial(fit.family.limit_among, unknown_level_variance(fit, query.points), new)
+    return limit(alpha / 2), limit(1 - alpha / 2)
 
 
 class Prediction:

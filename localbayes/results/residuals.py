@@ -16,8 +16,14 @@ from ..arrays import Array
 from ..families.cox import PartialLikelihood
 from ..fitting.fit import Fit
 from ..frames.partitions import read_partition
-from ..frames.reader import Reader, Table
+from ..frames.reader import Query, Reader, Table
 from .posterior import Target, TargetPosterior
+
+
+def row_weight(fit: Fit, query: Query) -> Array:
+    """Precision weights or trials, over the local variance where there is one."""
+    weight = query.weight if query.trials is None else query.weight * query.trials
+    return weight if fit.variance is None else weight / fit.variance(query.points)
 
 
 @dataclass(frozen=True)
@@ -48,10 +54,7 @@ class RowFit:
 
     @cached_property
     def weight(self) -> Array:
-        """Precision weights or trials, over the local variance where there is one."""
-        table, variance = self.table, self.fit.variance
-        weight = table.rows.weight if self.fit.family.trials else table.query.weight
-        return weight if variance is None else weight / variance(table.query.points)
+        return row_weight(self.fit, self.table.query)
 
     @property
     def resid(self) -> Array:

@@ -139,8 +139,15 @@ def _details(results: Fitted, intake: Intake, fit: Fit) -> Facts:
     short += _spread(results, fit)
     for name, value in results.family_params.items():
         short.append(["Tail df:" if name == "df" else f"{name.capitalize()}:", _number(value)])
-    if fit.job.serial:
-        short.append(["Autocorrelation phi:", f"{results.autocorrelation:.3f}"])
+    if fit.serial is not None:
+        correlation = fit.serial.correlation
+        short.append(["Autocorrelation phi:", f"{correlation.phi:.3f}"])
+        if fit.serial.times.order == 2:
+            short.append(["AR coefficients:", "{:.3f}, {:.3f}".format(*correlation.coefficients)])
+        if fit.joint is not None and fit.joint.posterior.noisy > 0.5:
+            short.append(["Independent noise:", f"{100 * correlation.noise:.2g}% of variance"])
+    if fit.job.clusters:
+        short.append(["Robust errors:", f"{fit.job.clusters:,} clusters"])
     if fit.bins:
         short.append(["Computation:", f"binned ({fit.bins:,} bins)"])
     if intake.table is not None:  # for a Dask table, each would take another pass

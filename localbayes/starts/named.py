@@ -49,10 +49,12 @@ class Nonlinear:
     curve: Callable[[Array, Array], Array]
     link: Link
     guess: Array
+    shifts: Callable[[Points], Array] | None = None  # (m, p) of each point's own parameters
 
     def values(self, points: Points, params: Array) -> Array:
+        each = params if self.shifts is None else params[:, :, None] + self.shifts(points).T
         with np.errstate(all="ignore"):
-            values = np.column_stack([self.link(self.curve(points.inputs, p)) for p in params])
+            values = np.column_stack([self.link(self.curve(points.inputs, p)) for p in each])
         # A mean on the edge of its range, such as a rate of zero, is all but certain.
         return values if self.link.name == "identity" else np.clip(values, -100, 100)
 

@@ -13,6 +13,9 @@ from ..records import Points
 from .base import Term
 from .bases import Stored
 from .cells import Cells, RowMap
+from .priors import PRIOR, MixturePrior, PriorShape
+
+_MANY = 500  # columns of a factor, beyond which its weak prior is left independent
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,7 @@ class Flat(Term):
     read: Callable[[Points], Array]
     centre: Array
     unit: Array
+    alike: Array | None = None  # of a factor: a prior precision that treats all its levels alike
 
     @classmethod
     def of(
@@ -50,7 +54,8 @@ class Flat(Term):
         centred: bool,
     ) -> Flat:
         """The unit is a typical contrast: an indicator's step, or a number's standard deviation."""
-        if isinstance(read, Levels) and read.factor is None:
+        if by_level := isinstance(read, Levels) and read.factor is None:
+            assert isinstance(read, Levels)
             count = read.count(points, count)
             values, count = read.table[count > 0], count[count > 0]
         else:
@@ -65,7 +70,10 @@ class Flat(Term):
                 unit[j] = high - low
             else:
                 unit[j] = column.std() if weight is None else weighted_sd(column, weight)
-        return cls(label, read, mean * centred, unit)
+        if not (by_level and centred) or len(unit) > _MANY:
+            return cls(label, read, mean * centred, unit)
+        apart = (values - values.mean(axis=0)) / unit
+        return cls(label, read, mean, unit, 2 * apart.T @ apart)
 
     def columns(self, points: Points) -> Array:
         values = self.read(points) - self.centre
@@ -99,8 +107,18 @@ class Flat(Term):
         return Stored(np.eye(cells.size))
 
 
+@dataclass(frozen=True)
+class Shrunk(Flat):
+    """The same columns, whose coefficients are absent or independent, as a curve's level is."""
+
+    def mixtures(self) -> list[MixturePrior]:
+        shape = PriorShape("constant", np.eye(self.size), 1.0)
+        return [MixturePrior("", slice(0, self.size), [shape], PRIOR.start_holds)]
+
+
 def _first(points: Points) -> Array:
     return constant(0, len(points))
 
 
 INTERCEPT = Flat("Intercept", Levels(_first, np.ones((1, 1))), np.zeros(1), np.ones(1))
+START, GLOBALS = "(start)", "(globals)"  # labels that no term of a formula can have

@@ -21,14 +21,15 @@ from .smooth import Domain, Smooth
 _MODES = 24  # in the first basis of each group, shared among the covariates
 _COLUMNS = 400  # for all groups together, unless that leaves each under three modes
 _OWN_PRIORS = 20  # groups: up to so many have exact algebra, and beside a start a prior each
+_FEW = 10  # groups, up to which it costs little to try them without their common curve
 _MANY = 5  # curves under one prior, from which a feature of one cannot bend that prior
 
 
-def group_levels(label: str, domain: Domain, points: Points, count: Array, centred: bool) -> Flat:
-    """Columns for a level of each group's own, beside the intercept."""
-    factor = None if domain.factor is None else domain.multiplier
-    levels = Levels(domain.group, np.eye(domain.groups)[:, 1:], factor)
-    return Flat.of(label, levels, points, count, centred)
+def group_levels(label: str, domain: Domain) -> Flat:
+    """Columns for a level of each group's own. They sum to zero, and a contrast has length 1."""
+    factor, size = None if domain.factor is None else domain.multiplier, domain.groups - 1
+    levels = Levels(domain.group, helmert(domain.groups).T / np.sqrt(2), factor)
+    return Flat(label, levels, np.zeros(size), np.ones(size))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,6 +37,16 @@ class GroupCurves(Smooth):
     """Each group's level, and its `modes` of each covariate. Round a common curve they sum to 0."""
 
     detail: int = 1
+    unrelated: bool = False  # there is no common curve
+
+    @property
+    def _alone(self) -> bool:
+        return self.departure or self.unrelated
+
+    @property
+    def may_part(self) -> bool:
+        """Could they do without their common curve?"""
+        return self.smooth and not self._alone and self.domain.groups <= _FEW
 
     @property
     def count(self) -> int:
@@ -47,7 +58,7 @@ class GroupCurves(Smooth):
     @cached_property
     def _coding(self) -> Array:
         groups = self.domain.groups
-        return np.eye(groups) if self.departure else helmert(groups).T
+        return np.eye(groups) if self._alone else helmert(groups).T
 
     @property
     def _width(self) -> int:
@@ -104,7 +115,7 @@ class GroupCurves(Smooth):
 
     def _mixtures(self) -> list[MixturePrior]:
         shapes, curves, absent = self._shapes, self._coding.shape[1], absence(self.departure)
-        if self.departure and curves <= _OWN_PRIORS:
+        if self._alone and curves <= _OWN_PRIORS:
             ends = range(0, self.size + 1, self._width)
             return [
                 MixturePrior(f"group {g + 1}", slice(first, last), shapes, absent)
@@ -134,7 +145,7 @@ class GroupCurves(Smooth):
     def may_hide(self) -> bool:
         """Nor if many groups share it, since a feature lies in one."""
         return self.detail <= 2 and self._coding.shape[1] < (
-            _OWN_PRIORS + 1 if self.departure else _MANY
+            _OWN_PRIORS + 1 if self._alone else _MANY
         )
 
     def coarsest(self) -> Smooth:

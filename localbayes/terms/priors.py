@@ -25,6 +25,7 @@ class Hyperparameters:
     link_scale: float = 1.5  # the response's scale under a log or logit link, which has no unit
     absent: float = 0.1  # the probability that a component is absent
     start_holds: float = 0.6  # the same for a departure from a start that the user named
+    unrelated: float = 0.25  # the odds that a few groups have no common curve
     line: float = 0.125  # the share of a straight line, among the shapes of a curve
     stretched: float = 0.3  # of the other shapes, those that run faster in one stretch
     rough: float = 0.3  # of the stationary shapes, those that have only one derivative
@@ -33,6 +34,8 @@ class Hyperparameters:
     repair_odds: float = 1.0  # on there being any repair; their number is geometric
     least_repair: float = 12.0  # the smallest prior variance of a repair, over its estimate's
     widest_repair: float = 0.33  # as a share of the covariate's distinct values
+    noise: float = 0.25  # the probability that serial errors have independent noise on top
+    stretches: float = 30.0  # independent ones in a series, below which a correlation is unlikely
     changing_variance: float = 0.25  # the odds that the errors' variance is not constant
     misfit: float = 0.02  # a lone curve's squared error as a share of the errors' mean variance
     skewness: float = 2.0  # of the errors, at which even a lone curve's rows are weighted alike

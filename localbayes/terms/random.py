@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.sparse import csr_array, hstack
 
 from ..arrays import Array
-from ..records import Points
+from ..records import Points, Rows
 
 
 @dataclass(frozen=True)
@@ -21,37 +21,56 @@ class Grouping:
     levels: int
     own: slice  # its columns of `Points.slopes`
     standardising: Array  # (k, k) the effects as written are this times those that are fitted
+    parameters: tuple[int, ...] = ()  # of a nonlinear start, if its effects are on those
+    gradient: Callable[[Points], Array] | None = None  # of that start, in all its parameters
 
     @classmethod
-    def of(cls, label: str, member: int, own: slice, points: Points, count: Array) -> Grouping:
-        assert points.members is not None and points.slopes is not None
-        slopes = points.slopes[:, own] * np.sqrt(count / count.sum())[:, None]
+    def of(
+        cls, label: str, member: int, own: slice, parameters: tuple[int, ...], rows: Rows
+    ) -> Grouping:
+        """One that has `parameters` has yet to be given its gradient, and `standardised`."""
+        assert rows.points.members is not None
+        levels = int(rows.points.members[:, member].max()) + 1
+        found = cls(label, member, levels, own, np.eye(own.stop - own.start), parameters)
+        return found if parameters else found.standardised(rows)
+
+    def standardised(self, rows: Rows) -> Grouping:
+        slopes = self.written(rows.points) * np.sqrt(rows.count / rows.count.sum())[:, None]
         triangle = np.asarray(np.linalg.qr(slopes, mode="r"))
-        standardising = np.linalg.inv(triangle * np.sign(triangle.diagonal())[:, None])
-        return cls(label, member, int(points.members[:, member].max()) + 1, own, standardising)
+        inverse = np.linalg.inv(triangle * np.sign(triangle.diagonal())[:, None])
+        return replace(self, standardising=inverse)
 
     @property
     def width(self) -> int:
         return len(self.standardising)
 
-    def slopes(self, points: Points) -> Array:
+    def written(self, points: Points) -> Array:
+        """The columns that its effects multiply, as the formula has them."""
+        if self.gradient is not None:
+            return self.gradient(points)[:, self.parameters]
         assert points.slopes is not None
-        return points.slopes[:, self.own] @ self.standardising
+        return points.slopes[:, self.own]
 
     def known(self, points: Points) -> Array:
         """Which points belong to a level of the fit."""
         assert points.members is not None
         return points.members[:, self.member] >= 0
 
-    def matrix(self, points: Points) -> csr_array:
+    def matrix(self, points: Points, written: Array) -> csr_array:
         """(m, levels times width), with nothing in the rows that have no level."""
         assert points.members is not None
         level, width = np.maximum(points.members[:, self.member], 0), self.width
-        values = self.slopes(points) * self.known(points)[:, None]
+        values = written @ self.standardising * self.known(points)[:, None]
         index = (level[:, None] * width + np.arange(width)).ravel()
         rows = width * np.arange(len(points) + 1)
         return csr_array((values.ravel(), index, rows), (len(points), self.levels * width))
 
 
-def effect_columns(groupings: Sequence[Grouping], points: Points) -> csr_array:
-    return csr_array(hstack([grouping.matrix(points) for grouping in groupings], format="csr"))
+def written_columns(groupings: Sequence[Grouping], points: Points) -> Array:
+    return np.hstack([grouping.written(points) for grouping in groupings])
+
+
+def effect_columns(groupings: Sequence[Grouping], points: Points, written: Array) -> csr_array:
+    """Z from the `written_columns`, or its derivative from theirs."""
+    parts = np.split(written, np.cumsum([grouping.width for grouping in groupings])[:-1], axis=1)
+    return csr_array(hstack([g.matrix(points, own) for g, own in zip(groupings, parts)], "csr"))
