@@ -87,7 +87,7 @@ def test_score_weight_and_tails_follow_from_the_density(family):
 @pytest.mark.parametrize("share", [0.025, 0.975])
 def test_limits_of_a_known_mean_are_the_quantiles(share):
     def limit(family, mean, noise):
-        return family.limit(Predictive(mean * ONE, 0 * ONE, 0 * ONE, noise * ONE, np.inf), share)
+        return family.limit(Predictive(mean * ONE, 0 * ONE, noise * ONE, np.inf), share)
 
     assert_allclose(limit(Gamma(), 5, 0.25), stats.gamma.ppf(share, 4, scale=1.25), rtol=1e-5)
     assert_allclose(limit(Beta(10.0), 0.3, 1), stats.beta.ppf(share, 3, 7))

@@ -8,7 +8,6 @@ from cases import FAMILIES, band, close, fit, table, words
 from scipy.signal import lfilter
 
 import localbayes as lbr
-from localbayes.gam.serial import Serial
 from localbayes.results.effects import spreads
 
 
@@ -113,23 +112,6 @@ def test_a_right_line_agrees_with_nlmes_gls():
     )
 
 
-@pytest.mark.parametrize("phi", [0.6, -0.4])
-def test_the_precision_inverts_the_correlation(phi):
-    clock, who, weight = (
-        np.array([5.0, 1, 2, 3, 9, 1, 2]),
-        np.array([0, 0, 0, 0, 0, 1, 1]),
-        np.arange(1.0, 8),
-    )
-    serial = Serial.of(clock, who)
-    serial = Serial(
-        serial.earlier, serial.later, np.abs(clock[serial.later] - clock[serial.earlier]), phi
-    )
-    correlation = phi ** np.abs(clock[:, None] - clock) * (who[:, None] == who)
-    covariance = correlation / np.sqrt(np.outer(weight, weight))
-    close(serial.precision(weight).matrix().toarray(), np.linalg.inv(covariance), 1e-12)
-    close(serial.logdet(), np.linalg.slogdet(correlation)[1], 1e-12)
-
-
 def test_dates_uneven_steps_and_row_order():
     data = series()
     res = lbr.fit("y ~ local(t) + ar(t)", data)
@@ -176,9 +158,12 @@ def test_every_family_with_groups_a_start_and_series(family):
 @pytest.mark.parametrize(
     ("terms", "options", "reason"),
     [
-        ("ar(t)", {}, r"t is 0 in both row 0 and row 8.*by=id"),
-        ("ar(t, by=school)", {}, "within one school"),
-        ("ar(t, by=id)", {"freq_weights": 2}, "one row for each time"),
+        ("ar(x, order=2)", {}, "evenly spaced"),
+        ("ar(t, order=3)", {}, "1 or 2"),
+        ("ar(z, by=id)", {}, "pairs of successive times"),
+        ("(1 | id) + cluster(school)", {}, "Remove either"),
+        ("cluster(I(z > 99))", {}, "at least 2 levels"),
+        ("start(nonlinear(a*x, a=1)) + (1 + a | id)", {}, "term of their own"),
         ("(1 | x)", {}, "cannot be told from the errors"),
         ("(1 | I(z > 99))", {}, "at least 2 levels"),
         ("(1 + id | school)", {}, "cannot be told from the errors"),

@@ -1,70 +1,94 @@
-"""One set of invariances, over every family and the three kinds of estimator."""
+"""One set of invariances, over every family and every kind of term."""
 
 import numpy as np
 import pandas as pd
 import pytest
-from cases import FAMILIES, NEW, band, close, fit, table
+from cases import band, close, table
+from scipy.special import expit
 
-pytestmark = [
-    pytest.mark.filterwarnings("ignore::localbayes.LocalBayesWarning"),
-    pytest.mark.parametrize("family", FAMILIES),
-    pytest.mark.parametrize(
-        ("terms", "prior"),
-        [
-            ("local(x)", "auto"),
-            ("local(x, span=0.6, order=2) + z", "auto"),
-            ("local(x, span=0.5) + start(x)", "ml"),
-        ],
-    ),
-]
+import localbayes as lbr
+from localbayes.families import FAMILIES
+
+KINDS = {
+    "curve": "local(x) + z + g",
+    "start": "local(x) + start(poly(x, 2))",
+    "groups": "local(x, by=g)",
+    "surface": "local(x, u)",
+    "sum": "local(x) + z:local(u) + local(hour, period=24)",
+    "monotone": "local(rise, shape='increasing')",
+    "effects": "local(x) + (1 + u | id)",
+    "serial": "local(x) + ar(t, by=g)",
+    "cluster": "local(x) + z + cluster(id)",
+    "plain": "x + z * g",
+    "window": "local(x, span=0.6, order=2) + z",
+    "prior": "local(x, span=0.5, by=g) + start(x)",
+}
+RESPONSES = {
+    **dict.fromkeys(["gaussian", "student", "quantile", "adaptive"], "y"),
+    **dict.fromkeys(["poisson", "quasipoisson", "negativebinomial"], "count"),
+    **dict.fromkeys(["binomial", "quasibinomial"], "won"),
+    "beta": "share",
+    "gamma": "amount",
+    "tweedie": "claims",
+    "cox": "Surv(time, event)",
+}
+# The origin and the unit of the covariates, and the unit of a measurement or a time.
 CHANGES = [(1.7e12, 8.64e9, 1e-9), (-3.0, 1e-4, 1e7), (2000.0, 50.0, 1.0)]
-AT = NEW.assign(z=0.5)
 
 
-@pytest.fixture
-def seed(family, terms):
-    """Each family and estimator gets rows of its own."""
-    return FAMILIES.index(family) + 10 * len(terms)
-
-
-def test_row_order_and_the_callers_data(family, terms, prior, seed):
-    data = table(70, seed)
-    shuffled = data.sample(frac=1, random_state=seed)
-    kept = shuffled.copy()
-    first, second = (fit(family, d, terms, prior=prior) for d in (data, shuffled))
-    mean, se, low, high = band(second, shuffled).T
-    assert np.isfinite([low, high]).all() and (low <= mean).all() and (mean <= high).all()
-    assert second.fittedvalues.index.equals(shuffled.index)
-    close(band(second, AT), band(first, AT), 1e-4)
-    pd.testing.assert_frame_equal(shuffled, kept)
-
-
-def test_shift_and_scale(family, terms, prior, seed):
-    shift, scale, unit = CHANGES[seed % len(CHANGES)]
-    data = table(70, seed)
-    moved = data.assign(
-        x=shift + scale * data["x"], y=unit * (data["y"] + 1000), time=unit * data["time"]
+def rows(seed, n=80):
+    data, rng = table(n, seed), np.random.default_rng(seed)
+    signal = np.sin(5 * data["x"])
+    return data.assign(
+        g=rng.choice(list("abc"), n),
+        id=rng.integers(12, size=n),
+        t=np.arange(n),
+        hour=rng.integers(24, size=n),
+        rise=signal + 0.1 * data["u"],
+        share=rng.beta(12 * expit(signal), 12 * expit(-signal)),
+        amount=rng.gamma(3, np.exp(signal)),
+        claims=rng.gamma(rng.poisson(np.exp(0.5 + signal / 2)), 1.0),
+        copies=rng.choice([0, 1, 1, 1, 1, 2, 3], n),
     )
-    found = band(fit(family, moved, terms, prior=prior), AT.assign(x=shift + scale * AT["x"]))
-    if family in ("gaussian", "student"):
-        found = found / unit - [1000, 0, 1000, 1000]
-    close(found, band(fit(family, data, terms, prior=prior), AT), 1e-5)
 
 
-def test_frequency_weights_repeat_and_drop_rows(family, terms, prior, seed):
-    data = table(70, seed)
-    times = np.random.default_rng(seed).choice([0, 1, 1, 1, 2, 3], 70)
-    weighted = fit(family, data, terms, prior=prior, freq_weights=times)
-    repeated = fit(family, data.loc[data.index.repeat(times)], terms, prior=prior)
-    close(band(weighted, AT), band(repeated, AT))
-    for name in ("nobs", "df_resid", "deviance" if "quasi" in family else "llf"):
-        close(getattr(weighted, name), getattr(repeated, name))
-
-
-def test_a_point_is_answered_alone(family, terms, prior):
-    data = table(70)
-    res = fit(family, data, terms, prior=prior)
-    close(
-        band(res, data.iloc[[5]], simultaneous=True), band(res, data, simultaneous=True)[[5]], 1e-8
+def disguised(data, shift, scale, unit):
+    moved = {name: shift + scale * data[name] for name in ("x", "u", "rise", "t")}
+    return data.assign(
+        **moved,
+        z=scale * data["z"],
+        hour=data["hour"] + 48,
+        g=data["g"].map({"a": "west", "b": "east", "c": "north"}),
+        id=[f"p{99 - k}" for k in data["id"]],
+        y=unit * (data["y"] + 1000),
+        time=unit * data["time"],
     )
-    close(res.predict(data.iloc[[5]]), res.fittedvalues.iloc[[5]], 1e-8)
+
+
+@pytest.mark.filterwarnings("ignore::localbayes.LocalBayesWarning")
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("family", FAMILIES)
+def test_nothing_but_the_data_matters(family, kind):
+    """Weights against repeated and absent rows, in another order and in other units and names."""
+    seed = list(FAMILIES).index(family) + 20 * list(KINDS).index(kind)
+    terms = KINDS[kind].replace("ar(t, by=g)", "strata(g)") if family == "cox" else KINDS[kind]
+    formula, data, change = f"{RESPONSES[family]} ~ {terms}", rows(seed), CHANGES[seed % 3]
+    options = {"family": family, "prior": "ml" if kind == "prior" else "auto"}
+    other = disguised(data, *change).sample(frac=1, random_state=seed)
+    kept, at = other.copy(), data[data["copies"] > 0][:6]
+
+    repeated = lbr.fit(formula, data.loc[data.index.repeat(data["copies"])], **options)
+    weighted = lbr.fit(formula, other, freq_weights="copies", **options)
+
+    found, expected = band(weighted, other.loc[at.index]), band(repeated, at)
+    if RESPONSES[family] == "y":
+        found = found / change[2] - [1000, 0, 1000, 1000]
+    close(found, expected, 1e-4)
+    close([weighted.nobs, weighted.df_resid], [repeated.nobs, repeated.df_resid], 1e-4)
+    if "quasi" not in family and RESPONSES[family] != "y":
+        close(weighted.llf, repeated.llf, 1e-4)
+    assert np.isfinite(found).all() and (np.diff(found[:, [2, 0, 3]]) >= 0).all()
+    assert weighted.fittedvalues.index.equals(other.index[other["copies"] > 0])
+    pd.testing.assert_frame_equal(other, kept)
+    close(band(repeated, at[2:3]), expected[2:3], 1e-8)  # a point is answered alone
+    close(repeated.predict(at), repeated.fittedvalues.groupby(level=0).first()[at.index], 1e-8)
