@@ -204,7 +204,7 @@ def of_dependent_rows(
     degrees = _between_degrees(automatic, np.r_[own, theirs], residual_df)
     found = _assemble(
         starts,
-        cov=automatic.scale * (cov / np.outer(unit, unit))[np.ix_(used, used)],
+        cov=automatic.sufficient.scale * (cov / np.outer(unit, unit))[np.ix_(used, used)],
         slopes=(slopes / unit[:, None] * their_unit)[used],
         degrees=np.r_[degrees[used], degrees[len(own) :]],
         terms=terms,

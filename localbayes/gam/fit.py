@@ -21,12 +21,12 @@ from ..terms.repairs import Repair
 from .clusters import without_clusters
 from .effects import Effects
 from .groups import if_unrelated, with_scales
-from .iteration import FINE, ROUGH, averaged, converged, overshoot, step_length
+from .iteration import FINE, ROUGH, averaged, converged, newton, overshoot, step_length
 from .layout import Layout
 from .quantiles import for_any_shape
 from .rivals import with_rivals
 from .rows import Expansion
-from .sandwich import Meat, between_clusters, under_variance
+from .sandwich import Meat, between_clusters, inflated, under_variance
 from .search import RepairSearch
 from .serial import Serial, Timeline
 from .sets import distinct, total_score
@@ -73,6 +73,14 @@ def _begin(request: Request, family: Family) -> Solution:
     expansion = Expansion(likelihood, layout.cells, request.known)
     model = WorkingModel.of(request.batches, layout, expansion, serial, effects)
     return Solution.of(model, request.repairs)
+
+
+def _smooth(request: Request) -> Solution:
+    """Without repairs. Clusters are measured first under a stiff prior, which cannot follow them."""
+    solution = _begin(request, request.family.pilot or request.family)
+    if request.batches.sample.rows.cluster is not None:
+        solution = inflated(converged(inflated(newton(solution))))
+    return converged(solution)
 
 
 def _settled(search: RepairSearch, solution: Solution) -> Solution:
@@ -189,7 +197,7 @@ def _misfit(request: Request) -> float:
 def fit_model(request: Request) -> Solved:
     """Fit the smooth terms, their detail and the variance. Then search for rival repairs."""
     family, pilot, variance, noisy = request.family, request.family.pilot, None, None
-    smooth, misfit = converged(_begin(request, pilot or family)), _misfit(request)
+    smooth, misfit = _smooth(request), _misfit(request)
     uneven = family.uneven and request.variance != "constant"
     smooth, scales = with_scales(smooth) if uneven and pilot is None else (smooth, 1.0)
     best, searched = _detailed(if_unrelated(smooth))

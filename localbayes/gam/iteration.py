@@ -130,6 +130,15 @@ def _stepped(solution: Solution, refit: bool) -> Solution:
     return solution.expanded(about=about, likelihood=likelihood)
 
 
+def newton(solution: Solution) -> Solution:
+    """Newton's steps alone, under the priors as they are."""
+    for _ in range(_ROUNDS):
+        if step_length(solution) < ROUGH:
+            break
+        solution = _stepped(solution, refit=True)
+    return solution
+
+
 def averaged(solution: Solution) -> Solution:
     """One sweep over all that has a prior: the components, the effects' variances, and phi."""
     solution = solution.rescaled()

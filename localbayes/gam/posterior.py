@@ -264,7 +264,7 @@ def posterior_of(solutions: Sequence[Solution], meat: Meat | None) -> tuple[Post
         weights=_weights(best),
         df=weight @ [one.df for one in sets],
         effects_df=best.effects_df,
-        scale=float(weight @ [one.scale for one in solutions]),
+        scale=float(weight @ [one.noise for one in solutions]),
         correlation=Correlation(*(weight @ correlations).tolist()),
         noisy=float(weight @ [one.noisy for one in sets]),
     )

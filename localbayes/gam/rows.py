@@ -82,6 +82,7 @@ class Expansion:
     known: Callable[[Points], Array]  # (m, 1) the start, or a level
     about: Predictor = ZERO
     precision: Callable[[Batch], Array] | None = None  # multiplies the weights
+    inflation: float = 1.0  # the rows that tell as much as one independent row would
 
     def without_rows(self) -> Expansion:
         likelihood = replace(self.likelihood, rows=self.likelihood.rows.take(np.arange(0)))

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..arrays import Array
+from ..arrays import Array, eigen
 from .solution import Solution
 from .working import WorkingModel
 
@@ -44,3 +44,22 @@ def between_clusters(solution: Solution) -> Array:
     sums = np.hstack([adding @ rows.likelihood.scores(solution.eta, own) for own in each])
     unbiased = len(sums) / (len(sums) - 1) * (n - 1) / max(n - solution.df, 1)
     return sums.T @ sums * (unbiased if rows.batch.rows.time is None else 1) / solution.scale
+
+
+def inflated(solution: Solution) -> Solution:
+    """With its rows worth only as much as their clusters are, to the curve that loses most by them.
+
+    That is Rao and Scott's (1981) mean design effect. Without it, a curve in a covariate that is
+    constant within the clusters would follow each of them.
+    """
+    model, root = solution.model, solution.posterior.root
+    if model.rows.batch.rows.cluster is None or not model.layout.smooths or solution.exact:
+        return solution
+    meat, effects = between_clusters(solution), [0.0]
+    for own in (model.layout.slices[j] for j in model.layout.smooths):
+        values, vectors = eigen(root[own].T @ solution.equations.gram[own, own] @ root[own])
+        loadings = root @ (vectors * np.sqrt(np.maximum(values, 0)))
+        assumed, true = (np.sum(loadings * (m @ loadings)) for m in (solution.equations.gram, meat))
+        effects.append(true / max(assumed, 1e-300))
+    inflation = max(max(effects) * solution.scale / solution.noise, 1)
+    return solution.expanded(inflation=inflation).rescaled()

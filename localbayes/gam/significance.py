@@ -52,11 +52,12 @@ class Sufficient:
     priors: list[NormalPrior]  # as `Solution.priors`
     largest: float
     weak: float
+    scale: float  # the dispersion that the equations are per unit of
 
     @classmethod
     def of(cls, solution: Solution, meat: Meat | None) -> Sufficient:
         given = solution.layout.terms, solution.repairs, solution.equations, meat and meat(solution)
-        return cls(*given, solution.priors(), solution.largest, solution.model.weak)
+        return cls(*given, solution.priors(), solution.largest, solution.model.weak, solution.scale)
 
     def null(self, tested: Collection[int], straight: bool) -> NormalPosterior:
         """The fit without some terms and their repairs, or with those terms `straight`."""

@@ -134,6 +134,14 @@ class Solution:
         return self.equations.scale(self.posterior.rss, self.df - len(self.model.flat.precision))
 
     @property
+    def noise(self) -> float:
+        """The dispersion of one row, which is less than the `scale` if that allows for clusters."""
+        model, inflation = self.model, self.model.rows.expansion.inflation
+        if inflation == 1 or model.dispersion is not None:
+            return self.scale / inflation
+        return max(self.posterior.rss, self.equations.floor) / max(model.sums.n - self.df, 0.5)
+
+    @property
     def exact(self) -> bool:
         """Is nothing left but rounding error?"""
         return self.posterior.rss < 1e3 * self.equations.floor

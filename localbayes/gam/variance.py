@@ -153,7 +153,7 @@ def mean_squares(mean: Solution, scales: Array | float) -> Batches:
     """Over the dispersion, times the `scales` of any groups."""
     model = mean.model
     expansion = model.rows.expansion if model.batches.whole else model.rows.expansion.without_rows()
-    given = expansion, mean.fitted, _leverage(mean), model.serial, mean.scale * scales
+    given = expansion, mean.fitted, _leverage(mean), model.serial, mean.noise * scales
     return model.batches.mapped(partial(_mean_squares, *given))
 
 

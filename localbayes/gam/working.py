@@ -82,6 +82,7 @@ class WorkingModel:
             about_start = np.sqrt(max(sums.tables.total, 0) / sums.weight)
             spread = float(about_start) if likelihood.family.linear else PRIOR.link_scale
         gram, dispersion = layout.gram(sums.tables), likelihood.dispersion(sums.misfit, df)
+        dispersion = dispersion and dispersion * expansion.inflation
         return cls(batches, layout, rows, serial, effects, sums, gram, dispersion, spread)
 
     @property
@@ -268,7 +269,7 @@ class WorkingModel:
             total -= float(tables.coupling.pull @ tables.coupling.pull)
         size = float(np.abs(rows.y[:1000]).max()) if self.likelihood.family.linear else 1.0
         floor = 1e-13 * abs(tables.total) + self.sums.weight * (1e-14 * size) ** 2 or 1e-30
-        n = self.sums.n - len(self.flat.precision)
+        n = (self.sums.n - len(self.flat.precision)) / self.rows.expansion.inflation
         return NormalEquations(gram, moment, total, n, self.dispersion, floor)
 
     @cached_property
