@@ -35,7 +35,7 @@ class Hyperparameters:
     least_repair: float = 12.0  # the smallest prior variance of a repair, over its estimate's
     widest_repair: float = 0.33  # as a share of the covariate's distinct values
     noise: float = 0.25  # the probability that serial errors have independent noise on top
-    stretches: float = 30.0  # independent ones in a series, below which a correlation is unlikely
+    stretches: float = 10.0  # independent ones in a series, below which a correlation is unlikely
     changing_variance: float = 0.25  # the odds that the errors' variance is not constant
     misfit: float = 0.02  # a lone curve's squared error as a share of the errors' mean variance
     skewness: float = 2.0  # of the errors, at which even a lone curve's rows are weighted alike
