@@ -49,6 +49,8 @@ class VarianceCurve:
     level: Array | float  # multiplies it; by group, if those have scales of their own
     limits: tuple[float, float]  # on the log scale: nothing more extreme is extrapolated
     degrees: float  # of freedom behind the variance at a typical point
+    misfit: float  # as in `RowWeights`
+    multiple: float
 
     def __call__(self, points: Points) -> Array:
         """Points that lack the global terms have those at their means."""
@@ -56,6 +58,12 @@ class VarianceCurve:
         known = ((t, coef) for t, coef in each if t.label != GLOBALS or points.terms is not None)
         logs = sum(term.value(points, coef) for term, coef in known)
         return _in_groups(self.level, points) * np.exp(np.clip(logs, *self.limits))
+
+    def weight(self, points: Points) -> Array:
+        """What the fit of the mean gave to a row there, which need not be one over its variance."""
+        level = _in_groups(self.level, points) * np.ones(len(points))
+        finite = np.isfinite(self.misfit)
+        return self.multiple / (self(points) + self.misfit * level if finite else level)
 
 
 def _in_groups(level: Array | float, points: Points) -> Array | float:
@@ -275,5 +283,7 @@ def fit_variance(
         level=rows.level,
         limits=(float(np.log(min(ends))), float(np.log(max(ends)))),
         degrees=2 * mass / fit.scale / (np.size(scales) + strength * (fit.df - 1)),
+        misfit=weights.misfit,
+        multiple=mass / weighted,
     )
-    return Variance(curve, replace(weights, variance=rows, multiple=mass / weighted))
+    return Variance(curve, replace(weights, variance=rows, multiple=curve.multiple))
