@@ -14,11 +14,11 @@ from ..arrays import Array, weighted_sd
 from ..errors import LocalBayesError, LocalBayesWarning, ignoring, listing, warn
 from ..progress import busy
 from ..results.results import Results
-from .left_out import ALONE, HIGH, LeftOut, obstacle
+from .left_out import ALONE, LeftOut, obstacle
 from .matching import matched, rows_of
 from .nesting import NotNested, Side, within
 
-_MANY = 0.05  # the share of the rows that may have a high leverage without a warning
+_HIGH, _MANY = 0.8, 0.05  # a leverage, and the share of the rows that may pass it without a warning
 
 
 def _named(results: Sequence[Any]) -> dict[str, Any]:
@@ -44,7 +44,7 @@ def _densities(name: Any, result: Results) -> Array:
         return np.full(len(rows.eta), np.nan)
     with busy(result._progress):
         found, count = LeftOut(rows), rows.table.rows.count
-        high, alone = count @ (found.leverage >= HIGH), count @ (found.leverage >= ALONE)
+        high, alone = count @ (found.leverage > _HIGH), count @ (found.leverage >= ALONE)
         if alone or (rows.fit.job.plans and high > _MANY * count.sum()):
             warn(
                 f"The loo of {name!r} is only a rough guide: in {high:,.0f} of its "
@@ -124,6 +124,7 @@ def _check_alike(small: Results, large: Results, first: Array, second: Array) ->
         "weights": not np.allclose(a.query.weight[first], b.query.weight[second], 1e-9, 0),
         "random effects": set(one.random) != set(other.random),
         "ar(...) terms": one.serial != other.serial,
+        "cluster(...) terms": set(one.cluster) != set(other.cluster),
         "strata": set(one.strata) != set(other.strata),
     }
     for what in (what for what, differ in differences.items() if differ):

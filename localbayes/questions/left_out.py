@@ -14,12 +14,13 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import betaln
 
-from ..arrays import Array, log_sum
+from ..arrays import Array, log_sum, square_root
 from ..curves.assembled import Swapped
 from ..curves.base import Curve
 from ..families.quantile import Quantile
 from ..families.student import Scaled
 from ..families.tweedie import Tweedie
+from ..fitting.automatic import Automatic
 from ..fitting.fit import Fit
 from ..gam.normal import solve
 from ..records import Points
@@ -27,7 +28,7 @@ from ..results.residuals import RowFit
 
 _NODES, _WEIGHTS = hermegauss(15)
 _STEP = 0.01  # in standard errors, for the derivatives of a row's log likelihood
-HIGH = 0.8  # the leverage beyond which the doubt about the choices is far from normal
+_HIGH = 2 / 3  # the leverage beyond which the doubt about the choices is far from normal
 ALONE = 0.9999  # the leverage of a row of which the others say nothing
 
 
@@ -41,6 +42,8 @@ def obstacle(fit: Fit) -> str:
         return "the partial likelihood is not a product over the rows (use aic)"
     if fit.job.serial:
         return "under ar(...) a row is not independent of its neighbours (use aic)"
+    if fit.job.clusters:
+        return "under cluster(...) a row is not independent of the others in its cluster"
     return ""
 
 
@@ -48,15 +51,18 @@ def _variance(curve: Curve, points: Points) -> Array:
     return np.maximum(curve.jet(points).cov[:, 0, 0], 1e-300)
 
 
-def _settled_share(fit: Fit, points: Points) -> Array | float:
-    """How much of the posterior's variance would be left if all its choices were known."""
-    if fit.joint is None or fit.windows:
-        return 1.0
-    curve, sufficient = fit.joint.curve, fit.joint.sufficient
-    root = solve(sufficient.equations, sufficient.priors).root * np.sqrt(fit.joint.scale)
-    root = np.pad(root, ((0, len(curve.posterior.coef) - len(root)), (0, 0)))
-    settled = replace(curve, posterior=replace(curve.posterior, root=root, alternatives=[]))
-    return np.minimum(_variance(settled, points) / _variance(curve, points), 1)
+def _settled(joint: Automatic, points: Points, sandwich: bool) -> Array:
+    """The variance that would be left if the shapes, amplitudes and repairs were known."""
+    curve, sufficient = joint.curve, joint.sufficient
+    root = solve(sufficient.equations, sufficient.priors).root
+    if sandwich and sufficient.meat is not None:
+        excess = sufficient.meat - sufficient.equations.gram
+        root = root @ square_root(np.eye(root.shape[1]) + root.T @ excess @ root)
+    root = np.pad(root, ((0, len(curve.posterior.coef) - len(root)), (0, 0))) * np.sqrt(
+        sufficient.scale
+    )
+    settled = replace(curve.posterior, root=root, alternatives=[])
+    return _variance(replace(curve, posterior=settled), points)
 
 
 @dataclass(frozen=True)
@@ -89,31 +95,49 @@ class LeftOut:
         return (above - below) / (2 * _STEP), (2 * own - above - below) / _STEP**2
 
     @cached_property
+    def _reach(self) -> Array:
+        """How far a fitted value follows its own response, to the first order."""
+        fit, points = self.rows.fit, self.rows.table.query.points
+        joint, curvature = fit.joint, self._derivatives[1]
+        if joint is None or joint.variance is None or fit.windows or not fit.family.pools:
+            return curvature
+        # The rows were not weighted by their variances, and the posterior has a sandwich.
+        bread = _settled(joint, points, False) / _settled(joint, points, True)
+        return curvature * bread * joint.variance.weight(points) * joint.variance(points)
+
+    @cached_property
     def leverage(self) -> Array:
-        """How far a fitted value follows its own response. Choices take it no further than HIGH."""
-        leverage, points = self._derivatives[1].copy(), self.rows.table.query.points
-        if len(high := np.flatnonzero(leverage > HIGH)):
-            settled = leverage[high] * _settled_share(self.rows.fit, points.take(high))
-            leverage[high] = np.clip(settled, HIGH, ALONE)
-        return leverage
+        """The same, but the fit's choices take it no further than `_HIGH`."""
+        fit, leverage = self.rows.fit, self._reach.copy()
+        if len(high := np.flatnonzero(leverage > _HIGH)) and fit.joint and not fit.windows:
+            points = self.rows.table.query.points.take(high)
+            share = _settled(fit.joint, points, True) / _variance(fit.joint.curve, points)
+            leverage[high] = np.maximum(leverage[high] * np.minimum(share, 1), _HIGH)
+        return np.minimum(leverage, ALONE)
+
+    @cached_property
+    def _widening(self) -> Array:
+        """The cavity's variance over the posterior's. It is cut back wherever the leverage is."""
+        kept = np.where(self._reach > _HIGH, self.leverage / np.maximum(self._reach, _HIGH), 1)
+        return kept / (1 - self.leverage)
 
     def _normal(self) -> Array:
         """Student's t, with sigma estimated without the row. It is exact for a linear model."""
-        rows, fit, left = self.rows, self.rows.fit, 1 - self.leverage
+        rows, fit, (own, bias) = self.rows, self.rows.fit, self._variances
         degrees = max(min(fit.curve.degrees, fit.pool.n - fit.curve.df), 2)
-        variance = self._scale / rows.weight / left + self._variances[1]
-        squares = (rows.resid / left) ** 2 / variance
+        variance = self._scale / rows.weight + own * self._widening + bias
+        squares = (rows.resid / (1 - self.leverage)) ** 2 / variance
         # A local variance is fitted on the log scale, where no row can account for all of it.
         others = degrees - squares if fit.variance is None else degrees * np.exp(-squares / degrees)
-        others = np.maximum(others, 1.0 if fit.job.plans else 1e-8)
+        others = np.maximum(others, 1e-8 if fit.job.plain else 1.0)
         spread = np.log(variance * others) + degrees * np.log1p(squares / others)
         return -betaln((degrees - 1) / 2, 0.5) - spread / 2
 
     def _integrated(self) -> Array:
         """The likelihood over the cavity, by Gauss and Hermite's rule round their product."""
-        (own, bias), pull, leverage = self._variances, self._derivatives[0], self.leverage
-        mean, variance = -pull / (1 - leverage), 1 / (1 - leverage) + bias / own
-        narrow = 1 / (1 / variance + np.maximum(leverage, 0))
+        (own, bias), (pull, curvature) = self._variances, self._derivatives
+        mean, variance = -pull * self._widening, self._widening + bias / own
+        narrow = 1 / (1 / variance + np.maximum(curvature, 0))
         logs = []
         for node, weight in zip(_NODES, _WEIGHTS / _WEIGHTS.sum()):
             at = narrow * (mean / variance + pull) + np.sqrt(narrow) * node

@@ -34,7 +34,7 @@ from ..terms.surface import Interaction, Surface
 _EXACT, _CLOSE = 1e-9, 1e-3
 _RIDGE = 1e-8  # on the smooth columns, some of which repeat others
 _HELD = 1e-7  # the share of a column that others may leave, and still be said to make it
-_SWEEPS = 2
+_SWEEPS = 3
 _UNSEEN = 0.01  # a chi-squared so small that a start which is out by so much makes no difference
 
 
@@ -65,7 +65,10 @@ class Side:
 
     @cached_property
     def _smooths(self) -> dict[int, Smooth]:
-        return {j: t for j, t in enumerate(self.sufficient.terms) if isinstance(t, Smooth)}
+        """As the formula has them, though unlike groups were fitted without their common curve."""
+        smooth = {plan.label: plan.smooth is not False for plan in self.fit.job.plans}
+        terms = enumerate(self.sufficient.terms)
+        return {j: replace(t, smooth=smooth[t.label]) for j, t in terms if isinstance(t, Smooth)}
 
     def _meaning(self, term: Smooth, used: Iterable[int]) -> Meaning:
         design, domain = self.design, term.domain
@@ -79,7 +82,8 @@ class Side:
 
     @cached_property
     def components(self) -> list[tuple[Meaning, Component]]:
-        found, every = [], components_of(self.sufficient.terms)
+        terms = [self._smooths.get(j, term) for j, term in enumerate(self.sufficient.terms)]
+        found, every = [], components_of(terms)
         for j, term in self._smooths.items():
             own = [component for component in every if component.term == j]
             found += [(self._meaning(term, used), c) for used, c in zip(_reads(term, own), own)]
@@ -175,7 +179,7 @@ def embedded(small: Side, large: Side) -> tuple[Array, Array]:
     if outside[:-1].any():
         raise NotNested("it lacks a term or a start")
     weight = np.max(equations.gram.diagonal()[used] / sizes)  # of a row
-    if outside[-1] and left[-1] * weight > _UNSEEN * large.fit.automatic.scale:
+    if outside[-1] and left[-1] * weight > _UNSEEN * large.sufficient.scale:
         raise NotNested("their offsets or starts differ")
     found = np.zeros((len(equations.moment), coef.shape[1]))
     found[used] = coef
@@ -205,14 +209,18 @@ class Null:
         flat = NormalPrior(slice(0, len(self.flat)), self.flat, weak)
         return solve(self.sufficient.equations, [*self.curves, flat, self.repairs])
 
-    def averaged(self, components: list[Component], scale: float) -> Null:
-        """With its curves' priors chosen anew: a tested term may have stood in for one of them."""
-        curves, equations = list(self.curves), self.sufficient.equations
+    def averaged(self, components: list[Component]) -> Null:
+        """With these curves. The larger model's priors would not do: a new term may mimic one."""
+        curves, equations = list[NormalPrior](), self.sufficient.equations
         for k, (_, own, mixture) in [*enumerate(components)] * _SWEEPS:
             others = replace(self, curves=curves[:k] + curves[k + 1 :])
             given = equations.given(others.posterior, own)
-            given = given if mixture.coding is None else replace(given, dispersion=scale)
-            curves[k] = Average.of(mixture, own, given, self.sufficient.largest).seen
+            given = (
+                given
+                if mixture.coding is None
+                else replace(given, dispersion=self.sufficient.scale)
+            )
+            curves[k : k + 1] = [Average.of(mixture, own, given, self.sufficient.largest).seen]
         return replace(self, curves=curves)
 
     def lacks(self, columns: Array) -> Array:
@@ -224,31 +232,29 @@ class Null:
     def with_flat(self, columns: Array) -> Null:
         return replace(self, flat=np.c_[self.flat, np.eye(len(self.flat))[:, columns]])
 
-    def wald(self, columns: Array, scale: float, degrees: float) -> TestResult:
+    def wald(self, columns: Array, degrees: float) -> TestResult:
         moment = self.sufficient.equations.given(self.posterior, columns).moment
         variance, df = self.sufficient.moment_variance(self.posterior, columns), len(columns)
-        statistic = float(moment @ generalised_inverse(variance) @ moment / scale)
+        statistic = float(moment @ generalised_inverse(variance) @ moment / self.sufficient.scale)
         return TestResult(statistic, df, float(fdtrc(df, degrees, statistic / df)))
 
 
 def within(small: Side, large: Side) -> TestResult | None:
     """None if the larger model has nothing more."""
     flat, shift = embedded(small, large)
-    sufficient, scale = _shifted(large.sufficient, shift), large.fit.automatic.scale
-    *priors, _, repairs = sufficient.priors
-    shared = [meaning in dict(small.components) for meaning, _ in large.components]
-    components = [component for _, component in large.components]
+    sufficient = _shifted(large.sufficient, shift)
+    known = dict(small.components)
+    shared = [component for meaning, component in large.components if meaning in known]
+    further = [component for meaning, component in large.components if meaning not in known]
     kinds = {j: {kind for _, kind in own & small.all_repairs} for j, own in large.repairs.items()}
     old = np.array([repair.kind in kinds[repair.term] for repair in sufficient.repairs], dtype=bool)
-    null, tests = Null(sufficient, flat, list(compress(priors, shared)), repairs.take(old)), []
-    if len(added := null.lacks(large.flat)):
-        tests.append(null.wald(added, scale, large.degrees(added)))
-    further = [component for component, own in zip(components, shared) if not own]
-    null = null.with_flat(added)
+    null, tests = Null(sufficient, flat, [], sufficient.priors[-1].take(old)), []
+    null = null.with_flat(added := null.lacks(large.flat)).averaged(shared)
+    if len(added):
+        tests.append(replace(null, flat=flat).wald(added, large.degrees(added)))
     new = [component for component in further if len(null.lacks(np.r_[component.columns]))]
     if new or (not further and large.all_repairs - small.all_repairs):
         n = sufficient.equations.n + len(large.flat) - null.flat.shape[1]
-        null = null.averaged(list(compress(components, shared)), scale)
         found = list(compress(sufficient.repairs, ~old))
         tests.append(sufficient.against(null.posterior, n, new, found))
     if not tests:

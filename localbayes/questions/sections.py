@@ -79,8 +79,7 @@ class Section:
     def grid(self, low: float, high: float, fineness: int = 1) -> Array:
         """Evenly spaced points, and more where the rows are crowded."""
         cycles = max(((high - low) / period for _, period in self._cycles), default=0)
-        df = sum(plan.df or 0 for plan in self.places.fit.job.plans)
-        df = max(df, self.places.fit.curve.df / self.places.fit.pool.groups)
+        df = self.places.fit.curve.df / self.places.fit.pool.groups
         size = int(np.clip(max(_PER_DF * df, _PER_CYCLE * cycles), _FEWEST, _MOST)) * fineness
         inside = np.r_[low, self.seen[(low < self.seen) & (self.seen < high)], high]
         crowded = np.quantile(inside, np.linspace(0, 1, size // 3)[1:-1])

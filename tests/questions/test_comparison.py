@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import localbayes as lbr
+from localbayes.questions.left_out import LeftOut
 
 
 def simulated(seed=0, n=120):
@@ -60,6 +61,17 @@ def test_loo_of_a_curve_of_counts_is_that_of_refits():
     assert found["llf"] > total + 2
 
 
+def test_leverage_is_how_far_the_fit_follows_a_row_whose_variance_it_does_not_weigh():
+    table = simulated(n=300).assign(y=lambda t: t["z"] + (t["line"] - t["x"]) * np.exp(3 * t["x"]))
+    (res,), rows = fits("y", "local(x) + z", table=table), table["x"].nsmallest(3).index
+    for row in rows:
+        (moved,) = fits(
+            "y", "local(x) + z", table=table.assign(y=table["y"] + 0.01 * (table.index == row))
+        )
+        followed = (moved.fittedvalues - res.fittedvalues)[row] / 0.01
+        assert LeftOut(res._rows).leverage[row] == pytest.approx(followed, rel=0.4)
+
+
 def test_loo_counts_repeats_and_matches_rows_by_label():
     repeated = TABLE.loc[TABLE.index.repeat(TABLE["k"])]
     weighted = lbr.compare(fits("y", "x", "z", freq_weights="k"))
@@ -81,6 +93,7 @@ def test_a_row_that_alone_sets_its_level_is_reported():
     [
         ("count ~ x", "quasipoisson", "has no likelihood"),
         ("y ~ x", "quantile", "one quantile"),
+        ("y ~ x + cluster(g)", "gaussian", "its cluster"),
         ("Surv(z, k > 1) ~ x", "cox", "partial likelihood"),
     ],
 )
