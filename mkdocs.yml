@@ -45,6 +45,7 @@ nav:
   - Manual:
       - docs/formulas.md
       - docs/families.md
+      - docs/dependence.md
       - docs/results.md
       - docs/questions.md
       - docs/integrations.md

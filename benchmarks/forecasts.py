@@ -12,7 +12,12 @@ from common import report, run_r
 from simulation import covers, geometric, lbr
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
-SERIES = {"co2": "co2", "accdeaths": "MASS::accdeaths", "nottem": "nottem", "air": "log(AirPassengers)"}
+SERIES = {
+    "co2": "co2",
+    "accdeaths": "MASS::accdeaths",
+    "nottem": "nottem",
+    "air": "log(AirPassengers)",
+}
 AHEAD, ORIGINS, SHORTEST = 12, 8, 42
 GAMM = """
 past <- d[!is.na(d$y), ]; new <- d[is.na(d$y), ]

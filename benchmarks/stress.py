@@ -37,7 +37,7 @@ DESIGNS = {
 RESPONSES = ("plain", "steep", "sparse", "skewed", "bounded", "outlying")
 SIZES = (10, 30, 100, 500, 5000)
 REPLICATES = 5  # over which error and coverage are judged
-WORSE, COVERAGE = 4.0, 0.7  # the error over the GLM's, and the coverage, that are flagged
+WORSE, COVERAGE = 3.0, 0.7  # the error over the GLM's, and the coverage, that are flagged
 
 
 class Case(NamedTuple):

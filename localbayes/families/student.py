@@ -15,6 +15,9 @@ from .gaussian import Gaussian
 from .predictive import Predictive, Tails, quantile
 
 DEGREES = (1.0, 200.0)
+# The prior of the degrees is exp(-this / degrees). Without it, a curve through most of a few rows
+# would pass for one with very heavy tails.
+_HEAVY = 4.0
 _SUMMARY = 2048  # residuals that the tails are fitted to
 _LEAST = 0.8  # the share of the pilot's squared scale that closer fitting may leave
 _MEDIAN_SQUARE = 0.455  # of a standard normal variable
@@ -104,7 +107,7 @@ def _condensed(squares: Array, count: Array) -> tuple[Array, Array]:
 
 
 def fit_tails(squares: Array, count: Array, floor: float) -> Student:
-    """Maximum likelihood degrees of freedom and squared scale, from squared residuals."""
+    """The likeliest degrees of freedom and squared scale, from squared residuals."""
     squares, count = _condensed(np.maximum(squares, floor), count)
     share = count / count.sum()
 
@@ -117,7 +120,8 @@ def fit_tails(squares: Array, count: Array, floor: float) -> Student:
     def slope(log_degrees: float) -> float:
         degrees = np.exp(log_degrees)
         tail = share @ np.log1p(squares / (degrees * scale_for(degrees)))
-        return float(digamma((degrees + 1) / 2) - digamma(degrees / 2) - tail)
+        prior = 2 * _HEAVY / degrees**2 / count.sum()
+        return float(digamma((degrees + 1) / 2) - digamma(degrees / 2) - tail + prior)
 
     low, high = np.log(DEGREES)
     if slope(high) >= 0:

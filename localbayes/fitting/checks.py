@@ -7,7 +7,7 @@ from functools import partial
 from itertools import islice
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import chdtrc, expit
 
 from ..arrays import Array, evenly, weighted_quantile
 from ..batches import Batch, Batches
@@ -17,6 +17,7 @@ from ..families.base import Family, Likelihood, Visit
 from ..families.pearson import Pearson
 from ..families.student import Student
 from ..gam.fit import Solved
+from ..gam.solution import Solution
 from ..limits import REPAIRS
 from ..records import Rows
 from ..terms.smooth import Domain
@@ -25,6 +26,7 @@ from .plan import Job
 from .starts import GroupSizes, GroupStarts
 from .terms import alike
 
+_HELD_BACK = 0.05  # the mean distance from separated outcomes, beyond which the prior matters
 _OVERDISPERSED = 1.3, 1e-4  # the dispersion and the p-value: both material and clear
 _SPARE = 0.5  # residual degrees of freedom, below which a fit passes through every row
 _COLLAPSED = 0.01  # a robust fit's squared scale, over that of the rows that differ from the rest
@@ -149,6 +151,16 @@ def collapsed(family: Family, rows: Rows, scale: float) -> list[Finding]:
     return [Finding("collapsed", (share, float(middle)))]
 
 
+def _is_sorted(solution: Solution) -> bool:
+    """Does the fit put every 0 below every 1, while the prior holds it well away from those?"""
+    model, y = solution.model, solution.model.likelihood.rows.y
+    if not (model.likelihood.family.trials and model.batches.whole and set(np.unique(y)) == {0, 1}):
+        return False
+    eta = solution.eta
+    held = np.average(np.abs(y - expit(eta)), weights=model.likelihood.rows.count) > _HELD_BACK
+    return bool(held and eta[y == 0].max() < eta[y == 1].min())
+
+
 def of_joint_fit(job: Job, solved: Solved, starts: GroupStarts | None) -> list[Finding]:
     solution, converged = solved.solutions[0], solved.converged
     model, df = solution.model, solution.spent
@@ -161,6 +173,8 @@ def of_joint_fit(job: Job, solved: Solved, starts: GroupStarts | None) -> list[F
     elif not (converged or collapsed(likelihood.family, rows, solution.scale)):
         moved = working.weight * (solution.eta - working.known - working.eta) ** 2
         found.append(Finding("unsettled", rows.points.x[np.argmax(moved)]))
+    if job.plans and not job.groupings and _is_sorted(solution):
+        found.append(Finding("sorted"))
     if len(solution.repairs) >= REPAIRS:
         found.append(Finding("many repairs", REPAIRS))
     for k, plan in enumerate(job.plans):

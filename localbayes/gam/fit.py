@@ -76,10 +76,17 @@ def _begin(request: Request, family: Family) -> Solution:
 
 
 def _smooth(request: Request) -> Solution:
-    """Without repairs. Clusters are measured first under a stiff prior, which cannot follow them."""
+    """Without repairs.
+
+    A family's own parameters, and what clusters are worth, are first measured round a moderately
+    smooth fit. Round a flat one, all the signal would pass for spread, and might stay hidden.
+    """
     solution = _begin(request, request.family.pilot or request.family)
-    if request.batches.sample.rows.cluster is not None:
-        solution = inflated(converged(inflated(newton(solution))))
+    clustered = request.batches.sample.rows.cluster is not None
+    if clustered or solution.model.likelihood.family.params:
+        solution = newton(solution)
+    if clustered:
+        solution = inflated(converged(inflated(solution)))
     return converged(solution)
 
 

@@ -133,7 +133,7 @@ def _stepped(solution: Solution, refit: bool) -> Solution:
 def newton(solution: Solution) -> Solution:
     """Newton's steps alone, under the priors as they are."""
     for _ in range(_ROUNDS):
-        if step_length(solution) < ROUGH:
+        if step_length(solution) < FINE:
             break
         solution = _stepped(solution, refit=True)
     return solution

@@ -88,6 +88,13 @@ def _in_words(finding: Finding, fit: Fit, design: Design) -> Note:
                 "start.",
                 True,
             )
+        case "sorted":
+            return Note(
+                "The fit separates the outcomes completely, so the data set no limit to how close "
+                "the probabilities are to 0 and 1. The prior does, and the truth may lie beyond "
+                "the band. Only more rows can tell.",
+                True,
+            )
         case "thin groups":
             return Note(
                 f"Too few rows for a curve of their own in group{'s' * (len(detail) > 1)} "

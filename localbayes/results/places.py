@@ -329,7 +329,7 @@ class Places:
         x, problems = query.points.x, []
         far = self.far(query.points, target) | (jet is not None and jet.empty > 0.5)
         k, own = self.smooth(target), self.covariates_of(target)
-        if far.any():
+        if far.any() and not target.serial:  # a forecast is meant to lie beyond the data
             problems.append(
                 f"{far.sum():,} of {len(x):,} rows lie outside the data or in a gap, the first at "
                 f"{self.design.show(x[far][0, own], k)}. There the curve falls back on its start: "

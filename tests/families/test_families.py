@@ -34,6 +34,12 @@ def test_separation_gives_finite_answers(terms):
     assert mean[0] < 0.05 and mean[1] > 0.95 and (low >= 0).all() and (high <= 1).all()
 
 
+def test_few_separated_outcomes_are_said_to_rest_on_the_prior():
+    few = DATA[:12].assign(won=DATA["x"] > 0.35)
+    with pytest.warns(lbr.LocalBayesWarning, match="separates the outcomes completely"):
+        fit("binomial", few)
+
+
 def test_non_convergence_is_reported_with_place_and_remedy():
     data = DATA.assign(won=DATA["x"] > 0.35)
     with pytest.warns(lbr.LocalBayesWarning, match=r"did not converge.*x = .*Widen h"):

@@ -17,10 +17,7 @@ DAYS = np.arange(365.0)
 SEASON = 60 * np.exp(-0.5 * ((DAYS - 200) / 14) ** 2)
 
 
-TEN_TWEEDIE_ROWS = pytest.param(3, marks=pytest.mark.xfail(reason="coverage 0.66", strict=True))
-
-
-@pytest.mark.parametrize("number", [0, 1, 2, TEN_TWEEDIE_ROWS, *range(4, 12)])
+@pytest.mark.parametrize("number", range(12))
 def test_a_slice_of_the_stress_grid(number):
     assert STRESS["flags"](STRESS["case_of"](number, sizes=(10, 30, 100))) == []
 
