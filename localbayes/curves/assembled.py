@@ -222,8 +222,8 @@ class Swapped(Forwarding):
             variance += np.maximum(excess, 0) + swap.guarded * (weight @ swap.gap(points)) ** 2
         return variance
 
-    def ceilings(self, points: Points, reach: float) -> Array | None:
-        return self.inner.ceilings(points, reach)
+    def ceilings(self, points: Points, reaches: Array) -> Array | None:
+        return self.inner.ceilings(points, reaches)
 
 
 @dataclass(frozen=True)

@@ -90,8 +90,8 @@ class Curve(ABC):
             sums += weight[:, part] @ (paths * np.sqrt(self.jet(chunk).cov[:, 0, 0])).T
         return np.mean(sums**2, axis=1)
 
-    def ceilings(self, points: Points, reach: float) -> Array | None:
-        """(m, 2) limits that a band of `reach` standard errors cannot pass, if there are any."""
+    def ceilings(self, points: Points, reaches: Array) -> Array | None:
+        """(reaches, m, 2) limits that bands of so many standard errors cannot pass, if any."""
         return None
 
 

@@ -285,23 +285,21 @@ class JointCurve(Curve):
         mean, shared, _ = self._loadings(self.walls.rows.points, 0, 0)
         return mean[:, 0], shared[:, 0]
 
-    def ceilings(self, points: Points, reach: float) -> Array | None:
+    def ceilings(self, points: Points, reaches: Array) -> Array | None:
         if self.walls is None or self.chosen is not None:
             return None
-        limits = np.tile([-np.inf, np.inf], (len(points), 1))
+        limits = np.tile([-np.inf, np.inf], (len(reaches), len(points), 1))
         for part in self._chunks(points):
             chunk = points.take(part)
             mean, shared, effects = self._loadings(chunk, 0, 0)
-            sd = np.linalg.norm(shared[:, 0], axis=1)
-            if len(unsure := np.flatnonzero(sd > UNSURE)):
-                steps = self.walls.reach(
-                    *self._at_walls, shared[unsure, 0] / sd[unsure, None], reach
-                )
-                other = self._far(chunk, 0, 0)[:, 0] + (
-                    _row_products(*effects * 2) if effects else 0
-                )
-                half = np.hypot(steps * sd[unsure, None], reach * np.sqrt(other[unsure, None]))
-                limits[part][unsure] = mean[unsure] + half * [-1, 1]
+            sd = np.linalg.norm(shared[:, 0], axis=1, keepdims=True)
+            if not len(unsure := np.flatnonzero(sd > UNSURE)):
+                continue
+            other = self._far(chunk, 0, 0)[:, 0] + (_row_products(*effects * 2) if effects else 0)
+            for own, reach in zip(limits, reaches):
+                steps = self.walls.reach(*self._at_walls, shared[unsure, 0] / sd[unsure], reach)
+                half = np.hypot(steps * sd[unsure], reach * np.sqrt(other[unsure, None]))
+                own[part][unsure] = mean[unsure] + half * [-1, 1]
         return limits
 
     def columns(self, points: Points) -> Array:

@@ -21,6 +21,8 @@ def is_dask(data: Any) -> bool:
 
 
 def is_table(data: Any) -> bool:
+    if isinstance(data, pd.DataFrame):  # whose dir() is slow
+        return True
     named = getattr(getattr(data, "dtype", None), "names", None)
     return bool("columns" in dir(data) or isinstance(data, Mapping) or named)
 

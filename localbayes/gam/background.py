@@ -15,11 +15,12 @@ import numpy as np
 from scipy.sparse import issparse
 
 from ..arrays import Array, whitening
-from ..terms.bases import Matrix, Which
+from ..terms.bases import ByGroup, Matrix, Which
 from ..terms.repairs import Repair
 from .elimination import compactly
 from .normal import NormalEquations, NormalPosterior, NormalPrior, solve
 from .tables import by_rows, diagonal_of
+from .tracks import Track
 from .working import Kept, WorkingModel
 
 _FEW_TERMS = 8  # beyond which their cross-products with all the cells may be too many to keep
@@ -86,7 +87,7 @@ class Background:
     def _taken(self, j: int, coef: Array) -> Array:
         """The cross-products of term j's cells with the terms at these coefficients."""
         layout, tables = self.model.layout, self.model.tables
-        if len(layout.terms) <= _FEW_TERMS:
+        if len(layout.terms) <= _FEW_TERMS and not self.in_one_group(j):
             return self.model.cross(j) @ coef
         each = enumerate(zip(layout.bases, layout.slices))
         return np.sum([tables.times(j, k, basis.times(coef[own])) for k, (basis, own) in each], 0)
@@ -157,9 +158,33 @@ class Background:
             return overlap.own
         taken = overlap.cross @ self.terms.root
         taken = taken if overlap.windows is None else overlap.windows @ taken
-        s = overlap.own - np.einsum("ij,ij->i", taken, taken)
-        # What the rest of the model fits to within rounding error has nothing to say.
-        return np.where(s > 1e-8 * overlap.raw, s, 0)
+        return _told(overlap.own - _row_products(taken, taken), overlap.raw)
+
+    def in_one_group(self, j: int) -> bool:
+        """Is term j many groups' curves, whose cells meet none of the other groups' columns?"""
+        basis, model = self.model.layout.bases[j], self.model
+        many = isinstance(basis, ByGroup) and len(basis.coding) > _FEW_TERMS
+        return many and model.tables.coupling is None and model.serial is None
+
+    def _in_group(self, j: int, cells: Which) -> Array:
+        """V^-1 at the cells of one such group."""
+        layout, root, weight = self.model.layout, self.terms.root, self.weight(j)[cells]
+        own, others = layout.slices[j], [k for k in range(len(layout.terms)) if k != j]
+        cross = self.model.kept(
+            ("others", j),
+            lambda: np.hstack(
+                [layout.bases[k].after(self.model.tables.pair(j, k)) for k in others]
+            ),
+        )
+        taken = cross[cells] @ self.kept(("others", j), lambda: np.delete(root, own, axis=0))
+        taken += weight[:, None] * layout.bases[j].times(root[own], cells)
+        return np.diag(weight) - taken @ taken.T
+
+    def information_in_group(self, track: Track, windows: Array) -> Array:
+        """`information`, for all the cells of a track that lies `in_one_group`."""
+        j, cells = track.term, track.among()
+        inverse = self.kept(track, lambda: self._in_group(j, cells))
+        return _told(_row_products(windows, windows @ inverse), windows**2 @ self.weight(j)[cells])
 
     def sums(
         self, j: int, windows: Matrix, cells: Which, information: Array | None = None
@@ -172,6 +197,11 @@ class Background:
         s = plain - _row_products(*[windows @ loadings[cells]] * 2) if self.repairs else plain
         told = s > 1e-8 * plain
         return np.where(told, s, 1e-300), told * (windows @ residual[cells])
+
+
+def _told(s: Array, raw: Array) -> Array:
+    """What the rest of the model fits to within rounding error has nothing to say."""
+    return np.where(s > 1e-8 * raw, s, 0)
 
 
 def _row_products(first: Matrix, second: Matrix) -> Array:

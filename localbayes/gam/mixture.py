@@ -16,11 +16,12 @@ import numpy as np
 from scipy.special import expit
 
 from ..arrays import Array, eigen, log_sum
-from ..terms.priors import AMPLITUDES, MixturePrior, PriorShape
+from ..terms.priors import AMPLITUDES, MixturePrior, PriorShape, factor_of
 from .normal import Columns, NormalEquations, NormalPrior, compact
 
 _NO_WEIGHT = 1e-7  # the posterior probability below which a shape is left out of an average
 _UNSEEN = 1e-4  # the degrees of freedom below which a direction cannot matter to other components
+_UNSEEN_IN_EACH = 1e-2  # the same for each of many groups, where directions are dear
 _LARGE, _LEADING = 60, 4  # beyond so many columns, only so many shapes are followed up,
 _LOST = 20.0  # and none that is so far behind in the score
 
@@ -215,14 +216,24 @@ class SharedAverage(Average):
 
     @cached_property
     def prior(self) -> NormalPrior:
-        assert self.mixture.coding is not None
-        sizes, shapes = np.sqrt(self.weight @ self.amplitudes**2), self.mixture.shapes
-        root = compact(np.hstack([size * shapes[k].factor for size, k in zip(sizes, self.tried)]))
-        return NormalPrior.repeated(self.columns, root, self.mixture.coding.shape[1], 1.0)
+        return self._repeated(self._factor)
 
     @cached_property
     def seen(self) -> NormalPrior:
-        return self.prior
+        assert self.mixture.coding is not None
+        blocks = _group_blocks(self.equations.gram, self.mixture.coding)
+        columns, df = _rotated(self._factor, blocks.sum(axis=0))
+        return self._repeated(columns[:, df > _UNSEEN_IN_EACH * len(blocks)])
+
+    @cached_property
+    def _factor(self) -> Array:
+        sizes, shapes = np.sqrt(self.weight @ self.amplitudes**2), self.mixture.shapes
+        root = np.hstack([size * shapes[k].factor for size, k in zip(sizes, self.tried)])
+        return factor_of(root @ root.T)
+
+    def _repeated(self, factor: Array) -> NormalPrior:
+        assert self.mixture.coding is not None
+        return NormalPrior.repeated(self.columns, factor, self.mixture.coding.shape[1], 1.0)
 
     @property
     def charge(self) -> float:

@@ -66,6 +66,8 @@ class NormalPrior(NamedTuple):
         cls, columns: Columns, factor: Array, copies: int, precision: float
     ) -> NormalPrior:
         """With the same `factor` for each of some runs of columns."""
+        if not factor.size:
+            return cls(columns, np.zeros((copies * len(factor), 0)), np.zeros(0))
         transform = block_diagonal(np.tile(factor, (copies, 1, 1)))
         return cls(columns, transform, np.full(transform.shape[1], precision))
 
@@ -110,5 +112,7 @@ def solve(equations: NormalEquations, priors: Sequence[NormalPrior]) -> NormalPo
 
 
 def compact(root: Array) -> Array:
-    """A root of the same covariance that has no more columns than rows."""
-    return root if root.shape[1] <= len(root) else np.asarray(np.linalg.qr(root.T, mode="r")).T
+    """A root of the same covariance that has hardly more columns than rows."""
+    return (
+        root if root.shape[1] <= 1.2 * len(root) else np.asarray(np.linalg.qr(root.T, mode="r")).T
+    )

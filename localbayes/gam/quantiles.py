@@ -43,7 +43,7 @@ def for_any_shape(solution: Solution) -> tuple[Solution, WorkingModel | None]:
     find them sparse there, and so miss them by more.
     """
     likelihood = solution.model.likelihood
-    if not isinstance(likelihood, CheckLoss) or _densities(solution).strength() <= 0:
+    if not isinstance(likelihood, CheckLoss) or not _densities(solution).strength():
         return solution, None
     likelihood = likelihood.untilted().updated(solution.eta, solution.spent)
     solution = converged(solution.expanded(about=solution.fitted, likelihood=likelihood))

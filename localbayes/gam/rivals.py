@@ -14,6 +14,7 @@ from itertools import islice
 import numpy as np
 
 from ..limits import REPAIRS
+from ..terms.curve import INTERVALS, SmoothCurve
 from ..terms.repairs import KIND_NAMES, KINDS, Repair
 from .background import Background
 from .correlations import with_correlation
@@ -32,6 +33,7 @@ _FEW = 4  # repairs, up to which a set is also compared with having none
 _CHEAPEST = 5.0  # the least that a repair's kind, place and size cost in the score
 _FOR_PHI = 40.0  # the score that a rival with phi = 0 may spend on repairs in its place
 _HIDING_PHI = 0.3  # from which that rival is tried
+_WIGGLY = INTERVALS / 3  # degrees of freedom
 _STIFFER = 5.0  # the prior precision of an evenly smooth rival, over what the data choose
 
 
@@ -39,8 +41,13 @@ def _may_be_hiding(solution: Solution, j: int) -> bool:
     """The quick screen for rivals: is term j more likely than not to be other than evenly smooth?
 
     A smooth term that has bent round a feature has had to take an uneven shape. One that has a
-    repair may have only part of a feature in it.
+    repair may have only part of a feature in it, and a wiggly curve may be so for a few.
     """
+    if (
+        isinstance(solution.layout.terms[j], SmoothCurve)
+        and sum(solution.component_df(j)) > _WIGGLY
+    ):
+        return True
     even = np.prod([1 - repair.probability for repair in solution.repairs if repair.term == j])
     for k in solution.layout.components_in(j):
         found = solution.averages[k]
@@ -154,22 +161,25 @@ def _path(
 
 
 def _rivals(solution: Solution, j: int) -> Iterator[tuple[Background, list[int] | None]]:
-    """Backgrounds in which term j is evenly smooth or straight, and the kinds to try."""
+    """Backgrounds in which term j is stiffer, evenly smooth or straight, and the kinds to try."""
     models = [solution.model] * _may_be_hiding(solution, j)
     if (serial := solution.model.serial) and serial.correlation.first > _HIDING_PHI:
         without = Serial.independent(serial.times).correlation  # which hides features too
         models = [solution.model, solution.model.with_correlation(without)]
-    even, straight = solution.priors()[:-1], solution.priors()[:-1]
-    for k in solution.layout.components_in(j) if models else ():
+    if not models:
+        return
+    stiff, even, straight = (solution.priors()[:-1] for _ in range(3))
+    for k in solution.layout.components_in(j):
         (_, own, mixture), found = solution.layout.components[k], solution.averages[k]
         assert found is not None
         lines = mixture._replace(shapes=mixture.shapes[:1])
         straight[k] = Average.of(lines, own, found.equations, solution.largest).seen
-        prior = found.even.seen
-        even[k] = prior._replace(precision=_STIFFER * prior.precision)
+        for priors, prior in ((stiff, found.seen), (even, found.even.seen)):
+            priors[k] = prior._replace(precision=_STIFFER * prior.precision)
     for model in models:
-        if solution.layout.components_in(j):
-            yield Background.of(model, even), None
+        for priors in (even, stiff)[: 2 if model is solution.model else 1]:
+            if solution.layout.components_in(j):
+                yield Background.of(model, priors), None
         rigid = Background.of(model, straight)
         yield from ((rigid, kinds) for kinds in (None, [KINK], [JUMP]))
 
@@ -182,7 +192,8 @@ def with_rivals(search: RepairSearch, solution: Solution) -> list[Solution]:
         own = replace(search, tracks=[track for track in search.tracks if track.term == j])
         for background, kinds in _rivals(best, j):
             trial = _path(search, best, background, j, kinds)
-            least = total_score(best) - 2 * _WITHIN_REACH  # it has yet to be improved
+            # It has yet to be improved. That seldom pays, so the terms share one allowance for it.
+            least = total_score(best) - 2 * _WITHIN_REACH / len(search.terms)
             if trial is not None and trial.score > least and _is_new(trial, found):
                 found.append(own.improved(trial))
     if (best := max(found, key=total_score)) is not found[0] and len(search.terms) > 1:

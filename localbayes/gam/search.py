@@ -23,6 +23,7 @@ from .tracks import BUMP, JUMP, KINK, Proposal, Screen, Track, WindowGrid, scree
 from .working import WorkingModel
 
 _PROPOSALS = 8  # from one screen of a track
+_DENSE = 300  # cells of a track, up to which all their pairs cost little
 _ROUNDS = 8
 _HOPELESS = -4.0  # the log odds of a first look, from which a closer one seldom reaches `LEAST`
 _SAME = 0.25  # a change in a repair's log likelihood that is too small to place it again for
@@ -34,6 +35,16 @@ def _loudness(background: Background, repair: Repair) -> float:
     column = background.model.column(repair).values
     s, t = background.sums(repair.term, column[None], EVERY)
     return float(background.equations.gain(t * t / s)[0])
+
+
+def _information(background: Background, track: Track, screen: Screen) -> Array:
+    """A smooth term takes little from a narrow window's information, and that is left out."""
+    j, cells, hidden = track.term, track.among(), screen.hidden(track.extent)
+    if hidden and len(track.cells) <= _DENSE and background.in_one_group(j):
+        return background.information_in_group(track, screen.dense)
+    given = background.model, j, screen.values, cells, screen.squares, hidden
+    overlap = background.model.kept((j, track.group, screen), partial(Overlap.of, *given))
+    return background.information(overlap)
 
 
 def _grids(track: Track, proposal: Proposal, kinds: Sequence[int]) -> list[WindowGrid]:
@@ -79,10 +90,7 @@ class RepairSearch:
     def _promise(self, background: Background, track: Track, screen: Screen) -> Array:
         """Roughly, the log Bayes factor plus the log prior of the repairs round each window."""
         j, cells, windows = track.term, track.among(), screen.values
-        # A smooth term takes little from a narrow window's information, and that is left out.
-        given = background.model, j, windows, cells, screen.squares, screen.hidden(track.extent)
-        overlap = background.model.kept((j, track.group, screen), partial(Overlap.of, *given))
-        whole = background.kept((track, screen), partial(background.information, overlap))
+        whole = background.kept((track, screen), partial(_information, background, track, screen))
         s, t = background.sums(j, windows, cells, whole)
         if j in self.noise:
             s = s * np.maximum(screen.shares @ self.noise[j][cells], 1)

@@ -20,6 +20,7 @@ from .normal import NormalEquations, NormalPosterior, NormalPrior, solve
 from .rows import Predictor, WorkingRows, within_bins
 from .working import WorkingModel
 
+_FIRST = 4  # directions for each of many groups, until their prior has been averaged
 _PRECISE = 1e13  # the greatest ratio of a prior variance to an estimate's that rounding can bear
 
 
@@ -33,7 +34,7 @@ def _first_prior(component: Component) -> NormalPrior:
     shapes = component.mixture.shapes
     factor = shapes[len(shapes) // 4].factor
     if (coding := component.mixture.coding) is not None:
-        return NormalPrior.repeated(component.columns, factor, coding.shape[1], 0.1)
+        return NormalPrior.repeated(component.columns, factor[:, -_FIRST:], coding.shape[1], 0.1)
     return NormalPrior(component.columns, factor, np.full(factor.shape[1], 0.1))
 
 

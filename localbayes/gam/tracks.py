@@ -17,7 +17,7 @@ from scipy.sparse import csr_array, diags_array, issparse, vstack
 from scipy.spatial import cKDTree
 
 from ..arrays import Array
-from ..terms.bases import EVERY, Matrix, Which
+from ..terms.bases import EVERY, Matrix, Which, dense
 from ..terms.priors import PRIOR
 from ..terms.repairs import KINDS, RepairWindows, coordinates
 from ..terms.smooth import Smooth
@@ -72,6 +72,10 @@ class Screen:
     @cached_property
     def kinds(self) -> set[int]:
         return set(self.kind.tolist())
+
+    @cached_property
+    def dense(self) -> Array:
+        return dense(self.values)
 
     @cached_property
     def squares(self) -> Matrix:

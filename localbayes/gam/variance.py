@@ -36,6 +36,7 @@ from .working import WorkingModel
 
 _LEAST = 1e-4  # variance, as a share of the overall one
 _ROUGHER = 0.25  # the tolerance of its fit, which matters less than that of the mean
+_HOPELESS = -2.0  # the log odds of a quick look, from which a full one seldom reaches 0
 _WIDEST = 60  # columns of a flat term, beyond which it is left out
 Leverage = Callable[[WorkingRows], Array]
 
@@ -194,8 +195,11 @@ def _margins(rows: WorkingRows) -> tuple[object, dict[int, Matrix], dict]:
     return rows.sums(paired=False), own, {j: cells.gather(weight) for j, cells in maps.items()}
 
 
-def _log_odds(layout: Layout, expansion: Expansion, sums: tuple) -> float:
-    """That the variance changes. Each component is scored alone, about a constant variance."""
+def _log_odds(layout: Layout, expansion: Expansion, sums: tuple, quick: bool) -> float:
+    """That the variance changes. Each component is scored alone, about a constant variance.
+
+    A `quick` answer has only the evenly smooth shapes, which cost least.
+    """
     (tables, total, n, _, misfit), pairs, weights = sums
     dispersion, logs = expansion.likelihood.dispersion(misfit, 1), []
     assert dispersion is not None
@@ -206,7 +210,12 @@ def _log_odds(layout: Layout, expansion: Expansion, sums: tuple) -> float:
         for mixture in term.mixtures():
             own, largest = mixture.columns, PRIOR.bound * PRIOR.link_scale / np.sqrt(dispersion)
             equations = NormalEquations(gram[own, own], moment[own], 0.0, n, dispersion, 0.0)
-            logs.append(Average.of(mixture._replace(absent=0.0), own, equations, largest).evidence)
+            shapes = [shape for shape in mixture.shapes if not (quick and shape.uneven)]
+            logs.append(
+                Average.of(
+                    mixture._replace(shapes=shapes, absent=0.0), own, equations, largest
+                ).evidence
+            )
     return float(log_sum(np.array(logs)) + np.log(PRIOR.changing_variance / len(logs)))
 
 
@@ -244,7 +253,9 @@ class Sizes(NamedTuple):
         batches, layout, expansion = self
         light = expansion if batches.whole else expansion.without_rows()
         sums = batches.total(partial(light.visit, _margins))
-        return float(2 * expit(_log_odds(layout, expansion, sums)) - 1)
+        if _log_odds(layout, expansion, sums, quick=True) < _HOPELESS:
+            return 0.0
+        return max(float(2 * expit(_log_odds(layout, expansion, sums, quick=False)) - 1), 0)
 
     def fit(self) -> Solution:
         return converged(Solution.of(WorkingModel.of(*self)), _ROUGHER)
@@ -268,7 +279,7 @@ def fit_variance(
     if the rows are such.
     """
     squares = Sizes.of(mean, mean_squares(mean, scales), copies)
-    strength = 1.0 if certain else max(squares.strength(), 0)
+    strength = 1.0 if certain else squares.strength()
     if not strength and not np.ndim(scales):
         return None
     fit, layout = squares.fit(), squares.layout

@@ -137,10 +137,9 @@ class TargetPosterior:
         """(reaches, m, 2) how far down and up the curve can go, at each of `_REACHES`."""
         if self.target.order or self.jet.cov[:, 0, 0].max() < UNSURE**2:
             return None
-        found = [self.curve.ceilings(self.query.points, reach) for reach in _REACHES[1:]]
-        if found[0] is None:
+        if (found := self.curve.ceilings(self.query.points, _REACHES[1:])) is None:
             return None
-        room = (np.array(found) - self._curve.mean[:, :1]) * [-1, 1]
+        room = (found - self._curve.mean[:, :1]) * [-1, 1]
         # The paper's estimator may itself lie beyond the joint fit's wall.
         room = np.clip(room, UNSURE / 2 * _REACHES[1:, None, None], 1e100)
         return np.concatenate([0 * room[:1], room])

@@ -64,6 +64,8 @@ class Cells:
     spread: Array | None = None  # (size, d) the rows' standard deviation round those, if any
     beside: Array | None = None  # (d, 2, size) the next cell on each side, or at an end itself
     view: Callable[[Points], Points] | None = None  # any points as the sites are given
+    bins: Hashable = None  # the key under which a batch may hold its rows' bins
+    number: Array | None = None  # each of those bins' cell, where some are empty
 
     @property
     def size(self) -> int:
@@ -93,6 +95,9 @@ class Cells:
             return RowMap.of(constant(0, len(points)), 1, factor)
         if self in made:
             return RowMap.of(made[self].astype(np.intp), self.size, factor)
-        index = self.index(points)
+        if (bins := made.pop(self.bins, None)) is None:
+            index = self.index(points)
+        else:
+            index = bins.astype(np.intp) if self.number is None else self.number.take(bins)
         made[self] = index.astype(np.min_scalar_type(self.size))
         return RowMap.of(index, self.size, factor)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -57,7 +58,7 @@ class Occupied(NamedTuple):
     spread: Array
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Bins:
     edges: list[Array]  # the lower ones, along each covariate
     groups: int
@@ -75,9 +76,13 @@ class Bins:
     def index(self, view: Points) -> Array:
         return self._located(view)[0]
 
-    def tally(self, view: Points, count: Array) -> Array:
-        """For each bin its rows, then their first two moments round its corner."""
+    def tally(self, view: Points, count: Array, made: dict[Hashable, Array]) -> Array:
+        """For each bin its rows, then their first two moments round its corner.
+
+        The rows' bins are left in what is `made` of them, for the next visit.
+        """
         (cell, each), size = self._located(view), math.prod(self.shape)
+        made[self] = cell.astype(np.min_scalar_type(size))
         plain = is_constant(count, 1)
         sums = [np.bincount(cell, None if plain else count, size)]
         for edges, found, x in zip(self.edges, each, view.x.T):

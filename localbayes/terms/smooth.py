@@ -169,7 +169,7 @@ class Smooth(Term):
         own, count = self.domain.view(batch.rows.points), batch.rows.count
         if self._bins is None:
             return Distinct.of(np.c_[own.group, own.x], count)
-        return self._bins.tally(own, count)
+        return self._bins.tally(own, count, batch.made)
 
     def cells(self, tally: Array | Distinct) -> Cells:
         """They are in the order of group, then x."""
@@ -181,9 +181,10 @@ class Smooth(Term):
         used, count, sites, spread = bins.occupied(tally)
         number = None if len(used) == len(tally) else np.cumsum(tally[:, 0] > 0) - 1
         index = _Index(domain, bins.index, number)
+        cells = Cells(count, index, factor, sites, bins=bins, number=number)
         if not spread.any():
-            return Cells(count, index, factor, sites)
-        return Cells(count, index, factor, sites, spread, bins.beside(used), domain.view)
+            return cells
+        return replace(cells, spread=spread, beside=bins.beside(used), view=domain.view)
 
 
 @dataclass(frozen=True)
