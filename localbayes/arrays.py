@@ -62,19 +62,22 @@ def generalised_inverse(matrix: Array) -> Array:
     return root.swapaxes(-1, -2) @ root
 
 
-def whitening(matrix: Array) -> Array:
-    """Upper-triangular R with R R' the inverse of a positive definite matrix.
+def cholesky(matrix: Array) -> Array:
+    """Upper-triangular U with U'U a positive definite matrix.
 
     Where rounding has made the matrix indefinite, its diagonal is raised by as little as will do.
     """
-    if not len(matrix):
-        return matrix
     for lift in _LIFTS:
         lifted = matrix + np.diag(lift * np.abs(matrix.diagonal()) + 1e-300) if lift else matrix
         factor, failed = dpotrf(lifted)
         if not failed:
-            return dtrtri(factor, overwrite_c=True)[0]
+            return factor
     raise np.linalg.LinAlgError("The matrix is not positive definite.")
+
+
+def whitening(matrix: Array) -> Array:
+    """Upper-triangular R with R R' the inverse of a positive definite matrix."""
+    return dtrtri(cholesky(matrix), overwrite_c=True)[0] if len(matrix) else matrix
 
 
 def scaled_inverse(matrix: Array) -> Array:

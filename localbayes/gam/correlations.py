@@ -94,10 +94,11 @@ class _Lattice:
         return [*range(self.times.order)] + [2] * node.noisy
 
     def around(self, node: Node, stride: int = 1) -> Iterator[Node]:
-        """Its neighbours, one of which has noise if it has none, and none if it has."""
+        """Its neighbours. One of the nearest has noise if it has none, and none if it has."""
         for axis in self.axes(node):
             yield from node.beside(axis, stride)
-        yield node._replace(rough=0, noisy=not node.noisy)
+        if stride == 1:
+            yield node._replace(rough=0, noisy=not node.noisy)
 
     def climb(self, node: Node, stride: int) -> Node:
         """To a local maximum, with strides that grow on the way up and shrink near the top."""

@@ -9,11 +9,12 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import solve_triangular
 from scipy.sparse import bsr_array, csc_array, csr_array, identity, issparse, vstack
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from ..arrays import Array, whitening
+from ..arrays import Array, cholesky
 from ..terms.bases import Matrix, dense
 
 _JOINED = 100  # effects that hang together, from which their inverse is treated as dense
@@ -46,6 +47,15 @@ def _sparse_root(system: csr_array) -> tuple[csr_array, float]:
     return csr_array(root), float(np.log(pivots).sum())
 
 
+class _Solver(NamedTuple):
+    """The inverse of a Cholesky factor's transpose, which is cheaper to apply than to make."""
+
+    factor: Array
+
+    def __matmul__(self, matrix: Matrix) -> Array:
+        return solve_triangular(self.factor, dense(matrix), trans="T", check_finite=False)
+
+
 def _root(system: Matrix, width: int = 1) -> tuple[Matrix, float]:
     """R with R'R the inverse, and the log determinant. Its blocks may have this `width`."""
     if issparse(system):
@@ -56,8 +66,8 @@ def _root(system: Matrix, width: int = 1) -> tuple[Matrix, float]:
             return block_diagonal(inverse), 2 * float(np.log(lower.diagonal(0, 1, 2)).sum())
         if np.bincount(connected_components(system)[1]).max() < _JOINED:
             return _sparse_root(system)
-    root = whitening(dense(system))
-    return root.T, -2 * float(np.log(root.diagonal()).sum())
+    factor = cholesky(dense(system))
+    return _Solver(factor), 2 * float(np.log(factor.diagonal()).sum())
 
 
 class Elimination(NamedTuple):

@@ -29,6 +29,7 @@ from .tracks import JUMP, KINK
 _ROUNDS = 8  # in which a rival's last repairs are placed again
 _PAST_THE_BEST = 2  # repairs that a rival adds after its score stops rising: two kinks may pay
 _WITHIN_REACH = 6.0  # below the best score: a set that is worth keeping
+_LOST = 18.0  # likewise: one that is beyond help
 _FEW = 4  # repairs, up to which a set is also compared with having none
 _CHEAPEST = 5.0  # the least that a repair's kind, place and size cost in the score
 _FOR_PHI = 40.0  # the score that a rival with phi = 0 may spend on repairs in its place
@@ -157,7 +158,11 @@ def _path(
         best, worse = (trial, 0) if better else (best, worse + (kinds is None))
     if best and kinds == [KINK] and best.score > solution.score - 2 * _WITHIN_REACH:
         best = _turned(search, background, best, j)
-    return best and with_correlation(best)
+    if best is None or best.model is solution.model:  # whose phi may change, but not by much
+        return best and (with_correlation(best) if best.score > solution.score - _LOST else best)
+    # The search for phi begins at whichever of the two is the better.
+    other = replace(best, model=solution.model).swept({j})
+    return with_correlation(max(best, other, key=lambda one: one.score))
 
 
 def _rivals(solution: Solution, j: int) -> Iterator[tuple[Background, list[int] | None]]:

@@ -197,11 +197,10 @@ class Fitted:
     @property
     def tvalues(self) -> pd.Series:
         """`params` over their standard errors."""
-        params, errors = self.params, self.bse
-        exact = errors <= 1e-9 * params.abs()
-        return (params / errors.mask(exact)).mask(
-            exact, np.where(params == 0, 0, np.copysign(np.inf, params))
-        )
+        params, errors = self._coefficients[0], self.bse.to_numpy()
+        values, exact = params.to_numpy(), errors <= 1e-9 * np.abs(params.to_numpy())
+        limits = np.where(values == 0, 0, np.copysign(np.inf, values))
+        return pd.Series(np.divide(values, errors, out=limits, where=~exact), index=params.index)
 
     @property
     def pvalues(self) -> pd.Series:
