@@ -55,13 +55,15 @@ class _Lattice:
         self.highest = int(max(np.pi / 2 * np.sqrt(pairs) / _SPACING, 6))
         self.step = np.pi / 2 / (self.highest + 0.5)
         self.rough_step = _SPACING * min(np.sqrt(8 / min(pairs, serial.times.repeats + 1)), 1)
-        most, ends = self.highest + 0.45, tuple(np.divide(_ROUGH, self.rough_step))
+        # Many rows at each time can show that the noise is nearly all.
+        self.ends = np.add(_ROUGH, [0, 2 * np.log(serial.times.copies.mean())])
+        most, ends = self.highest + 0.45, tuple(self.ends / self.rough_step)
         self.bounds = [(-most * serial.times.whole, most), (-most, most), ends]
 
     def node(self, correlation: Correlation) -> Node:
         most, (phi, second, rough) = self.highest, correlation
         a, b = np.clip(np.round(np.arcsin([phi, second]) / self.step), -most, most).tolist()
-        steps = int(np.clip(logit(rough), *_ROUGH) / self.rough_step) if rough else 0
+        steps = int(np.clip(logit(rough), *self.ends) / self.rough_step) if rough else 0
         return Node(a, b, steps, rough > 0)
 
     def correlation(self, node: Node) -> Correlation:
