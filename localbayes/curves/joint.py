@@ -12,6 +12,7 @@ import numpy as np
 from scipy.sparse import csc_array, csr_array
 
 from ..arrays import Array, chunks, evenly
+from ..batches import added
 from ..gam.posterior import Posterior
 from ..progress import track
 from ..records import Points
@@ -270,14 +271,13 @@ class JointCurve(Curve):
         return result
 
     def sum_variance(self, points: Points, weight: csc_array) -> Array:
-        common, own = [], []
+        common, own = 0.0, None
         for part in self._chunks(points):
             chunk = points.take(part)
             _, shared, effects = self._loadings(chunk, 0, 0)
-            common.append(weight[:, part] @ np.c_[shared[:, 0], np.sqrt(self._far(chunk, 0, 0))])
-            own += [weight[:, part] @ effects[0]] if effects else []
-        variance = np.sum(np.sum(common, axis=0) ** 2, axis=1)
-        return variance + _row_products(*[sum(own[1:], own[0])] * 2) if own else variance
+            common += weight[:, part] @ np.c_[shared[:, 0], np.sqrt(self._far(chunk, 0, 0))]
+            own = added(own, weight[:, part] @ effects[0] if effects else None)
+        return np.sum(np.square(common), axis=1) + (0 if own is None else _row_products(own, own))
 
     @cached_property
     def _at_walls(self) -> tuple[Array, Array]:

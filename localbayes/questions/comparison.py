@@ -14,7 +14,7 @@ from ..arrays import Array, weighted_sd
 from ..errors import LocalBayesError, LocalBayesWarning, ignoring, listing, warn
 from ..progress import busy
 from ..results.results import Results
-from .left_out import ALONE, LeftOut, obstacle
+from .left_out import ALONE, left_out, obstacle
 from .matching import matched, rows_of
 from .nesting import NotNested, Side, within
 
@@ -43,7 +43,7 @@ def _densities(name: Any, result: Results) -> Array:
         warn(f"{name!r} has no leave-one-out score, since {reason}. So its loo is NaN.")
         return np.full(len(rows.eta), np.nan)
     with busy(result._progress):
-        found, count = LeftOut(rows), rows.table.rows.count
+        found, count = left_out(rows), rows.table.rows.count
         high, alone = count @ (found.leverage > _HIGH), count @ (found.leverage >= ALONE)
         if alone or (rows.fit.job.plans and high > _MANY * count.sum()):
             warn(

@@ -12,6 +12,7 @@ from functools import cached_property
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
+from scipy.sparse import csc_array, diags_array, eye_array
 from scipy.special import betaln
 
 from ..arrays import Array, log_sum, square_root
@@ -40,8 +41,10 @@ def obstacle(fit: Fit) -> str:
         return "one quantile does not give the distribution of a new row"
     if "Surv" in fit.family.forms:
         return "the partial likelihood is not a product over the rows (use aic)"
-    if fit.job.serial:
-        return "under ar(...) a row is not independent of its neighbours (use aic)"
+    if fit.job.times is not None and fit.family.name != "gaussian":
+        return "outside the Gaussian family ar(...) does not give a row's distribution (use aic)"
+    if fit.job.times is not None and fit.job.times.count.max() > 1:
+        return "under ar(...) the copies of a row are not left out one by one (use aic)"
     if fit.job.clusters:
         return "under cluster(...) a row is not independent of the others in its cluster"
     return ""
@@ -121,12 +124,17 @@ class LeftOut:
         kept = np.where(self._reach > _HIGH, self.leverage / np.maximum(self._reach, _HIGH), 1)
         return kept / (1 - self.leverage)
 
+    def _left(self) -> tuple[Array, Array]:
+        """Under normal errors, the error of the prediction without the row, and its variance."""
+        rows, (own, bias) = self.rows, self._variances
+        variance = self._scale / rows.weight + own * self._widening + bias
+        return rows.resid / (1 - self.leverage), variance
+
     def _normal(self) -> Array:
         """Student's t, with sigma estimated without the row. It is exact for a linear model."""
-        rows, fit, (own, bias) = self.rows, self.rows.fit, self._variances
+        fit, (errors, variance) = self.rows.fit, self._left()
         degrees = max(min(fit.curve.degrees, fit.pool.n - fit.curve.df), 2)
-        variance = self._scale / rows.weight + own * self._widening + bias
-        squares = (rows.resid / (1 - self.leverage)) ** 2 / variance
+        squares = errors**2 / variance
         # A local variance is fitted on the log scale, where no row can account for all of it.
         others = degrees - squares if fit.variance is None else degrees * np.exp(-squares / degrees)
         others = np.maximum(others, 1e-8 if fit.job.plain else 1.0)
@@ -153,3 +161,30 @@ class LeftOut:
             return self._normal()
         parameters = len(family.params) + isinstance(family, Scaled | Tweedie)
         return self._integrated() - parameters / fit.pool.n
+
+
+class SerialLeftOut(LeftOut):
+    """A row is predicted from the curve, and from the errors on both sides of it."""
+
+    @cached_property
+    def _given_others(self) -> tuple[Array, Array, Array]:
+        """What they leave of each row's residual, of its noise, and of the curve's variance."""
+        rows, fit = self.rows, self.rows.fit
+        assert fit.serial is not None
+        precision = fit.serial.precision(rows.weight).times(eye_array(len(rows.eta), format="csr"))
+        left = csc_array(diags_array(1 / precision.diagonal()) @ precision)
+        curve = fit.curve.sum_variance(rows.table.query.points, left)
+        return left @ rows.resid, self._scale / precision.diagonal(), curve
+
+    @cached_property
+    def leverage(self) -> Array:
+        _, noise, curve = self._given_others
+        return np.minimum(curve / noise, ALONE if self.rows.fit.job.plain else _HIGH)
+
+    def _left(self) -> tuple[Array, Array]:
+        errors, noise, _ = self._given_others
+        return errors / (1 - self.leverage), noise / (1 - self.leverage)
+
+
+def left_out(rows: RowFit) -> LeftOut:
+    return LeftOut(rows) if rows.fit.serial is None else SerialLeftOut(rows)

@@ -7,6 +7,7 @@ import statsmodels.api as sm
 from cases import close, words
 from scipy.signal import lfilter
 from scipy.stats import multivariate_normal
+from scipy.stats import t as student
 from statsmodels.tsa.arima_process import arma_acf
 
 import localbayes as lbr
@@ -164,3 +165,18 @@ def test_what_a_forecast_refuses():
         res.predict(serial=True, deriv=1)
     with pytest.raises(lbr.LocalBayesError, match="pointwise"):
         res.get_prediction(serial=True).conf_int(simultaneous=True)
+
+
+def test_the_score_of_rows_left_out_is_that_of_dense_algebra():
+    t = np.arange(80.0)
+    data = {"t": t, "y": 0.02 * t + errors(80, 0.7)}
+    res, columns = lbr.fit("y ~ t + ar(t)", data), np.c_[np.ones(80), t]
+    inverse = np.linalg.inv(dense(res._fit.serial.correlation, t, 0 * t))
+    taken = inverse @ columns
+    left = inverse - taken @ np.linalg.solve(columns.T @ taken, taken.T)
+    gaps = left @ data["y"] / left.diagonal()
+    scales = (data["y"] @ left @ data["y"] - gaps**2 * left.diagonal()) / 77
+    exact = student.logpdf(gaps, 77, scale=np.sqrt(scales / left.diagonal())).sum()
+    table = lbr.compare({"serial": res, "independent": lbr.fit("y ~ t", data)})
+    assert table["loo"]["serial"] == pytest.approx(exact, abs=1e-4)
+    assert table["loo_diff"]["independent"] < -10
