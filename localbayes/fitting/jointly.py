@@ -105,7 +105,8 @@ def _finished(
     posterior, best = posterior_of(solutions, meat)
     model, layout = best.model, best.layout
     df = float(posterior.df.sum()) + posterior.effects_df
-    degrees = np.inf if job.family.dispersion is not None else max(model.sums.n - df, 1)
+    known = job.family.dispersion is not None and (job.family.pools or not job.family.params)
+    degrees = np.inf if known else max(model.sums.n - df, 1)
     degrees = degrees if variance is None else max(min(degrees, variance.curve.degrees), 1)
     degrees = min(degrees, job.clusters - 1) if job.clusters else degrees
     expansion = model.rows.expansion if model.batches.whole else model.rows.expansion.without_rows()

@@ -49,7 +49,8 @@ def log_prior(correlation: Correlation, times: Timeline, has_curves: bool) -> fl
 
 class _Lattice:
     def __init__(self, solution: Solution) -> None:
-        assert (serial := solution.model.serial) is not None
+        serial = solution.model.serial
+        assert serial is not None
         self.solution, self.times = replace(solution, phi_charge=0.0), serial.times
         self.found, pairs = dict[Node, Solution](), len(serial.times.gaps)
         self.highest = int(max(np.pi / 2 * np.sqrt(pairs) / _SPACING, 6))

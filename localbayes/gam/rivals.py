@@ -19,6 +19,7 @@ from ..terms.repairs import KIND_NAMES, KINDS, Repair
 from .background import Background
 from .correlations import with_correlation
 from .mixture import Average
+from .normal import NormalPrior
 from .placement import placed
 from .search import RepairSearch, grids_like
 from .serial import Serial
@@ -35,6 +36,7 @@ _CHEAPEST = 5.0  # the least that a repair's kind, place and size cost in the sc
 _FOR_PHI = 40.0  # the score that a rival with phi = 0 may spend on repairs in its place
 _HIDING_PHI = 0.3  # from which that rival is tried
 _WIGGLY = INTERVALS / 3  # degrees of freedom
+_BENT = (1.5, 6.0)  # likewise: a curve that is no line, and has about one bend
 _STIFFER = 5.0  # the prior precision of an evenly smooth rival, over what the data choose
 
 
@@ -165,27 +167,48 @@ def _path(
     return with_correlation(max(best, other, key=lambda one: one.score))
 
 
+def _straight(solution: Solution, j: int) -> list[NormalPrior]:
+    """The terms' priors, with term j held to a line."""
+    priors = solution.priors()[:-1]
+    for k in solution.layout.components_in(j):
+        (_, own, mixture), found = solution.layout.components[k], solution.averages[k]
+        assert found is not None
+        lines = mixture._replace(shapes=mixture.shapes[:1])
+        priors[k] = Average.of(lines, own, found.equations, solution.largest).seen
+    return priors
+
+
+def _one_kink(search: RepairSearch, solution: Solution, j: int) -> Iterator[Solution]:
+    """Where the rows say little, a lone curve's one even bend may be a kink."""
+    if len(solution.layout.smooths) > 1 or not _BENT[0] < sum(solution.component_df(j)) < _BENT[1]:
+        return
+    rigid = Background.of(solution.model, _straight(solution, j))
+    least = _shortfall(rigid, solution) - sum(one.complexity for one in solution.averages if one)
+    if (kink := _next(search, rigid, j, [KINK], least)) is not None:
+        trial = replace(solution, repairs=(kink,)).swept({j})
+        if trial.score > solution.score - _WITHIN_REACH / 2:
+            yield with_correlation(trial)
+
+
 def _rivals(solution: Solution, j: int) -> Iterator[tuple[Background, list[int] | None]]:
     """Backgrounds in which term j is stiffer, evenly smooth or straight, and the kinds to try."""
     models = [solution.model] * _may_be_hiding(solution, j)
     if (serial := solution.model.serial) and serial.correlation.first > _HIDING_PHI:
         without = Serial.independent(serial.times).correlation  # which hides features too
         models = [solution.model, solution.model.with_correlation(without)]
-    if not models:
-        return
-    stiff, even, straight = (solution.priors()[:-1] for _ in range(3))
-    for k in solution.layout.components_in(j):
-        (_, own, mixture), found = solution.layout.components[k], solution.averages[k]
+    stiff, even = solution.priors()[:-1], solution.priors()[:-1]
+    components = solution.layout.components_in(j)
+    for k in components if models else ():
+        found = solution.averages[k]
         assert found is not None
-        lines = mixture._replace(shapes=mixture.shapes[:1])
-        straight[k] = Average.of(lines, own, found.equations, solution.largest).seen
         for priors, prior in ((stiff, found.seen), (even, found.even.seen)):
             priors[k] = prior._replace(precision=_STIFFER * prior.precision)
     for model in models:
-        for priors in (even, stiff)[: 2 if model is solution.model else 1]:
-            if solution.layout.components_in(j):
-                yield Background.of(model, priors), None
-        rigid = Background.of(model, straight)
+        if components:
+            yield Background.of(model, even), None
+        if components and model is solution.model:
+            yield Background.of(model, stiff), None
+        rigid = Background.of(model, _straight(solution, j))
         yield from ((rigid, kinds) for kinds in (None, [KINK], [JUMP]))
 
 
@@ -195,8 +218,8 @@ def with_rivals(search: RepairSearch, solution: Solution) -> list[Solution]:
     for j in dict.fromkeys(track.term for track in search.tracks if track.smooth.may_hide):
         best = max(found, key=total_score)
         own = replace(search, tracks=[track for track in search.tracks if track.term == j])
-        for background, kinds in _rivals(best, j):
-            trial = _path(search, best, background, j, kinds)
+        paths = [_path(search, best, rival, j, kinds) for rival, kinds in _rivals(best, j)]
+        for trial in paths or _one_kink(search, best, j):
             # It has yet to be improved. That seldom pays, so the terms share one allowance for it.
             least = total_score(best) - 2 * _WITHIN_REACH / len(search.terms)
             if trial is not None and trial.score > least and _is_new(trial, found):

@@ -38,7 +38,8 @@ def between_clusters(solution: Solution) -> Array:
     what the fit has taken.
     """
     rows, n = solution.model.rows, solution.model.sums.n
-    assert (cluster := rows.batch.rows.cluster) is not None
+    cluster = rows.batch.rows.cluster
+    assert cluster is not None
     adding = csr_array((rows.precision, (cluster, np.arange(len(cluster)))))
     each = solution.columns.times(rows, np.eye(len(solution.posterior.coef)))
     sums = np.hstack([adding @ rows.likelihood.scores(solution.eta, own) for own in each])
