@@ -177,7 +177,7 @@ def with_centred_factors(job: Job, rows: Rows) -> Job:
 def alike(terms: Sequence[Term], points: Points) -> list[tuple[str, str]]:
     """Pairs of smooths in different covariates, of which one is nearly a function of the other."""
     curves = [t for t in terms if isinstance(t, SmoothCurve | Surface) and t.domain.factor is None]
-    some, pairs = points.take(evenly(len(points), 1000)), []
+    some, pairs = points.take(evenly(len(points), 400)), []
     lines = [t.domain.view(some).x for t in curves]
     for term in curves if len(curves) > 1 and len(some) > 20 else ():
         count, axes = min(10, len(some) // 10), term.domain.axes
