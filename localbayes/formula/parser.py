@@ -5,25 +5,22 @@ from __future__ import annotations
 import ast
 import math
 import re
-from typing import Any
 
 from .. import limits
-from ..errors import LocalBayesError, is_number, listing, suggestion
+from ..errors import LocalBayesError, is_number
+from .arguments import read_crossed, read_options, read_value, read_variable
+from .dependence import read_cluster, read_random, read_serial, read_strata
 from .pieces import Piece
 from .spec import (
     LOCAL_OPTIONS,
     Deferred,
     LocalSpec,
     ModelSpec,
-    RandomSpec,
     ResponseSpec,
-    SerialSpec,
     StartSpec,
-    check_option,
 )
 
 _EXAMPLE = "as in 'y ~ local(x)'"
-_OTHERS = {"bandwidth": "h", "bw": "h", "frac": "span", "degree": "order", "deg": "order"}
 _SPECIAL = ("local", "start", "offset", "ar", "strata", "cluster")
 _SMOOTHS = ("s", "te", "ti", "t2", "lo", "lp", "loess")
 _PLUS = r"(?<![\d.][eE])\+|\+(?!\d)"
@@ -90,13 +87,15 @@ def parse(formula: str) -> ModelSpec:
         local=smooths[0] if smooths else None,
         start=start,
         terms=tuple(term.text for term in found[""]),
-        offsets=tuple(_variable(_inside(term)) for term in found["offset"]),
+        offsets=tuple(read_variable(_inside(term)) for term in found["offset"]),
         text=formula,
         further=tuple(smooths[1:]),
-        random=tuple(one for term in found["random"] for one in _random(_inside(term), parameters)),
-        serial=_serial(_inside(found["ar"][0])) if found["ar"] else None,
-        strata=tuple(name for term in found["strata"] for name in _strata(_inside(term))),
-        cluster=_cluster(_inside(found["cluster"][0])) if found["cluster"] else (),
+        random=tuple(
+            one for term in found["random"] for one in read_random(_inside(term), parameters)
+        ),
+        serial=read_serial(_inside(found["ar"][0])) if found["ar"] else None,
+        strata=tuple(name for term in found["strata"] for name in read_strata(_inside(term))),
+        cluster=read_cluster(_inside(found["cluster"][0])) if found["cluster"] else (),
         intercept=removal is None,
     )
 
@@ -177,83 +176,15 @@ def _refuse_repeats(terms: list[Piece], smooths: list[LocalSpec]) -> None:
             raise term.error("This smooth term is given twice. Remove one of the two.")
 
 
-def _random(inside: Piece, parameters: set[str]) -> list[RandomSpec]:
-    """As in lme4: a / b is a and a:b, and || leaves the effects uncorrelated.
-
-    Effects on a nonlinear start's `parameters` come without an intercept.
-    """
-    sides = inside.split(r"\|\|?")
-    if len(sides) != 2 or not all(sides):
-        raise inside.error("A random effect is written like (1 | id) or (1 + x | id).")
-    parts = sides[0].split(r"\+|(?=-\s*1\b)")
-    texts = ["".join(part.text.split()) for part in parts]
-    intercept = not {"0", "-1"} & set(texts)
-    slopes = [_variable(p) for p, text in zip(parts, texts) if text not in ("", "0", "1", "-1")]
-    if parameters & set(slopes):
-        if "1" in texts or not parameters >= set(slopes):
-            raise sides[0].error(
-                "Effects on the start's parameters take a term of their own, as in "
-                "(A + k | id) + (1 | id)."
-            )
-        intercept = False
-    if not (intercept or slopes):
-        raise sides[0].error("This random effect has neither an intercept nor a slope.")
-    nested = [_crossed(level) for level in sides[1].split("/")]
-    blocks = [(tuple(slopes), intercept)]
-    if inside.find(r"\|\|"):
-        blocks = [((), True)] * intercept + [((slope,), False) for slope in slopes]
-    return [
-        RandomSpec(tuple(name for level in nested[: depth + 1] for name in level), *block)
-        for depth in range(len(nested))
-        for block in blocks
-    ]
-
-
-def _serial(inside: Piece) -> SerialSpec:
-    plain, named = inside.arguments()
-    if len(plain) != 1 or plain[0].text.isdigit():
-        raise inside.error("ar(...) takes the column of times, as in ar(t) or ar(t, by=id).")
-    if "order" in named and named["order"][1].text not in ("1", "2"):
-        raise named["order"][1].error("The order of ar(...) is written as 1 or 2.")
-    return SerialSpec(_variable(plain[0]), **_options("ar", named, ("by", "order"), 1))
-
-
-def _cluster(inside: Piece) -> tuple[str, ...]:
-    plain, named = inside.arguments()
-    if named or len(plain) != 1:
-        raise inside.error(
-            "cluster(...) takes one column, as in cluster(id) or cluster(site:plot)."
-        )
-    return tuple(_crossed(plain[0]))
-
-
-def _strata(inside: Piece) -> list[str]:
-    plain, named = inside.arguments()
-    if named or not plain:
-        raise inside.error("strata(...) takes one or more columns, as in strata(g).")
-    return list(map(_variable, plain))
-
-
-def _variable(piece: Piece) -> str:
-    node = piece.expression()
-    if isinstance(node, ast.Constant | ast.Tuple):
-        raise piece.error("A column or an expression is needed here, without quotes.")
-    return piece.text
-
-
-def _crossed(piece: Piece) -> list[str]:
-    return list(map(_variable, piece.split(":")))
-
-
 def factors_of(by: str) -> list[str]:
     """The a and the b of by=a:b."""
-    return _crossed(Piece.of(by))
+    return read_crossed(Piece.of(by))
 
 
 def _response(piece: Piece) -> ResponseSpec:
     name, inside = piece.call() or ("", piece)
     if name not in ("cbind", "Surv"):
-        return ResponseSpec("plain", (_variable(piece),))
+        return ResponseSpec("plain", (read_variable(piece),))
     plain, named = inside.arguments()
     if named or not 2 <= len(plain) <= 2 + (name == "Surv"):
         raise piece.error(
@@ -261,44 +192,12 @@ def _response(piece: Piece) -> ResponseSpec:
             if name == "cbind"
             else "This response is written Surv(time, event), or Surv(entry, exit, event)."
         )
-    return ResponseSpec(name, tuple(map(_variable, plain)))
-
-
-def _value(piece: Piece) -> Any:
-    """A literal's value. Anything else waits until the caller's scope is known."""
-    node = piece.expression()
-    try:
-        value = ast.literal_eval(node)
-    except (ValueError, TypeError, SyntaxError, RecursionError):
-        return Deferred(piece.text)
-    return tuple(value) if isinstance(value, list) else value
-
-
-def _options(
-    call: str, named: dict[str, tuple[Piece, Piece]], known: tuple[str, ...], size: int
-) -> dict[str, Any]:
-    options = {}
-    for name, (key, piece) in named.items():
-        if name not in known:
-            meant = _OTHERS.get(name, name)
-            raise key.error(
-                f"{call}(...) has no option {name!r}.{suggestion(meant, known)} "
-                f"Its options are {listing(known)}."
-            )
-        options[name] = ":".join(_crossed(piece)) if name == "by" else _value(piece)
-        try:
-            if name != "by":
-                check_option(name, options[name], size)
-        except LocalBayesError as error:
-            raise piece.error(str(error)) from None
-        except (ValueError, TypeError, OverflowError):
-            raise piece.error(f"This is not a possible value of {name}.") from None
-    return options
+    return ResponseSpec(name, tuple(map(read_variable, plain)))
 
 
 def _local(term: Piece) -> LocalSpec:
     *factors, call = sorted(term.split(":"), key=lambda side: _name(side) == "local")
-    inside, factor = _inside(call), _variable(factors[0]) if factors else None
+    inside, factor = _inside(call), read_variable(factors[0]) if factors else None
     plain, named = inside.arguments()
     if not plain:
         raise inside.error(f"local(...) needs a covariate, {_EXAMPLE}.")
@@ -307,11 +206,11 @@ def _local(term: Piece) -> LocalSpec:
             f"local(...) takes at most {limits.COVARIATES} covariates; got {len(plain)}. Beyond "
             "that, windows are empty: give them terms of their own, as in local(x) + local(z)."
         )
-    covariates = tuple(map(_variable, plain))
+    covariates = tuple(map(read_variable, plain))
     for k, piece in enumerate(plain):
         if covariates[k] in covariates[:k]:
             raise piece.error("This covariate is given twice.")
-    options = _options("local", named, (*LOCAL_OPTIONS, "by"), len(plain))
+    options = read_options("local", named, (*LOCAL_OPTIONS, "by"), len(plain))
     if options.get("h") is not None and options.get("span") is not None:
         raise named["span"][0].error("Give either h or span, not both.")
     if options.get("shape") is not None and options.get("period") is not None:
@@ -336,7 +235,7 @@ def _described_start(inside: Piece) -> StartSpec:
         raise inside.error(
             "start(...) takes one description, as in start(x + z) or start(poly(x, 2))."
         )
-    correction = _options("start", named, ("correction",), 1).get("correction")
+    correction = read_options("start", named, ("correction",), 1).get("correction")
     body = plain[0]
     if body.text in ("auto", "'auto'", '"auto"'):
         return StartSpec("auto", correction=correction)
@@ -352,7 +251,7 @@ def _described_start(inside: Piece) -> StartSpec:
         forms = {"fixed": "2 + 3*x", "nonlinear": "a*x/(b + x), a=1, b=0.1", "knots": "x"}
         raise body.error(f"This start is written like {kind}({forms[kind]}).")
     plain[0].expression()
-    guesses = tuple((name, _value(piece)) for name, (_, piece) in named.items())
+    guesses = tuple((name, read_value(piece)) for name, (_, piece) in named.items())
     for name, guess in guesses:
         key, piece = named[name]
         if not isinstance(guess, Deferred) and not (is_number(guess) and abs(guess) < 1e300):

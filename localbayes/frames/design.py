@@ -16,13 +16,12 @@ from ..formula.spec import ModelSpec, RandomSpec
 from ..records import Points
 from .columns import Column, Columns, read_again, read_column, subset
 from .dependence import RandomColumns, SerialColumns, Slopes
+from .guides import Guide
 from .levels import ByGroups, Crossed, Members
 from .matrices import Matrix, Unexpanded
 from .scope import Scope
 from .tables import refuse_rows
 from .variables import INFINITE, Theory, Variable
-
-_GUIDE_ROWS = 2000
 
 
 @dataclass
@@ -127,7 +126,7 @@ class Design:
     periods: tuple[float | None, ...] = ()
     levels: tuple[Any, ...] = (None,)
     typical: Columns = field(default_factory=dict)  # one row: means, and reference levels
-    guides: dict[int, tuple[Array, Array]] = field(default_factory=dict)  # expression: its column
+    guides: dict[int, Guide] = field(default_factory=dict)  # for covariates that are expressions
 
     @classmethod
     def of(cls, spec: ModelSpec, frame: Any, caller: Mapping[str, Any], labels: bool) -> Design:
@@ -269,8 +268,8 @@ class Design:
             self.covariates = [Variable(self.scope, alias) for alias in varying]
         for j, covariate in enumerate(self.covariates):
             covariate.learn(columns)
-            if not covariate.plain:
-                self._learn_guide(j, covariate.floats(columns), columns[covariate.aliases[0]].data)
+            if not covariate.plain and (guide := Guide.of(covariate, columns)) is not None:
+                self.guides[j] = guide
         if self.by is not None:
             self.by.learn(columns)
             self.levels = self.by.levels
@@ -293,19 +292,6 @@ class Design:
             except LocalBayesError:  # C(k % 2) has no level at the mean of k
                 self.typical.update({a: columns[a].take([0]) for a in variable.aliases})
 
-    def _learn_guide(self, j: int, x: Array, driver: Any) -> None:
-        """Remember values of an expression's first column, if they can be told from its own."""
-        if isinstance(driver, pd.Categorical) or ".dt" in self.covariates[j].code:
-            return
-        if not np.isfinite(x).all():  # refused once the rows are read
-            return
-        order = np.argsort(x)[np.linspace(0, len(x) - 1, min(len(x), _GUIDE_ROWS)).astype(int)]
-        x, driver = x[order], driver[order]
-        steps = np.sign(np.diff(driver))
-        one_to_one = abs(steps.sum()) == np.count_nonzero(steps) == np.count_nonzero(np.diff(x))
-        if one_to_one or len(self.covariates[j].aliases) > 1:
-            self.guides[j] = x, driver
-
     def _check_groups(self) -> None:
         assert self.by is not None
         if self.start is None or len(self.readings) > 1:
@@ -325,31 +311,10 @@ class Design:
                 )
 
     def _solve(self, j: int, columns: Columns, target: Array) -> Array:
-        """The values of an expression's first column that give it the `target`, by secants."""
-        covariate = self.covariates[j]
-        if j in self.guides:
-            (x, driver), first = self.guides[j], columns[covariate.aliases[0]]
-
-            def miss(trial: Array) -> Array:
-                tried = {**columns, covariate.aliases[0]: Column(trial, first.kind)}
-                return covariate.floats(tried) - target
-
-            own, guided = first.data, np.interp(target, x, driver)
-            old = np.where(np.abs(miss(own)) < np.abs(miss(guided)), own, guided)
-            new, old_miss = old + 1e-7 * (np.abs(old) + 1e-6 * np.ptp(driver)), miss(old)
-            for _ in range(100):
-                with np.errstate(all="ignore"):
-                    new_miss = miss(new)
-                    lost = ~np.isfinite(new_miss)
-                    step = np.nan_to_num(
-                        new_miss * (new - old) / (new_miss - old_miss), posinf=0, neginf=0
-                    )
-                if np.all(np.abs(new_miss) <= 1e-13 * np.abs(x).max()):
-                    return new
-                old, new = np.where(lost, old, new), np.where(lost, (old + new) / 2, new - step)
-                old_miss = np.where(lost, old_miss, new_miss)
-            if np.all(np.abs(old_miss) <= 1e-8 * np.ptp(x)):
-                return old
+        """The values of an expression's first column that give it the `target`."""
+        covariate, guide = self.covariates[j], self.guides.get(j)
+        if guide is not None and (found := guide.solve(covariate, columns, target)) is not None:
+            return found
         raise LocalBayesError(
             f"The other terms read the columns inside {covariate.name}, which cannot be worked out "
             "from its value. Compute it as a column and use that throughout, or pass new= rows."

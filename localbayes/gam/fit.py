@@ -216,7 +216,7 @@ def fit_model(request: Request) -> Solved:
     if pilot is not None:
         best = converged(_after_pilot(best, family, variance))
         best, noisy = for_any_shape(best) if uneven else (best, None)
-    elif variance is not None and np.isfinite(variance.weights.misfit):
+    elif variance is not None and (np.isfinite(variance.weights.misfit) or np.ndim(scales)):
         best = converged(best.expanded(precision=variance.weights))
     if variance is not None and misfit:
         noisy = best.expanded(precision=replace(variance.weights, squared=True)).model

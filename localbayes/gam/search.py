@@ -17,7 +17,7 @@ from ..terms.repairs import Repair, RepairWindows
 from .background import Background, Overlap
 from .noise import against_noise
 from .placement import grids_of, placed
-from .sets import LEAST, rescored, total_score, without
+from .sets import LEAST, differences, rescored, total_score, without
 from .solution import Solution, repair_odds
 from .tracks import BUMP, JUMP, KINK, Proposal, Screen, Track, WindowGrid, screened_as, tracks_of
 from .working import WorkingModel
@@ -230,7 +230,9 @@ class RepairSearch:
             solution = self._pruned(rescored(solution, repairs, terms))
             gained = total_score(solution) - total_score(before)
             if done and gained < 1:
-                return max(solution, before, key=total_score)
+                # Of two placings of one repair the newer stands: the older met other priors.
+                lost = differences(solution, before) > len(solution.repairs) - len(before.repairs)
+                return before if lost and gained < 0 else solution
             if abs(gained) < 1 or not solution.repairs:
                 break
         return solution

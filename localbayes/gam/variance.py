@@ -62,9 +62,12 @@ class VarianceCurve:
 
     def weight(self, points: Points) -> Array:
         """What the fit of the mean gave to a row there, which need not be one over its variance."""
-        level = _in_groups(self.level, points) * np.ones(len(points))
-        finite = np.isfinite(self.misfit)
-        return self.multiple / (self(points) + self.misfit * level if finite else level)
+        level = _in_groups(self.level, points)
+        return self.multiple * _weight(level, self(points) / level, self.misfit)
+
+
+def _weight(level: Array | float, shape: Array, misfit: float) -> Array:
+    return 1 / (level * (shape + misfit if np.isfinite(misfit) else np.ones(len(shape))))
 
 
 def _in_groups(level: Array | float, points: Points) -> Array | float:
@@ -102,8 +105,8 @@ class RowWeights:
             self.variance.shape(batch),
             _in_groups(self.variance.level, batch.rows.points),
         )
-        weight = self.multiple / level / (shape + self.misfit if np.isfinite(self.misfit) else 1)
-        return weight * (weight * level * shape if self.squared else np.ones(len(shape)))
+        weight = self.multiple * _weight(level, shape, self.misfit)
+        return weight**2 * level * shape if self.squared else weight
 
 
 class Variance(NamedTuple):
