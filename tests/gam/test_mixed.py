@@ -116,3 +116,12 @@ def test_the_likelihood_of_a_mixed_model_is_the_marginal_one():
     exact = smf.mixedlm("y ~ x", data, groups="id").fit(reml=False)
     assert res.llf == pytest.approx(exact.llf, abs=0.01)
     assert res.aic == pytest.approx(exact.aic - 2, abs=0.02)  # sigma is not counted, as in OLS
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_starts_slope_is_the_mixed_models_though_the_line_fails_and_the_spread_changes(seed):
+    data, rng = mixed("gaussian", 60, 20, 1.0, 0, seed), np.random.default_rng(seed)
+    data["y"] += 4 * data["x"] ** 2 * (1 + rng.normal(size=len(data)))
+    line = lbr.fit("y ~ x + (1 | id)", data)
+    res = lbr.fit("y ~ local(x) + start(x) + (1 | id)", data)
+    assert (abs(res.params - line.params) < 0.2 * line.bse).all()

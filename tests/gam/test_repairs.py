@@ -165,3 +165,12 @@ def test_doubtful_repairs_of_one_set_do_not_add_up_to_a_sure_one():
     res = lbr.fit("NOx ~ local(E) + start(poly(E, 2))", lbr.datasets.load("ethanol"))
     vague = res.repairs.query("location_upper - location_lower > 0.3")
     assert (vague["probability"] < 0.7).all()
+
+
+def test_a_repair_is_placed_again_once_the_curve_has_stiffened():
+    """A sine and a bump take about 11 degrees of freedom, and the band should show no more."""
+    rng = np.random.default_rng(1)
+    x = rng.uniform(size=1000)
+    y = np.sin(6 * x) + np.exp(-200 * (x - 0.6) ** 2) + 0.01 * rng.normal(size=1000)
+    errors = lbr.fit("y ~ local(x)", {"x": x, "y": y}).get_prediction().se_mean
+    assert errors.mean() < 1.2 * 0.01 * np.sqrt(11 / 1000)

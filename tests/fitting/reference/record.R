@@ -2,7 +2,7 @@
 # Needs Debian's r-cran-locfit, r-cran-survival, r-cran-sandwich and r-cran-jsonlite.
 # locfit's h is the half-width of the window; every h written out is the full width.
 suppressMessages({library(locfit); library(survival); library(sandwich); library(jsonlite)})
-read <- function(name) read.csv(file.path("..", "..", "data", paste0(name, ".csv")))
+read <- function(name) read.csv(file.path("..", "..", "..", "data", paste0(name, ".csv")))
 cases <- list()
 add <- function(...) cases[[length(cases) + 1]] <<- list(...)
 kernels <- c(epanechnikov = "epan", uniform = "rect", tricube = "tcub", biweight = "bisq")
