@@ -1,6 +1,6 @@
 # Records lme4's, nlme's and survival's fits for test_textbook.py: Rscript dependent.R
 # The tables are written beside it. They are published data, under the terms of their R packages:
-# cbpp (lme4; Lesnoff et al. 2004), bacteria (MASS; Leach 2000), retinopathy (survival; Huster et al.
+# cbpp (lme4; Lesnoff et al. 2004), bacteria (MASS; Amanda Leach), retinopathy (survival; Huster et al.
 # 1989), and from R itself Orange (Draper and Smith 1998) and LakeHuron (Brockwell and Davis 1991).
 suppressMessages({ library(lme4); library(nlme); library(survival) })
 
