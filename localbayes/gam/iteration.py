@@ -21,13 +21,23 @@ _TRUST = 0.4  # the share of a step's promised gain that the true likelihood may
 _SLACK = 1e-4  # the share of the residual variance that out-of-date slopes in the bins may cause
 
 
+def _taken_by_risk_sets(solution: Solution) -> float:
+    """Of a step's weighted square. Were it left in, a step that loses would seem to gain."""
+    model = solution.model
+    if (coupling := model.tables.coupling) is None or model.effects is not None:
+        return 0.0
+    steps = (values - model.about.cells.get(j, 0) for j, values in solution.fitted.cells.items())
+    return float(np.sum(sum(part @ step for part, step in zip(coupling.by_term, steps)) ** 2))
+
+
 def _step(solution: Solution) -> tuple[float, float]:
     """Newton's step times the likelihood's gradient, and its weighted square."""
     model = solution.model
     if model.batches.whole:
         step = solution.eta - model.rows.known - model.rows.eta
         weighted = model.rows.weight * step
-        return float(weighted @ (model.rows.z - model.rows.eta)), float(weighted @ step)
+        slope, square = float(weighted @ (model.rows.z - model.rows.eta)), float(weighted @ step)
+        return slope, max(square - _taken_by_risk_sets(solution), 0)
     tables, old = model.tables, model.about.cells
     steps = {j: values - old.get(j, 0) for j, values in solution.fitted.cells.items()}
     slope = square = 0.0

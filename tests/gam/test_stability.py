@@ -142,3 +142,17 @@ def test_the_solver_s_state_ends_with_the_fit():
     gc.collect()
     assert not any(isinstance(one, Solution | WorkingModel) for one in gc.get_objects())
     assert len(pickle.dumps(res._fit.joint.posterior)) < 150_000
+
+
+@pytest.mark.filterwarnings("ignore::localbayes.LocalBayesWarning")
+@pytest.mark.parametrize("seed", range(3))
+def test_a_cox_fit_to_many_copies_of_few_rows_does_not_run_away(seed):
+    rng = np.random.default_rng(seed)
+    x, z = rng.uniform(-1, 1, 80), rng.integers(0, 2, 80)
+    data = {"x": x, "z": z, "time": np.ceil(rng.exponential(4 * np.exp(-x - 0.7 * z)))}
+    data |= {"died": rng.uniform(size=80) < 0.8, "seen": rng.integers(1, 8, 80)}
+    curve, line = (
+        lbr.fit(f"Surv(time, died) ~ {terms} + z", data, family="cox", freq_weights="seen")
+        for terms in ("local(x) + start(x)", "x")
+    )
+    assert curve.llf > line.llf - 1 and np.ptp(curve.predict(which="link")) < 50
