@@ -54,7 +54,7 @@ def inflated(solution: Solution) -> Solution:
     constant within the clusters would follow each of them.
     """
     model, root = solution.model, solution.posterior.root
-    if model.rows.batch.rows.cluster is None or not model.layout.smooths or solution.exact:
+    if not model.layout.smooths or solution.exact:
         return solution
     meat, effects = between_clusters(solution), [0.0]
     for own in (model.layout.slices[j] for j in model.layout.smooths):

@@ -18,7 +18,7 @@ from ..terms.repairs import KINDS
 
 
 @dataclass(frozen=True)
-class Predictor:
+class TableColumn:
     """One column of the table. The formula may read it under several aliases."""
 
     name: str
@@ -53,7 +53,7 @@ class Predictor:
         return {alias: read_again(series, self.name, own.kind) for alias, own in self.seen.items()}
 
 
-def predictors_of(places: Places) -> dict[str, Predictor]:
+def predictors_of(places: Places) -> dict[str, TableColumn]:
     """The columns that the mean depends on, in the order of the formula's parts."""
     design, columns = places.design, places.own_rows.columns
     assert columns is not None
@@ -66,7 +66,7 @@ def predictors_of(places: Places) -> dict[str, Predictor]:
     found = {label(alias): Columns() for alias in design.scope.uses if alias in read}
     for alias in (*read, *(alias for offset in design.offsets for alias in offset.aliases)):
         found.get(label(alias), {})[alias] = columns[alias]
-    return {name: Predictor(name, seen) for name, seen in found.items()}
+    return {name: TableColumn(name, seen) for name, seen in found.items()}
 
 
 def counts_of(places: Places) -> Array:

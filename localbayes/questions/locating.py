@@ -32,7 +32,7 @@ class Place(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Survey:
+class Trace:
     """One section on a grid, on the link scale."""
 
     section: Section
@@ -63,7 +63,7 @@ class Survey:
         distance = np.abs(curves / (sd + 1e-6 * sd.max() + 1e-300)).max(axis=1)
         return (distance[1:] < distance[0]) & (np.ptp(self.mean) > 1e-12 * np.abs(self.mean).max())
 
-    def turned(self, first: int) -> Survey:
+    def turned(self, first: int) -> Trace:
         """A cycle, from that point of the grid to the same phase again."""
         if not (period := self.section.period):
             return self
@@ -75,13 +75,13 @@ class Survey:
 
     def closed_in(self, pick: Callable[[Array], Any]) -> tuple[float, float]:
         """The point that is picked from the estimate's values, on ever finer grids; its value."""
-        survey, k = self, int(pick(self.mean))
+        trace, k = self, int(pick(self.mean))
         for _ in range(_ZOOMS):
-            survey = replace(self, x=np.union1d(survey._around(k, k, _ZOOMED), survey.x[k]))
-            k = int(pick(survey.mean))
-        return survey.x[k], survey.mean[k]
+            trace = replace(self, x=np.union1d(trace._around(k, k, _ZOOMED), trace.x[k]))
+            k = int(pick(trace.mean))
+        return trace.x[k], trace.mean[k]
 
-    def interval(self, limits: Callable[[Survey], Array]) -> Array:
+    def interval(self, limits: Callable[[Trace], Array]) -> Array:
         """The `limits` that the draws give, on a grid that is fine enough for them."""
         first, last = np.searchsorted(self.x, found := limits(self))
         if last - first >= _FEWEST:
@@ -114,19 +114,19 @@ def _highest(curves: Array) -> Array:
     return np.where(to_the_end, curves.shape[-1] - 1, curves.argmax(axis=-1))
 
 
-def _peak(survey: Survey, sign: int) -> Place:
+def _peak(trace: Trace, sign: int) -> Place:
     """The interval is the shortest that holds enough of the draws' own highest points."""
 
-    def limits(own: Survey) -> Array:
+    def limits(own: Trace) -> Array:
         tops, outside = np.sort(own.x[_highest(sign * own.draws)]), int(own.alpha * _DRAWS) + 1
         ends = np.array([tops[:outside], tops[-outside:]])
         return ends[:, np.argmin(ends[1] - ends[0])]
 
-    survey = survey.turned(int(np.argmin(sign * survey.mean)))
-    location, value = survey.closed_in(lambda mean: _highest(sign * mean))
-    draws, cyclic = sign * survey.draws, bool(survey.section.period)
+    trace = trace.turned(int(np.argmin(sign * trace.mean)))
+    location, value = trace.closed_in(lambda mean: _highest(sign * mean))
+    draws, cyclic = sign * trace.draws, bool(trace.section.period)
     inside = draws.max(axis=1) > draws[:, [0, -1]].max(axis=1) + 1e-9 * np.ptp(draws, axis=1)
-    return survey.place(location, survey.interval(limits), value, inside | cyclic)
+    return trace.place(location, trace.interval(limits), value, inside | cyclic)
 
 
 def _reached(x: Array, gaps: Array) -> Array:
@@ -137,12 +137,12 @@ def _reached(x: Array, gaps: Array) -> Array:
     return np.where(after >= 0, x[k] - back, np.nan)
 
 
-def _crossing(survey: Survey, level: float, k: int, stretch: Array) -> Place:
+def _crossing(trace: Trace, level: float, k: int, stretch: Array) -> Place:
     """The one after point k. From there each draw is followed to its own, within the `stretch`."""
-    sign, cell = 1 if survey.mean[k] <= level else -1, replace(survey, x=survey.x[k : k + 2])
+    sign, cell = 1 if trace.mean[k] <= level else -1, replace(trace, x=trace.x[k : k + 2])
     location, _ = cell.closed_in(lambda mean: np.argmax(sign * (mean - level) >= 0))
 
-    def followed(own: Survey) -> tuple[Array, Array]:
+    def followed(own: Trace) -> tuple[Array, Array]:
         """Each draw's crossing, or the end that it reaches without one; and which have one."""
         first, middle, last = np.searchsorted(own.x, [stretch[0], location, stretch[1]])
         x, gaps = own.x[first : last + 1], sign * (own.draws[:, first : last + 1] - level)
@@ -151,38 +151,38 @@ def _crossing(survey: Survey, level: float, k: int, stretch: Array) -> Place:
         found = np.where(early, _reached(x[back], -gaps[:, back]), _reached(x[on], gaps[:, on]))
         return np.where(np.isnan(found), np.where(early, *stretch), found), ~np.isnan(found)
 
-    shares = survey.alpha / 2, 1 - survey.alpha / 2
-    limits = survey.interval(lambda own: np.quantile(followed(own)[0], shares))
-    return survey.place(location, limits, level, followed(survey)[1])
+    shares = trace.alpha / 2, 1 - trace.alpha / 2
+    limits = trace.interval(lambda own: np.quantile(followed(own)[0], shares))
+    return trace.place(location, limits, level, followed(trace)[1])
 
 
-def _crossings(survey: Survey, level: float) -> list[Place]:
+def _crossings(trace: Trace, level: float) -> list[Place]:
     """Two are parted by the point between them that is most clearly not one."""
 
-    def clearness(own: Survey) -> Array:
+    def clearness(own: Trace) -> Array:
         return np.abs(own.mean - level) / (own.draws.std(axis=0) + 1e-150)
 
-    survey = survey.turned(int(np.argmax(clearness(survey))))
-    changes, clear = np.flatnonzero(np.diff(survey.mean > level)), clearness(survey)
+    trace = trace.turned(int(np.argmax(clearness(trace))))
+    changes, clear = np.flatnonzero(np.diff(trace.mean > level)), clearness(trace)
     between = np.split(np.arange(len(clear)), changes + 1)[1:-1]
-    ends = survey.x[[0, *(run[np.argmax(clear[run])] for run in between), -1]]
-    return sorted(_crossing(survey, level, int(k), ends[j : j + 2]) for j, k in enumerate(changes))
+    ends = trace.x[[0, *(run[np.argmax(clear[run])] for run in between), -1]]
+    return sorted(_crossing(trace, level, int(k), ends[j : j + 2]) for j, k in enumerate(changes))
 
 
 def _located(section: Section, what: Any, alpha: float) -> list[Place]:
     link = section.places.fit.family.link
-    survey = Survey(section, section.grid(*section.ends), alpha)
+    trace = Trace(section, section.grid(*section.ends), alpha)
     if isinstance(what, str):
-        found = [_peak(survey, 1 if what == "max" else -1)]
-    elif not (found := _crossings(survey, level := link(np.array([what], dtype=float))[0])):
-        low, high = link.inverse(np.sort(survey.mean)[[0, -1]])
+        found = [_peak(trace, 1 if what == "max" else -1)]
+    elif not (found := _crossings(trace, level := link(np.array([what], dtype=float))[0])):
+        low, high = link.inverse(np.sort(trace.mean)[[0, -1]])
         warn(
             f"{section.subject} does not cross {what:g} inside the data: it lies between {low:.4g} "
             f"and {high:.4g}. So the location is NaN."
         )
-        crosses = np.ptp(np.sign(survey.draws - level), axis=1) > 0
-        return [Place(np.nan, np.nan, np.nan, level, float(np.mean(crosses & survey.shaped)))]
-    if survey.shaped.mean() >= _SHAPED:
+        crosses = np.ptp(np.sign(trace.draws - level), axis=1) > 0
+        return [Place(np.nan, np.nan, np.nan, level, float(np.mean(crosses & trace.shaped)))]
+    if trace.shaped.mean() >= _SHAPED:
         return found
     thing = {"max": "peak", "min": "trough"}.get(what, "crossing")
     warn(

@@ -21,7 +21,7 @@ from ..frames.tables import as_frame, column, is_dask, is_table, label_for, labe
 from ..records import Points
 from ..results.places import Places
 from ..results.posterior import Target, quantile
-from .columns import Predictor, across_jump, counts_of, points_of, predictors_of
+from .columns import TableColumn, across_jump, counts_of, points_of, predictors_of
 
 _TINY = 2e-7  # half the step of a derivative, in the column's standard deviations
 _ROWS = 5000  # of each group, over which the error of a curve is averaged
@@ -76,7 +76,7 @@ class Margins:
                 f"column alone changed. {error} Leave it out, by naming the others as variables=."
             ) from error
 
-    def _stepped(self, predictor: Predictor, half: Array | float) -> Change:
+    def _stepped(self, predictor: TableColumn, half: Array | float) -> Change:
         """To both sides of each row, but not out of the data's range."""
         x, seen = self._twice[predictor.alias].data, predictor.column.data
         low = np.where(x >= seen.min(), seen.min(), -np.inf)
@@ -86,7 +86,7 @@ class Margins:
         points = self._with(predictor.name, predictor.numbers(ends))
         return Change(predictor.name, points, after - before, before)
 
-    def _slope(self, predictor: Predictor) -> Change:
+    def _slope(self, predictor: TableColumn) -> Change:
         """A derivative. Near a jump it is the rise over a wider step, so that the jump counts."""
         fit, seen = self.places.fit, predictor.column.data
         x, count = self._twice[predictor.alias].data[: len(self.count)], counts_of(self.places)
@@ -107,7 +107,7 @@ class Margins:
             rough |= (before.x != after.x)[:, fit.job.plans[k].domain.covariates].any(axis=1)
         return self._stepped(predictor, np.where(rough, wide, tiny)) if rough.any() else near
 
-    def _labels(self, predictor: Predictor) -> tuple[str, Any]:
+    def _labels(self, predictor: TableColumn) -> tuple[str, Any]:
         """A factor's name in `params`, and the level that the others are set against."""
         design, levels = self.places.design, predictor.levels
         for part in design.parts.values():
@@ -118,7 +118,7 @@ class Margins:
                     return variable.name, variable.kind.levels[np.argmin(coding.any(axis=1))]
         return predictor.name, levels[0]
 
-    def changes(self, predictor: Predictor) -> Iterator[Change]:
+    def changes(self, predictor: TableColumn) -> Iterator[Change]:
         if not predictor.levels:
             yield self._slope(predictor)
             return
@@ -195,7 +195,7 @@ def _new_rows(places: Places, by: list[str], data: Any) -> tuple[Query, Array, d
     return query, count, {own: read(own) for own in by}
 
 
-def _degrees(places: Places, predictor: Predictor) -> float:
+def _degrees(places: Places, predictor: TableColumn) -> float:
     """The least of its global terms', which may lie between groups, and of any curve in it."""
     design, fit = places.design, places.fit
 

@@ -17,7 +17,7 @@ from ..frames.reader import Query
 from ..records import Points
 from ..results.places import Places
 from ..results.posterior import TargetPosterior
-from .columns import Predictor, counts_of, points_of, predictors_of
+from .columns import TableColumn, counts_of, points_of, predictors_of
 
 _FEWEST, _MOST = 300, 3000  # points in an even grid
 _PER_DF, _PER_CYCLE = 10, 24
@@ -26,7 +26,7 @@ _PER_DF, _PER_CYCLE = 10, 24
 @dataclass(frozen=True)
 class Section:
     places: Places
-    along: Predictor
+    along: TableColumn
     held: Columns  # one row
     group: dict[str, Any]  # its level of each by= variable
     seen: Array  # the distinct values of `along` in the group's rows
@@ -95,14 +95,14 @@ class Section:
         return f"The curve for {levels}" if levels else "The curve"
 
 
-def _along(places: Places, known: dict[str, Predictor], along: Any) -> Predictor:
+def _along(places: Places, known: dict[str, TableColumn], along: Any) -> TableColumn:
     """A column, or by its own name a covariate that is an expression."""
     design, x = places.design, places.own_rows.points.x
     numbers, usual = {name: own for name, own in known.items() if not own.levels}, []
     for j, covariate in enumerate(design.covariates):
         if not covariate.plain:
             own = {covariate.name: Column(x[:, j], covariate.kind)}
-            numbers[covariate.name] = Predictor(covariate.name, own)
+            numbers[covariate.name] = TableColumn(covariate.name, own)
         first, *others = map(design.scope.label, covariate.aliases)
         simple = covariate.plain or (j in design.guides and not others)
         usual.append(first if simple else covariate.name)
