@@ -47,6 +47,14 @@ class Batch:
     whole: bool = False  # it holds every row
     made: dict[Hashable, Any] = field(default_factory=dict)  # from its points, for the next visit
 
+    def for_predictor(self, k: int) -> Batch:
+        points = self.rows.points.for_predictor(k)
+        return (
+            self
+            if points is self.rows.points
+            else replace(self, rows=replace(self.rows, points=points))
+        )
+
 
 def split(rows: Rows, width: int) -> list[Batch]:
     """Batches of like size. A row has `width` dense columns."""

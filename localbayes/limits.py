@@ -9,6 +9,7 @@ LOCAL_TERMS = 40
 REPAIRS = 48  # not refused: the search stops there, and the fit says so
 DF = 300  # of local(x, df=)
 GROUPS = 200
+CATEGORIES = 100  # of an ordinal or multinomial response
 CELLS = 10_000
 CORRELATED_CELLS = 1_024  # their prior covariance is a dense matrix
 DRAWS = 100_000

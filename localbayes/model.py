@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,14 +18,14 @@ from .fitting.plan import Job
 from .fitting.pool import Pool
 from .formula.parser import parse
 from .formula.spec import ModelSpec
-from .frames.design import Design
 from .frames.intake import Intake, from_memory, from_partitions
 from .frames.partitions import check_streamable
 from .frames.reader import Reader
 from .frames.response import check_form
 from .frames.tables import as_frame, is_dask, labels_of
 from .frames.variables import Theory
-from .options import Options, find_prior
+from .options import find_prior
+from .predictors import Formulas, periods_of
 from .priors.prior import Prior
 from .results.notes import findings_in_words
 from .results.results import Results
@@ -86,6 +87,8 @@ class Model:
         offset: Any = None,
         exposure: Any = None,
         variance: str = "auto",
+        zero: str | None = None,
+        hurdle: bool = False,
         missing: str = "drop",
         seed: int = 0,
         progress: bool | str = "auto",
@@ -99,7 +102,8 @@ class Model:
         flow ~ local(year)
         """
         spec = parse(str(formula) if isinstance(formula, ModelSpec) else formula)
-        family, found = find_family(family, q), find_prior(prior)
+        formulas = Formulas.of(find_family(family, q), variance, zero, hurdle)
+        family, found = formulas.family, find_prior(prior)
         check_form(spec.response.kind, family)
         if spec.strata and "Surv" not in family.forms:
             raise LocalBayesError(
@@ -111,7 +115,8 @@ class Model:
         frame, caller = data if is_dask(data) else as_frame(data), _caller()
         if not labels_of(frame):
             raise LocalBayesError("The data are empty: 0 usable rows, and no columns.")
-        design = Design.of(spec, frame, caller, family.trials and spec.response.kind == "plain")
+        options = formulas.options(spec, frame, caller)
+        design = options[0].design
         extras = {
             "weights": weights,
             "freq_weights": freq_weights,
@@ -119,11 +124,10 @@ class Model:
             "exposure": exposure,
         }
         reader = Reader.of(design, family, extras, missing)
-        options = Options(spec, design, caller)
         with bar.busy(progress), _within_memory(spec):
             read = from_partitions if is_dask(data) else from_memory
-            intake, pool = read(reader, frame, family, options.periods)
-        job = options.job(family, found, variance, seed, pool)
+            intake, pool = read(reader, frame, partial(periods_of, options))
+        job = formulas.job(options, reader.family, found, seed, pool)
         check_streamable(job, pool)
         if isinstance(design.start, Theory) and pool.rows is not None:
             design.start.check(pool.rows.points.inputs, np.array(job.start.guess))
@@ -158,6 +162,8 @@ def fit(
     offset: Any = None,
     exposure: Any = None,
     variance: str = "auto",
+    zero: str | None = None,
+    hurdle: bool = False,
     missing: str = "drop",
     seed: int = 0,
     progress: bool | str = "auto",
@@ -175,7 +181,8 @@ def fit(
     family : str or statsmodels family
         For measurements "gaussian", "student", "adaptive" or "quantile"; for counts "poisson",
         "quasipoisson" or "negativebinomial"; for shares "binomial", "quasibinomial" or "beta";
-        for amounts "gamma" or "tweedie"; for survival times "cox".
+        for amounts "gamma" or "tweedie"; for survival times "cox"; for growth charts "lms"; for
+        categories "ordinal" or "multinomial".
     q : float, optional
         For ``family="quantile"``, the share of responses below the curve. The default is 0.5.
     prior : str, float or Prior
@@ -187,7 +194,13 @@ def fit(
         A known part of the linear predictor, and under a log link a known multiplier of the mean.
     variance : str
         ``"constant"``, ``"local"`` (sigma changes with x), or ``"auto"``: local on clear evidence,
-        and for normal errors constant under any prior but ``"auto"``.
+        and for normal errors constant under any prior but ``"auto"``. Or terms for the log of the
+        variance or dispersion, such as ``"~ local(age) + sex"``.
+    zero : str, optional
+        Terms for the logit of an extra zero, such as ``"~ 1"`` or ``"~ local(x)"``, beside
+        "poisson", "negativebinomial", "gamma" or "beta".
+    hurdle : bool
+        The `zero` terms are for any zero, and the counts for those above it.
     missing : str
         ``"drop"`` incomplete rows, or ``"raise"`` an error.
     seed : int
@@ -214,6 +227,8 @@ def fit(
         offset=offset,
         exposure=exposure,
         variance=variance,
+        zero=zero,
+        hurdle=hurdle,
         missing=missing,
         seed=seed,
         progress=progress,

@@ -223,7 +223,7 @@ class Options:
                 "alone. Make its other columns global terms."
             )
 
-    def job(self, family: Family, prior: Prior | None, variance: Any, seed: Any, pool: Pool) -> Job:
+    def job(self, family: Family, prior: Prior | None, variance: str, seed: Any, pool: Pool) -> Job:
         terms = self.design.terms
         job = Job(
             family=family,
@@ -238,7 +238,7 @@ class Options:
             times=self._times(pool),
             clusters=0 if self.design.cluster is None else len(self.design.cluster.seen),
             intercept=self.spec.intercept or "Surv" in family.forms,
-            variance=check_choice("variance", variance, ("auto", "constant", "local")),
+            variance=variance,
             seed=check_whole("seed", seed, 0, limits.SEED),
         )
         plans = tuple(self._plan(term, job, pool) for term in range(len(self.spec.smooths)))

@@ -38,6 +38,11 @@ class Points:
     offsets: Array | None = None  # (m, o) each offset(...) of the formula, which may move with x
     members: Array | None = None  # (m, g) each random grouping's level, or -1 for none
     slopes: Array | None = None  # (m, s) the columns that random effects multiply
+    # Only with several predictors: each one's points, unless they are these; and for what is not
+    # linear in them, the offset beyond the formula's and the precision weight.
+    others: tuple[Points | None, ...] | None = None
+    shift: Array | None = None
+    weight: Array | None = None
 
     @classmethod
     def of(cls, x: Array, group: Array | None = None) -> Points:
@@ -48,7 +53,14 @@ class Points:
         return len(self.x)
 
     def take(self, rows: Array | slice) -> Points:
-        return _subset(self, rows, source=None if self.source is None else self.source.take(rows))
+        source = None if self.source is None else self.source.take(rows)
+        others = self.others and tuple(None if p is None else p.take(rows) for p in self.others)
+        return _subset(self, rows, source=source, others=others)
+
+    def for_predictor(self, k: int) -> Points:
+        """As the terms of one linear predictor read the same rows."""
+        own = self.others[k] if self.others else None
+        return self if own is None else own
 
     def moved(self, x: Array) -> Points:
         """The same rows, with their local covariates changed to x."""

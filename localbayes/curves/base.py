@@ -55,6 +55,7 @@ class Curve(ABC):
     gamma = False  # is the posterior of the mean a Gamma, rather than normal on the link scale?
     degrees = np.inf  # of the t distribution that replaces the normal
     highest_derivative = 2
+    whole = False  # does it hold the offsets?
 
     @abstractmethod
     def jet(self, points: Points, axis: int = 0, order: int = 0) -> Jet: ...

@@ -183,6 +183,12 @@ class JointCurve(Curve):
             parts.append(part * np.sqrt(weight))
         return Loadings(mean, np.hstack(parts).reshape(*mean.shape, -1), own)
 
+    def errors(self, points: Points) -> tuple[Array, Array]:
+        """(m, errors) its loadings on the posterior's; and the standard deviation of the rest."""
+        _, shared, effects = self._loadings(points, 0, 0)
+        rest = self._far(points, 0, 0)[:, 0] + (_row_products(*effects * 2) if effects else 0)
+        return shared[:, 0], np.sqrt(rest)
+
     def _chunks(self, points: Points, order: int = 0, least: int = 0) -> list[slice]:
         width = len(self.posterior.coef) + sum(len(d.weight) for d in self.posterior.alternatives)
         return chunks(len(points), max(width * (8 if order else 3), least))

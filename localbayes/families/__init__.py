@@ -12,6 +12,9 @@ from .binomial import Binomial, QuasiBinomial
 from .cox import Cox
 from .gamma import Gamma
 from .gaussian import Gaussian
+from .multi.lms import BoxCox
+from .multi.multinomial import Multinomial
+from .multi.ordinal import Ordinal
 from .negativebinomial import NegativeBinomial
 from .poisson import Poisson, QuasiPoisson
 from .quantile import Quantile
@@ -34,6 +37,9 @@ FAMILIES: dict[str, Family] = {
         Tweedie(),
         Quantile(),
         Adaptive(),
+        BoxCox(),
+        Ordinal(),
+        Multinomial(),
     )
 }
 

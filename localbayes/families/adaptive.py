@@ -10,7 +10,7 @@ from ..arrays import Array
 from ..records import Rows
 from .base import Likelihood
 from .mixture import Mixture, fit_mixture
-from .predictive import Predictive, Tails, quantile
+from .predictive import Predictive, Tails, halved, quantile
 from .standardised import MOST_SPENT, Learnt, Shaped, Standardised
 
 _HALVINGS = 40
@@ -50,11 +50,14 @@ class Adaptive(Shaped):
         unit = new.noise / self._variance
         blur = new.variance / unit
         each = self.density.mean + quantile(np.inf, share) * np.sqrt(self.density.variance + blur)
-        low, high = each.min(axis=0), each.max(axis=0)
-        for _ in range(_HALVINGS * (len(each) > 1)):
-            short = self.density.tail(middle := (low + high) / 2, blur=blur) < share
-            low, high = np.where(short, middle, low), np.where(short, high, middle)
-        return new.mean + np.sqrt(unit) * low
+        low, high, times = each.min(axis=0), each.max(axis=0), _HALVINGS * (len(each) > 1)
+        error = halved(lambda at: self.density.tail(at, blur=blur) < share, low, high, times)
+        return new.mean + np.sqrt(unit) * error
+
+    def place(self, new: Predictive, y: Array) -> Tails:
+        unit = new.noise / self._variance
+        errors, blur = (y - new.mean) / np.sqrt(unit), new.variance / unit
+        return Tails(self.density.tail(errors, 1, blur), self.density.tail(errors, -1, blur))
 
     def likelihood(self, rows: Rows) -> Likelihood:
         return _OwnDensity(self, rows)

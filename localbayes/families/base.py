@@ -14,9 +14,10 @@ from ..errors import LocalBayesError
 from ..records import Rows
 from .links import Identity, Link
 from .pearson import Pearson
-from .predictive import Predictive, Tails
+from .predictive import Predictive, Tails, halved
 
-_ANGLES = 10  # at which a normal score is split between an effect and an error
+_ANGLES = np.linspace(0, np.pi / 2, 10)  # that split a normal score between an effect and an error
+_HALVINGS = 26
 Fault = tuple[Array, str]  # the rows whose response is impossible; why, and what to do
 # Adds up a function of the likelihood and the linear predictor, over every batch of the rows.
 Visit = Callable[[Callable[["Likelihood", Array], Any]], Any]
@@ -36,11 +37,14 @@ class Family:
     counts = False  # Poisson counts, whose prior may be the conjugate Gamma
     remedy = ""  # for overdispersion, where the dispersion is fixed
     no_interval = ""  # why a new observation has no interval, if it has none
+    no_distribution = ""  # why it has no quantiles either, and what to do
     no_likelihood = ""  # the families to compare models by, if it has only a mean and a variance
     forms: tuple[str, ...] = ("plain",)  # of the response: also 'cbind' or 'Surv'
     exposed = False  # does it take exposure=?
     absorbs = False  # can `absorb` take an offset into the rows?
     uneven = False  # may its errors' spread change along the curve?
+    labelled = False  # is the response a category?
+    levels: tuple[Any, ...] = ()  # its levels, once they have been learnt
     level_doubt = 0.0  # the variance of the curve's overall level, beyond what its score implies
 
     @property
@@ -142,21 +146,47 @@ class Family:
         """The quantile of a new observation."""
         raise NotImplementedError
 
+    def place(self, new: Predictive, y: Array) -> Tails:
+        """The inverse of `limit`. Each tail has half of any probability of y itself."""
+        raise NotImplementedError
+
+    def _moved(self, new: Predictive, effect: Array) -> Predictive:
+        eta = self.link(new.mean)
+        moved = np.clip(eta + effect, -200, 200)
+        gain = self.link.slope(moved) / np.maximum(self.link.slope(eta), 1e-100)
+        return new._replace(mean=self.link.inverse(moved), variance=new.variance * gain**2)
+
     def limit_among(self, between: Array, new: Predictive, share: float) -> Array:
-        """The same, where unknown random effects add the variance `between` on the link scale.
+        """`limit`, where unknown random effects add the variance `between` on the link scale.
 
         It is then the most extreme observation whose effect and whose own normal score together
         lie so far from 0. That is exact if both are normal, and close to it otherwise.
         """
         if self.linear or not between.any():
             return self.limit(new._replace(variance=new.variance + between), share)
-        eta, limits = self.link(new.mean), []
-        for angle in np.linspace(0, np.pi / 2, _ANGLES):
-            moved = np.clip(eta + ndtri(share) * np.sin(angle) * np.sqrt(between), -200, 200)
-            gain = self.link.slope(moved) / np.maximum(self.link.slope(eta), 1e-100)
-            own = new._replace(mean=self.link.inverse(moved), variance=new.variance * gain**2)
+        limits = []
+        for angle in _ANGLES:
+            own = self._moved(new, ndtri(share) * np.sin(angle) * np.sqrt(between))
             limits.append(self.limit(own, float(ndtr(ndtri(share) * np.cos(angle)))))
         return np.max(limits, axis=0) if share > 0.5 else np.min(limits, axis=0)
+
+    def place_among(self, between: Array, new: Predictive, y: Array) -> Tails:
+        """The inverse of `limit_among`: the least distance from 0 at which y is reached."""
+        if self.linear or not between.any():
+            return self.place(new._replace(variance=new.variance + between), y)
+        score, some = self.place(new, y).score(), between > 0
+        side, spread = np.sign(score[some]), np.sqrt(between[some])
+        new = Predictive(new.mean[some], new.variance[some], new.noise[some], new.degrees)
+
+        def short(distance: Array) -> Array:
+            falls = np.ones(len(side), dtype=bool)
+            for angle in _ANGLES[1:]:
+                own = self._moved(new, side * distance * np.sin(angle) * spread)
+                falls &= side * self.place(own, y[some]).score() > distance * np.cos(angle)
+            return falls
+
+        score[some] = side * halved(short, 0 * side, np.abs(score[some]), _HALVINGS)
+        return Tails(ndtr(score), ndtr(-score))
 
     def absorb(self, rows: Rows) -> Rows:
         """Equivalent rows without an offset, where the family has such."""

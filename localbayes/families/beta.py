@@ -18,24 +18,24 @@ from .base import Family, Fault, Likelihood
 from .estimated import Estimated, Unknowns
 from .gaussian import Gaussian
 from .links import Logit
-from .predictive import Predictive, Tails, share_limit
+from .predictive import Predictive, Tails, share_limit, share_place
 
 PRECISIONS = (1e-2, 1e9)  # of a row of the mean weight; beyond, the likelihood loses its digits
 _FURTHEST = 35.0  # on the logit scale, where a share is no longer told from 1
 
 
-def _shapes(eta: Array, precision: Array | float) -> tuple[Array, Array]:
+def shapes_of(eta: Array, precision: Array | float) -> tuple[Array, Array]:
     eta = np.clip(eta, -_FURTHEST, _FURTHEST)
     return precision * expit(eta), precision * expit(-eta)
 
 
 def _log_density(y: Array, eta: Array, precision: Array | float) -> Array:
-    a, b = _shapes(eta, precision)
+    a, b = shapes_of(eta, precision)
     return (a - 1) * np.log(y) + (b - 1) * np.log1p(-y) - betaln(a, b)
 
 
 def _derivatives(y: Array, eta: Array, precision: Array | float) -> tuple[Array, Array]:
-    a, b = _shapes(eta, precision)
+    a, b = shapes_of(eta, precision)
     slope = a * b / precision
     return slope * (logit(y) - digamma(a) + digamma(b)), slope**2 * (zeta(2, a) + zeta(2, b))
 
@@ -94,11 +94,14 @@ class Beta(Family):
         return _log_density(y, logit(mean), weight * self.precision)
 
     def tails(self, y: Array, mean: Array, weight: Array, scale: float) -> Tails:
-        a, b = _shapes(logit(mean), weight * self.precision)
+        a, b = shapes_of(logit(mean), weight * self.precision)
         return Tails(betainc(a, b, y), betainc(b, a, 1 - y))
 
     def limit(self, new: Predictive, share: float) -> Array:
         return share_limit(new, new.noise / (new.noise + self.precision), share)
+
+    def place(self, new: Predictive, y: Array) -> Tails:
+        return share_place(new, new.noise / (new.noise + self.precision), y)
 
     def likelihood(self, rows: Rows) -> Likelihood:
         return _WithPrecision(self, rows)

@@ -33,6 +33,7 @@ class Cox(Poisson):
     pools = absorbs = exposed = False
     remedy = ""
     no_interval = "a hazard is not observed; use survival_function()"
+    no_distribution = "the times have none beyond the last event. Use survival_function()"
 
     @property
     def plain(self) -> Family:

@@ -6,13 +6,18 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import betaincinv, gammainc, gammaincc, gammaln
+from scipy.special import betainc, betaincinv, gammainc, gammaincc, gammaln
 
 from ..arrays import Array
 from ..records import Rows
 from .base import Family, Fault, has_offset, without_offset
 from .links import Log
 from .predictive import Predictive, Tails
+
+
+def _shapes(new: Predictive) -> tuple[Array, Array]:
+    """Of a new observation's own gamma variable, and of one for the error in its mean."""
+    return 1 / new.noise, 1 / np.clip(new.variance / new.mean**2, 1e-8, 10)
 
 
 @dataclass(frozen=True)
@@ -60,12 +65,16 @@ class Gamma(Family):
 
     def limit(self, new: Predictive, share: float) -> Array:
         """A gamma variable over another, which stands for the error in the mean: an F."""
-        own = 1 / new.noise
-        other = 1 / np.clip(new.variance / new.mean**2, 1e-8, 10)
+        own, other = _shapes(new)
         ratio = betaincinv(own, other, share) / np.maximum(
             betaincinv(other, own, 1 - share), 1e-100
         )
         return new.mean * ratio * other / own
+
+    def place(self, new: Predictive, y: Array) -> Tails:
+        own, other = _shapes(new)
+        ratio = y / new.mean * own / other
+        return Tails(betainc(own, other, ratio / (1 + ratio)), betainc(other, own, 1 / (1 + ratio)))
 
     def absorb(self, rows: Rows) -> Rows:
         if not has_offset(rows):

@@ -9,7 +9,7 @@ from ..arrays import Array
 from ..records import Rows
 from .base import Family, Likelihood, has_offset, without_offset
 from .gamma import Gamma
-from .predictive import Predictive, Tails, quantile
+from .predictive import Predictive, Tails, chance, quantile
 
 
 class Gaussian(Family):
@@ -26,6 +26,10 @@ class Gaussian(Family):
     def limit(self, new: Predictive, share: float) -> Array:
         spread = np.sqrt(new.noise + new.variance)
         return new.mean + quantile(new.degrees, share) * spread
+
+    def place(self, new: Predictive, y: Array) -> Tails:
+        errors = (y - new.mean) / np.sqrt(new.noise + new.variance)
+        return Tails(chance(new.degrees, errors), chance(new.degrees, -errors))
 
     def absorb(self, rows: Rows) -> Rows:
         return without_offset(rows, y=rows.y - rows.offset) if has_offset(rows) else rows

@@ -14,7 +14,7 @@ from .base import Family, Fault, Likelihood
 from .estimated import Estimated, Unknowns
 from .links import Log
 from .poisson import Poisson, count_faults, count_tails
-from .predictive import Predictive, Tails, count_limit
+from .predictive import Predictive, Tails, count_limit, count_place
 
 THETA = (1e-3, 1e6)  # at the upper limit the counts are Poisson's
 
@@ -66,10 +66,16 @@ class NegativeBinomial(Family):
     def tails(self, y: Array, mean: Array, weight: Array, scale: float) -> Tails:
         return count_tails(weight * y, weight * mean, mean / self.theta)
 
-    def limit(self, new: Predictive, share: float) -> Array:
+    def _moments(self, new: Predictive) -> tuple[Array, Array]:
+        """The predictive mean and excess of variance, of the total count behind a row."""
         mean, relative = new.positive()
-        excess = mean * ((1 + relative) / self.theta + relative / new.noise)
-        return count_limit(mean / new.noise, excess, share) * new.noise
+        return mean / new.noise, mean * ((1 + relative) / self.theta + relative / new.noise)
+
+    def limit(self, new: Predictive, share: float) -> Array:
+        return count_limit(*self._moments(new), share) * new.noise
+
+    def place(self, new: Predictive, y: Array) -> Tails:
+        return count_place(*self._moments(new), y / new.noise)
 
     def likelihood(self, rows: Rows) -> Likelihood:
         return Likelihood(self, rows) if self.pools else _WithTheta(self, rows)

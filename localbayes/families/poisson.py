@@ -11,7 +11,7 @@ from ..arrays import Array
 from ..records import Rows
 from .base import Family, Fault, fractional, has_offset, without_offset
 from .links import Log
-from .predictive import Predictive, Tails, count_limit
+from .predictive import Predictive, Tails, count_limit, count_place
 
 
 def count_faults(y: Array, weights: Array | None, whole: bool = True) -> Iterator[Fault]:
@@ -64,10 +64,16 @@ class Poisson(Family):
         below = np.where(events > 0, gammaincc(np.maximum(events, 1e-300), expected), 0)
         return Tails(below, gammainc(events + 1, expected))
 
-    def limit(self, new: Predictive, share: float) -> Array:
-        """With the predictive mean and variance; underdispersion is not modelled."""
+    def _moments(self, new: Predictive) -> tuple[Array, Array]:
+        """The predictive mean and excess of variance; underdispersion is not modelled."""
         mean, relative = new.positive()
-        return count_limit(mean, new.noise - 1 + mean * relative, share)
+        return mean, new.noise - 1 + mean * relative
+
+    def limit(self, new: Predictive, share: float) -> Array:
+        return count_limit(*self._moments(new), share)
+
+    def place(self, new: Predictive, y: Array) -> Tails:
+        return count_place(*self._moments(new), y)
 
     def absorb(self, rows: Rows) -> Rows:
         if not has_offset(rows):

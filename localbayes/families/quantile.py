@@ -30,6 +30,10 @@ class Quantile(Shaped):
     check: float = 1.0  # the mean check loss of the standard errors
     name = "quantile"
     no_interval = "only one quantile is known; fit q=0.025 and q=0.975"
+    no_distribution = (
+        "only one quantile is known, which predict() gives. Fit each q in turn, or use "
+        "family='adaptive'"
+    )
 
     def at_quantile(self, q: object) -> Family:
         if q is None:

@@ -12,7 +12,7 @@ from ..arrays import Array, weighted_quantile
 from ..records import Rows
 from .base import Family, Likelihood
 from .gaussian import Gaussian
-from .predictive import Predictive, Tails, quantile
+from .predictive import Predictive, Tails, chance, halved, quantile
 
 DEGREES = (1.0, 200.0)
 # The prior of the degrees is exp(-this / degrees). Without it, a curve through most of a few rows
@@ -21,6 +21,7 @@ _HEAVY = 4.0
 _SUMMARY = 2048  # residuals that the tails are fitted to
 _LEAST = 0.8  # the share of the pilot's squared scale that closer fitting may leave
 _MEDIAN_SQUARE = 0.455  # of a standard normal variable
+_HALVINGS = 45
 _HEAP = 0.25  # the most that one value of the response counts for, over all the others
 _WILD = 8.0  # robust standard deviations, beyond which an error tells no more of the spread
 
@@ -77,6 +78,20 @@ class Student(Scaled):
         own = quantile(self.degrees, share) ** 2 * new.noise
         curve = quantile(new.degrees, share) ** 2 * new.variance
         return new.mean + np.sign(share - 0.5) * np.sqrt(own + curve)
+
+    def place(self, new: Predictive, y: Array) -> Tails:
+        """The gap is parted between the row's error and the curve's so that both are as rare."""
+        gap = np.abs(y - new.mean)
+        own, curve = gap / np.sqrt(new.noise), gap / np.maximum(np.sqrt(new.variance), 1e-100)
+
+        def beyond(angle: Array) -> Array:
+            return chance(self.degrees, -own * np.cos(angle))
+
+        def short(angle: Array) -> Array:
+            return beyond(angle) < chance(new.degrees, -curve * np.sin(angle))
+
+        tail = beyond(halved(short, np.zeros(len(y)), np.full(len(y), np.pi / 2), _HALVINGS))
+        return Tails(*np.where(y < new.mean, (tail, 1 - tail), (1 - tail, tail)))
 
     def likelihood(self, rows: Rows) -> Likelihood:
         return StudentLikelihood(self, rows)

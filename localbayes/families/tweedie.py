@@ -17,7 +17,7 @@ from ..records import Rows
 from .base import Family, Fault, Likelihood, has_offset, without_offset
 from .estimated import Estimated, Unknowns
 from .links import Log
-from .predictive import Predictive, Tails
+from .predictive import Predictive, Tails, halved
 
 POWERS = (1.02, 1.98)  # nearer to 1 the density is a comb, and nearer to 2 it has no zeros
 _REACH = 32  # terms on each side of the largest: at least 8 standard deviations
@@ -128,28 +128,35 @@ class Tweedie(Family):
         below, above = (_beyond(f, y / mean, claims, self._shape) for f in (gammainc, gammaincc))
         return Tails(below + (y > 0) * np.exp(-claims), above)
 
-    def limit(self, new: Predictive, share: float) -> Array:
-        """Of the Tweedie distribution that has the predictive mean and variance."""
+    def _moments(self, new: Predictive) -> tuple[Array, Array]:
+        """The predictive mean, and the dispersion that gives the predictive variance."""
         mean, relative = new.positive()
-        claims = self._claims(
-            mean, new.noise * (1 + relative) + relative * mean ** (2 - self.power)
-        )
+        return mean, new.noise * (1 + relative) + relative * mean ** (2 - self.power)
+
+    def limit(self, new: Predictive, share: float) -> Array:
+        mean, noise = self._moments(new)
+        claims = self._claims(mean, noise)
 
         def ratios(logs: Array) -> Array:
             expected = np.exp(logs)
             # No variable is further than this from its mean so often (Chebyshev).
             far = np.sqrt((1 + 1 / self._shape) / expected / min(share, 1 - share))
-            low, high = np.maximum(1 - far, 0), 1 + far
-            for _ in range(_HALVINGS):
-                middle = (low + high) / 2
-                short = _beyond(gammaincc, middle, expected, self._shape) > 1 - share
-                low, high = np.where(short, middle, low), np.where(short, high, middle)
-            return low
+
+            def short(ratio: Array) -> Array:
+                return _beyond(gammaincc, ratio, expected, self._shape) > 1 - share
+
+            return halved(short, np.maximum(1 - far, 0), 1 + far, _HALVINGS)
 
         result, some = np.zeros(len(mean)), np.exp(-claims) < share
         if some.any():
             result[some] = mean[some] * _tabulated(ratios, np.log(claims[some]), _LIMIT_NODES, 1)
         return result
+
+    def place(self, new: Predictive, y: Array) -> Tails:
+        mean, noise = self._moments(new)
+        below, above = self.tails(y, mean, 1 / noise, 1)
+        half = (y == 0) * np.exp(-self._claims(mean, noise)) / 2
+        return Tails(below + half, above + half)
 
     def absorb(self, rows: Rows) -> Rows:
         if not (self.pools and has_offset(rows)):

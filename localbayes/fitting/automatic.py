@@ -21,7 +21,7 @@ from ..gam.significance import Sufficient
 from ..gam.variance import VarianceCurve
 from ..records import Points, Rows
 from ..starts.named import Linear, Start
-from ..terms.flat import GLOBALS, INTERCEPT, START, Flat
+from ..terms.flat import FOLLOWED, GLOBALS, INTERCEPT, START, Flat
 from ..terms.priors import ABSENT
 from ..windows.bins import Grid
 from .outcome import Candidate, Finding
@@ -48,6 +48,28 @@ class Sites(NamedTuple):
 
 
 @dataclass(frozen=True)
+class Dispersion:
+    """One that has a predictor of its own, as a multiple of its mean over the rows."""
+
+    curve: JointCurve
+    mean: float
+    follows: bool  # it reads the same points as the main predictor
+    level = 1.0  # as in `VarianceCurve`: no group has a scale beside it
+
+    def __call__(self, points: Points) -> Array:
+        """What points do not give is at its mean."""
+        curve = self.curve
+        if not (self.follows or points.others):
+            return np.ones(len(points))
+        if self.follows and points.terms is None:
+            curve = curve.only({term.label for term in curve.posterior.terms} - {FOLLOWED}, True)
+        return np.exp(np.clip(curve.mean(points.for_predictor(1)), -230, 230)) / self.mean
+
+    def weight(self, points: Points) -> Array:
+        return 1 / self(points)
+
+
+@dataclass(frozen=True)
 class Automatic:
     """Nothing of the solver is in it: only arrays, and the rows that it was given."""
 
@@ -56,7 +78,7 @@ class Automatic:
     curve: JointCurve
     sufficient: Sufficient
     likelihood: Likelihood  # with the family's parameters at their estimates
-    variance: VarianceCurve | None
+    variance: VarianceCurve | Dispersion | None
     rows: Rows  # all of them or their bins if `whole`, and otherwise a sample
     whole: bool
     sites: dict[int, Sites]  # by term
@@ -68,6 +90,7 @@ class Automatic:
     grid: Grid | None  # if the rows were replaced by bins
     findings: list[Finding]
     theory: Automatic | None = None  # the start without local terms, if it varies by level
+    others: tuple[Automatic, ...] = ()  # of the predictors after the first
 
     @property
     def posterior(self) -> Posterior:

@@ -14,6 +14,7 @@ from ..batches import Batch, Batches
 from ..curves.base import Curve
 from ..curves.lattice import Lattice
 from ..families.base import Family, Likelihood, Visit
+from ..families.multi.base import MultiLikelihood
 from ..families.pearson import Pearson
 from ..families.student import Student
 from ..gam.fit import Solved
@@ -171,7 +172,7 @@ def of_joint_fit(job: Job, solved: Solved, starts: GroupStarts | None) -> list[F
     if likelihood.family.robust and model.sums.n - df < _SPARE:
         found.append(Finding("interpolated"))
     elif not (converged or collapsed(likelihood.family, rows, solution.scale)):
-        moved = working.weight * (solution.eta - working.known - working.eta) ** 2
+        moved = working.weight * (working.values(solution.fitted) - working.eta) ** 2
         found.append(Finding("unsettled", rows.points.x[np.argmax(moved)]))
     if job.plans and not job.groupings and _is_sorted(solution):
         found.append(Finding("sorted"))
@@ -182,4 +183,15 @@ def of_joint_fit(job: Job, solved: Solved, starts: GroupStarts | None) -> list[F
             separate = starts is not None and starts.separate
             thin = starts.thin if starts and separate else _thin(job, model.batches, k)
             found += [Finding("thin groups", thin, k)] if thin else []
-    return found + [Finding("alike", pair) for pair in alike(model.layout.terms, rows.points)]
+    if (
+        isinstance(likelihood, MultiLikelihood)
+        and (lost := likelihood.vanished(solution.eta)).any()
+    ):
+        share = rows.count @ lost / rows.count.sum()
+        found.append(
+            Finding("vanished", (float(share), rows.points.take(np.flatnonzero(lost)[:1])))
+        )
+    main = [
+        term for term, cells in zip(model.layout.terms, model.layout.cells) if not cells.predictor
+    ]
+    return found + [Finding("alike", pair) for pair in alike(main, rows.points)]

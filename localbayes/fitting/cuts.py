@@ -179,7 +179,7 @@ def refined(
         if own is None or domain.axes[0].distinct <= len(edges := own[0]):
             continue
         curves[j] = term, edges, [_crowded(cells, edges, unresolved(edges, r)) for r in repairs]
-        plain = domain.groups == 1 and domain.factor is None
+        plain = domain.groups == 1 and domain.factor is None and not cells.predictor
         if first and plain and model.sums.n > _HIDING * len(edges):
             hiding[j] = term
     if hiding and bins is None:

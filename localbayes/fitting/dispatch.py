@@ -18,6 +18,7 @@ from .fit import Fit
 from .groups import fit_term
 from .jointly import fit_starts
 from .linearised import fit_linearised
+from .multi import with_predictors
 from .outcome import Estimate, Finding
 from .partial import Partial
 from .plain import fit_plain
@@ -236,4 +237,7 @@ def run(job: Job, pool: Pool) -> Fit:
     else:
         automatic = fit_linearised(_for_joint(job), pool)
         fit = _with_windows(replace(_of_joint(automatic, pool), job=job), automatic)
-    return _checked(_shaped(fit))
+    fit = _checked(_shaped(fit))
+    if not job.several or fit.joint is None or fit.windows:
+        return fit
+    return with_predictors(fit, [_of_joint(own, own.pool) for own in fit.joint.others])

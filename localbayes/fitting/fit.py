@@ -10,9 +10,11 @@ import numpy as np
 from ..arrays import Array
 from ..curves.assembled import GlobalTerms, Mapped, Shifted, Swap, Swapped, WithFactors
 from ..curves.base import Curve, Parts
+from ..curves.derived import Predictors
 from ..curves.monotone import Monotone
 from ..errors import LocalBayesError
 from ..families.base import Family
+from ..families.multi.base import MultiFamily
 from ..gam.serial import Serial
 from ..records import Points
 from ..terms.flat import INTERCEPT, START
@@ -47,6 +49,8 @@ class Fit:
     coefficients: Coefficients
     findings: list[Finding]
     level: float = 0.0  # taken off the curve: for Cox, its mean over the rows
+    predictors: Predictors | None = None  # of a family that has several
+    each: tuple[Fit, ...] = ()  # then each alone, with its linear predictor as curve
 
     @cached_property
     def automatic(self) -> Automatic:
@@ -60,6 +64,13 @@ class Fit:
             raise LocalBayesError(
                 f"{wanted} is for a model with a local(...) term, and this one has none. Add one, "
                 f"as in 'y ~ local(x)', or {instead}."
+            )
+
+    def need_one_curve(self, wanted: str, instead: str) -> None:
+        if isinstance(self.family, MultiFamily):
+            raise LocalBayesError(
+                f"{wanted} describes the paper's windows, which the {self.family.title} family "
+                f"does not have. Leave it out, or {instead}."
             )
 
     @cached_property

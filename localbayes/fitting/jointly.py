@@ -4,28 +4,19 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-import numpy as np
-
-from ..arrays import Array, evenly
 from ..batches import Batches, Held
-from ..curves import walls
 from ..curves.base import Curve
-from ..curves.joint import JointCurve
 from ..families.base import has_offset
+from ..families.multi.base import MultiLikelihood
 from ..families.pearson import Pearson
 from ..gam.fit import Request, Solved, fit_model
-from ..gam.iteration import FINE, converged, step_length
-from ..gam.posterior import posterior_of
+from ..gam.iteration import FINE, converged, newton, step_length
 from ..gam.rows import Level
-from ..gam.significance import Sufficient
-from ..gam.solution import Solution
 from ..terms.base import Term
 from ..terms.flat import Flat, Levels
-from ..terms.smooth import Smooth
-from ..windows.bins import Grid
-from .automatic import Automatic, Sites
-from .checks import of_joint_fit
+from .automatic import Automatic
 from .cuts import refined
+from .finishing import finished
 from .partial import Partial, partial_for, whole_of
 from .plan import Job, StartPlan
 from .pool import Pool, working_of
@@ -53,7 +44,8 @@ def fit_starts(job: Job, partial: Partial, flexible: Curve | None = None) -> Gro
 
 def _poolable(job: Job) -> bool:
     """Is it one local term alone, whose rows could be replaced by their sums?"""
-    return job.single and job.family.pools and not (job.globals.names or job.dependent)
+    sums = not job.several or (job.family.name == "gaussian" and job.variance == "local")
+    return sums and job.single and job.family.pools and not (job.globals.names or job.dependent)
 
 
 def first_starts(job: Job, pool: Pool) -> GroupStarts | None:
@@ -84,60 +76,6 @@ def first_starts(job: Job, pool: Pool) -> GroupStarts | None:
         partial = free.for_start(pool)
         return fit_starts(job, partial.shifted(float(terms.centre @ terms.coef)))
     return fit_starts(job, free.for_start(pool), flexible)
-
-
-def _walls(solution: Solution) -> walls.Walls | None:
-    rows, family = solution.model.likelihood.rows, solution.model.likelihood.family
-    if family.linear or rows.time is not None:
-        return None
-    some = rows
-    if len(rows.y) > walls.ROWS:
-        some = rows.take(np.argsort(solution.eta, kind="stable")[evenly(len(rows.y), walls.ROWS)])
-        some = replace(some, count=some.count * len(rows.y) / len(some.y))
-    return walls.Walls(family, some, solution.scale)
-
-
-def _finished(
-    job: Job, pool: Pool, solved: Solved, starts: GroupStarts | None, kept: Array, grid: Grid | None
-) -> Automatic:
-    """All that outlives the solver."""
-    solutions, variance, meat, _ = solved
-    posterior, best = posterior_of(solutions, meat)
-    model, layout = best.model, best.layout
-    df = float(posterior.df.sum()) + posterior.effects_df
-    known = job.family.dispersion is not None and (job.family.pools or not job.family.params)
-    degrees = np.inf if known else max(model.sums.n - df, 1)
-    degrees = degrees if variance is None else max(min(degrees, variance.curve.degrees), 1)
-    degrees = min(degrees, job.clusters - 1) if job.clusters else degrees
-    expansion = model.rows.expansion if model.batches.whole else model.rows.expansion.without_rows()
-    sites, means, bins = {}, np.zeros(layout.size), 0
-    for j, (term, cells) in enumerate(zip(layout.terms, layout.cells)):
-        if isinstance(term, Smooth) and cells.sites is not None:
-            information = model.tables.pair(j, j).diagonal()
-            sites[j] = Sites(cells.sites, cells.count, information, cells.spread)
-            bins = max(bins, cells.size * (term.edges is not None))
-        else:
-            means[layout.slices[j]] = layout.bases[j].after(cells.count[None])[0] / model.sums.n
-    return Automatic(
-        job=job,
-        pool=pool,
-        curve=JointCurve(
-            posterior, expansion.known, pool.axes, job.covariates, degrees, _walls(best)
-        ),
-        sufficient=Sufficient.of(best, meat),
-        likelihood=expansion.likelihood,
-        variance=variance and variance.curve,
-        rows=model.batches.sample.rows,
-        whole=model.batches.whole,
-        sites=sites,
-        means=means,
-        bins=bins,
-        uncoupled=None if model.effects is None else model.gram,
-        starts=starts,
-        kept=kept,
-        grid=grid,
-        findings=of_joint_fit(job, solved, starts),
-    )
 
 
 def fit_automatic(job: Job, pool: Pool, starts: GroupStarts | None = None) -> Automatic:
@@ -173,21 +111,30 @@ def _classical(job: Job, solved: Solved) -> Solved:
         dispersion = max(misfit.squares.sum() / (misfit.count.sum() - solution.df), 1e-12)
         solution = replace(solution, model=replace(solution.model, dispersion=dispersion))
     tolerance = FINE if job.family.linear or job.dependent or job.separated else _STALLED
+    own, reached = solution.model.likelihood, step_length(solution) < FINE and not job.separated
+    if (
+        isinstance(own, MultiLikelihood)
+        and reached
+        and not (own.family.orthogonal or job.groupings)
+    ):
+        solution = newton(solution.expanded(likelihood=replace(own, observed=True)), _EXACT)
     return solved._replace(solutions=[solution], converged=step_length(solution) < tolerance)
 
 
 def _fit(job: Job, pool: Pool, starts: GroupStarts | None, bins: Pool | None) -> Automatic:
     """Fit, and again with finer bins wherever the fit shows that they are needed."""
     solved: Solved | None = None
+    family = job.multi if job.multi is not None and job.several else job.family
     for _ in range(_REFINEMENTS):
         pooled = None if bins is None else bins.pooled()
         rows, first = pool.some if pooled is None else pooled.sample.as_rows(), solved is None
         if first:
-            terms, kept = assemble(job, pool, rows, starts, pooled and pooled.grid)
-            level = (job.family.pilot or job.family).likelihood(rows).level
+            each = assemble(job, pool, rows, starts, pooled and pooled.grid)
+            terms = [term for own in each for term in own.terms]
+            level = (family.pilot or family).likelihood(rows).level
             known = Level(level() * job.intercept) if starts is None else starts.values
         request = Request(
-            family=job.family,
+            family=family,
             batches=_batches(job, pool, terms) if pooled is None else Held.as_one(rows),
             terms=terms,
             known=known,
@@ -197,11 +144,14 @@ def _fit(job: Job, pool: Pool, starts: GroupStarts | None, bins: Pool | None) ->
             lone=job.single and job.start.local and not (job.globals.names or job.groupings),
             copies=1 if pooled is None else pooled.copies,
             repairs=() if solved is None else solved.solutions[0].repairs,
+            owners=[k for k, own in enumerate(each) for _ in own.terms] * job.several,
+            classical=job.classical,
         )
         solved = fit_model(request)
         if (finer := refined(solved.solutions[0], bins, first)) is None:
             break
         terms, bins = finer
     assert solved is not None
-    solved = _classical(job, solved) if job.plain else solved
-    return _finished(job, pool, solved, starts, kept, None if pooled is None else pooled.grid)
+    solved = _classical(job, solved) if job.classical else solved
+    kept = [own.kept for own in each]
+    return finished(job, pool, solved, starts, kept, None if pooled is None else pooled.grid)

@@ -12,10 +12,10 @@ from ..batches import Batch
 from ..curves.base import Curve
 from ..families.base import Family, Likelihood
 from ..families.gaussian import Gaussian
-from ..records import Points, Rows
+from ..records import Rows
 from ..terms.smooth import Domain
 from .plan import Job
-from .pool import Pool, for_start
+from .pool import Pool, as_they_are, for_start
 
 
 class Partial(NamedTuple):
@@ -31,10 +31,6 @@ class Partial(NamedTuple):
         return Partial(
             self.pool.with_rows(replace(rows, offset=rows.offset + by), self.pool.family), None
         )
-
-
-def _as_they_are(points: Points) -> Points:
-    return points
 
 
 def whole_of(pool: Pool, job: Job) -> Pool:
@@ -63,7 +59,7 @@ def _seen(
 def _narrowed(pool: Pool, domain: Domain | None) -> Pool:
     if domain is None:
         return pool
-    return replace(pool, axes=domain.axes, groups=domain.groups, locate=_as_they_are, binnable=True)
+    return replace(pool, axes=domain.axes, groups=domain.groups, locate=as_they_are, binnable=True)
 
 
 def partial_for(

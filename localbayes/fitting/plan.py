@@ -12,6 +12,7 @@ from .. import limits
 from ..arrays import Array
 from ..errors import LocalBayesError
 from ..families.base import Family
+from ..families.multi.base import MEAN, MultiFamily, Role
 from ..gam.serial import Timeline
 from ..priors.prior import Prior
 from ..terms.products import GlobalColumns, Product
@@ -115,6 +116,31 @@ class Job:
     seed: int
     intercept: bool = True
     separated: bool = False  # of a plain job: the likelihood turned out to have no maximum
+    multi: MultiFamily | None = None  # the family with its several predictors, if it has those
+    others: tuple[Job, ...] = ()  # of the predictors after the first
+    role: Role = MEAN
+    follows: bool = False  # its terms are the main formula's, which gave it none of its own
+
+    @property
+    def each(self) -> tuple[Job, ...]:
+        """Of the predictors that the joint fit has."""
+        # Under a named prior each window has a variance of its own, and the joint fit has none.
+        idle = self.variance == "local" and (self.prior is not None or self.plain)
+        return (self,) if idle and self.family.name == "gaussian" else (self, *self.others)
+
+    @property
+    def several(self) -> bool:
+        return self.multi is not None and len(self.each) == len(self.multi.roles)
+
+    @property
+    def classical(self) -> bool:
+        """Has no predictor a local term?"""
+        return all(job.plain for job in self.each)
+
+    @property
+    def prefix(self) -> str:
+        """Of its terms' labels."""
+        return f"{self.role.name}: " * bool(self.role.name)
 
     @property
     def plain(self) -> bool:
@@ -184,11 +210,6 @@ def _refuse(condition: object, message: str) -> None:
 
 def _check_family(plan: Plan) -> None:
     family, prior, name = plan.family, plan.prior, repr(plan.family.name)
-    _refuse(
-        plan.variance == "local" and not family.uneven,
-        f"variance='local' is for family='gaussian', 'quantile' or 'adaptive'; got family={name}. "
-        "Leave variance out.",
-    )
     _refuse(
         plan.correction == "multiplicative" and family.link.name == "logit",
         "A multiplicative correction could take a probability above 1. Use correction='additive', "
@@ -332,8 +353,8 @@ def check_job(job: Job) -> Job:
     )
     _refuse(
         job.plain and job.variance == "local",
-        "variance='local' follows the local terms, and this formula has none. Leave it out, or "
-        "give known precisions as weights=.",
+        "variance='local' follows the local terms, and this formula has none. Give its terms, as "
+        "in variance='~ x', or give known precisions as weights=.",
     )
     _refuse(
         job.serial and job.family.name == "cox",

@@ -41,7 +41,16 @@ class Pool:
     # Where the stream cannot be reduced to bins: rows with each level and each column's ends.
     sample: Rows | None = None
     cuts: tuple[float, ...] = ()  # further edges between bins of one covariate, for fine detail
+    others: tuple[tuple[Axes, int] | None, ...] = ()  # axes and groups, as `Points.others`
     _made: dict[float | None, Pooled] = field(default_factory=dict)
+
+    def for_predictor(self, k: int) -> Pool:
+        if not self.others or (own := self.others[k]) is None:
+            return self
+        rows, sample = (r and _for_predictor(k, Batch(r)) for r in (self.rows, self.sample))
+        stream = self.stream and self.stream.mapped(partial(_for_predictor, k))
+        given = self.family, *own, self.n, self.centre, as_they_are, False
+        return Pool(*given, rows, stream, sample)
 
     def with_rows(self, rows: Rows, family: Family) -> Pool:
         rows = family.absorb(rows)
@@ -135,6 +144,14 @@ class Pool:
         pooling = Pooling.ties(rows, self.centre, also)
         sample = pooling.cells.sample(self.centre, bounds)
         return Pooled(replace(sample, offset=take(rows.offset, pooling.first)), None)
+
+
+def _for_predictor(k: int, batch: Batch) -> Rows:
+    return batch.for_predictor(k).rows
+
+
+def as_they_are(points: Points) -> Points:
+    return points
 
 
 def _sums(family: Family, grid: Grid, centre: float, batch: Batch) -> Array:

@@ -15,8 +15,9 @@ from ..errors import LocalBayesError
 from ..records import Points, Rows
 from ..terms.base import Term
 from ..terms.curve import SmoothCurve
-from ..terms.flat import GLOBALS, INTERCEPT, START, Flat, Levels
+from ..terms.flat import FOLLOWED, GLOBALS, INTERCEPT, START, Flat, Levels, shrunk
 from ..terms.groups import GroupCurves, group_levels
+from ..terms.priors import PRIOR
 from ..terms.products import GlobalColumns
 from ..terms.smooth import Smooth
 from ..terms.surface import Surface
@@ -129,7 +130,7 @@ def _by_level(columns: GlobalColumns) -> GlobalColumns | Levels:
     return Levels(product.codes, product.table[:, columns.kept]) if product.levels else columns
 
 
-def assemble(
+def _assembled(
     job: Job, pool: Pool, rows: Rows, starts: GroupStarts | None, grid: Grid | None
 ) -> Assembly:
     """Flat terms come first, so that the smooth ones leave out what those already hold."""
@@ -147,9 +148,36 @@ def assemble(
             # The risk sets are exact for dense columns, and averaged for a factor of many levels.
             read = own if job.plain and rows.time is not None else _by_level(own)
             others.append(Flat.of(GLOBALS, read, points, count, centred=job.levelled))
-    if job.plain and not job.separated:
-        return Assembly([replace(term, unit=_VAGUE * term.unit) for term in flat + others], kept)
     return Assembly([*flat, *levels, *others, *smooths], kept)
+
+
+def _followed(terms: list[Term]) -> list[Term]:
+    """The main formula's global terms, each of which may be absent."""
+    chosen = (term for term in terms if isinstance(term, Flat) and term.label == GLOBALS)
+    return [own for term in chosen for own in shrunk(term, FOLLOWED)]
+
+
+def assemble(
+    job: Job, pool: Pool, rows: Rows, starts: GroupStarts | None, grid: Grid | None
+) -> list[Assembly]:
+    """The terms of each predictor."""
+    found = [_assembled(job, pool, rows, starts, grid)]
+    for k, other in enumerate(job.each[1:], 1):
+        seen = Batch(rows).for_predictor(k).rows
+        found.append(own := _assembled(other, pool.for_predictor(k), seen, None, grid))
+        if other.follows and other.plans and other.role.kind == "variance":
+            own.terms.extend(_followed(found[0].terms))
+        if other.role.kind == "tails":
+            own.terms[0] = replace(INTERCEPT, firmness=PRIOR.link_scale**-2)
+    if job.classical and not job.separated:
+        return [Assembly(list(map(_vague, terms)), kept) for terms, kept in found]
+    return found
+
+
+def _vague(term: Term) -> Term:
+    if isinstance(term, Flat) and not term.firmness:
+        return replace(term, unit=_VAGUE * term.unit)
+    return term
 
 
 def with_centred_factors(job: Job, rows: Rows) -> Job:
@@ -171,7 +199,9 @@ def with_centred_factors(job: Job, rows: Rows) -> Job:
                 )
             domain = replace(domain, factor_centre=float(centre), factor_unit=float(unit))
         plans.append(replace(plan, domain=domain))
-    return replace(job, plans=tuple(plans))
+    seen = (Batch(rows).for_predictor(k + 1).rows for k in range(len(job.others)))
+    others = tuple(map(with_centred_factors, job.others, seen))
+    return replace(job, plans=tuple(plans), others=others)
 
 
 def alike(terms: Sequence[Term], points: Points) -> list[tuple[str, str]]:

@@ -100,6 +100,21 @@ def parse(formula: str) -> ModelSpec:
     )
 
 
+def parse_terms(argument: str, text: object, response: ResponseSpec) -> ModelSpec:
+    """The one-sided formula of an argument such as variance=, beside the model's response."""
+    if not isinstance(text, str) or not text.lstrip().startswith("~"):
+        raise LocalBayesError(
+            f"{argument}= takes terms after a ~, such as '~ 1' or '~ local(x) + g'; got {text!r}."
+        )
+    spec = parse(f"{response} {text.strip()}")
+    if spec.start or spec.offsets or spec.random or spec.serial or spec.strata or spec.cluster:
+        raise LocalBayesError(
+            f"{argument}= takes local(...) and global terms; got {text!r}. A start, an offset and "
+            "any dependence belong in the main formula."
+        )
+    return spec
+
+
 def _terms(side: Piece) -> list[Piece]:
     """What is joined by +. A closing - 1 is a term of its own."""
     terms = []

@@ -42,6 +42,14 @@ class Column(NamedTuple):
         """Is it a number along which a curve can be drawn?"""
         return not self.discrete and -np.inf < self.data.min() < self.data.max() < np.inf
 
+    @property
+    def first(self) -> str:
+        """Its first value, in words."""
+        value, kind = self.data[0], self.kind
+        if kind.held == "bool" and value in (0, 1):
+            return str(bool(value))
+        return str(value) if kind.name == "factor" else kind.show(value)
+
     def spread(self, size: int) -> Column:
         """Each of its levels, or at most `size` values evenly over its range."""
         if not self.varies:

@@ -46,7 +46,41 @@ class Stack:
         return np.column_stack([variable.floats(columns) for variable in self.variables])
 
 
-Part = Matrix | Theory | Stack | Slopes
+@dataclass
+class Others:
+    """For each linear predictor of a family, the design of its own formula if it has one."""
+
+    designs: tuple[Design | None, ...]
+
+    @property
+    def given(self) -> list[Design]:
+        return [design for design in self.designs if design is not None]
+
+    @property
+    def aliases(self) -> list[str]:
+        return [alias for design in self.given for alias in design.predictors]
+
+    @property
+    def variables(self) -> list[Variable]:
+        return [variable for design in self.given for variable in design.variables]
+
+    def learn(self, columns: Columns) -> None:
+        for design in self.given:
+            design.learn(columns, None)
+
+    def points(self, columns: Columns, index: pd.Index) -> tuple[Points | None, ...]:
+        return tuple(None if own is None else own.points(columns, index) for own in self.designs)
+
+
+Part = Matrix | Theory | Stack | Slopes | Others
+
+
+def _read(part: Part, columns: Columns, index: pd.Index) -> Any:
+    return (
+        part.points(columns, index)
+        if isinstance(part, Others)
+        else part.floats(columns, len(index))
+    )
 
 
 @dataclass(frozen=True)
@@ -73,8 +107,10 @@ class TableRows:
         }
         wanted = [alias for part in parts.values() for alias in part.aliases]
         columns = self.design.moved(self.columns, points.x, wanted)
-        read: dict[str, Any] = {k: part.floats(columns, len(points)) for k, part in parts.items()}
-        return replace(points, **read)
+        index = pd.RangeIndex(len(points))
+        return replace(
+            points, **{name: _read(part, columns, index) for name, part in parts.items()}
+        )
 
 
 class Reading(NamedTuple):
@@ -123,15 +159,18 @@ class Design:
     serial: SerialColumns | None
     strata: Members | None
     cluster: Members | None
+    others: Others | None = None
     periods: tuple[float | None, ...] = ()
     levels: tuple[Any, ...] = (None,)
     typical: Columns = field(default_factory=dict)  # one row: means, and reference levels
     guides: dict[int, Guide] = field(default_factory=dict)  # for covariates that are expressions
 
     @classmethod
-    def of(cls, spec: ModelSpec, frame: Any, caller: Mapping[str, Any], labels: bool) -> Design:
-        """`labels` allows a response that is not a number."""
-        scope = Scope(spec.text)
+    def of(
+        cls, spec: ModelSpec, frame: Any, caller: Mapping[str, Any], labels: bool, scope: Scope
+    ) -> Design:
+        """`labels` allows a response that is not a number. The `scope` may be another's."""
+        scope = replace(scope, formula=spec.text)
 
         def variables(texts: Iterable[str], role: str = "number") -> list[Variable]:
             return [Variable(scope, scope.bind(text, frame, caller, role), role) for text in texts]
@@ -181,6 +220,11 @@ class Design:
         )
 
     @property
+    def every(self) -> list[Design]:
+        """Itself, and those of the other formulas."""
+        return [self, *(self.others.given if self.others else ())]
+
+    @property
     def names(self) -> list[str]:
         return [covariate.name for covariate in self.covariates]
 
@@ -196,6 +240,7 @@ class Design:
             "terms": self.terms,
             "factors": Stack(self.factors) if self.factors else None,
             "slopes": self.slopes if self.random else None,
+            "others": self.others,
         }
         return {name: part for name, part in parts.items() if part is not None}
 
@@ -204,13 +249,14 @@ class Design:
         """The aliases that new data must supply."""
         return self.predictors_of(grouped=True)
 
-    def predictors_of(self, grouped: bool) -> list[str]:
+    def predictors_of(self, grouped: bool, others: bool = True) -> list[str]:
         parts = [
             *self.covariates,
             self.by if grouped else None,
             self.start,
             self.terms,
             *self.factors,
+            self.others if others else None,
         ]
         return list(dict.fromkeys(alias for part in parts if part for alias in part.aliases))
 
@@ -337,11 +383,9 @@ class Design:
     def read(
         self, parts: dict[str, Part], bare: Points, columns: Columns, index: pd.Index
     ) -> Points:
-        read: dict[str, Any] = {
-            name: part.floats(columns, len(index)) for name, part in parts.items()
-        }
+        read = {name: _read(part, columns, index) for name, part in parts.items()}
         for part, found in zip(parts.values(), read.values()):
-            if not np.isfinite(found).all():
+            if not isinstance(part, Others) and not np.isfinite(found).all():
                 for name, values in zip(part.headings, found.T):
                     refuse_rows(~np.isfinite(values), values, index, name, INFINITE)
         wanted = [alias for part in (*self.covariates, *parts.values()) for alias in part.aliases]

@@ -13,19 +13,23 @@ from ..batches import thinned
 from ..errors import LocalBayesError, warn
 from ..families import Family
 from ..families.base import has_offset
+from ..families.multi.base import MultiFamily
 from ..fitting.pool import Pool, centre_of
 from ..records import Points
-from ..windows.axes import Axis
+from ..windows.axes import Axes, Axis
 from .columns import Columns, lookalikes, used_levels
 from .design import Design
 from .partitions import DaskBatches, Partitions, check_supported
-from .reader import Reader, Table, Usable
+from .reader import Query, Reader, Table, Usable
+from .response import check_zeros, with_levels
 from .survey import check_rows, learn_kinds, take_survey
 from .tables import column, select
 from .variables import Theory
 
 FEWEST_ROWS = 3
-Periods = Callable[[], "tuple[float | None, ...] | None"]  # callable once column kinds are known
+Periods = Callable[
+    [Design], "tuple[float | None, ...] | None"
+]  # callable once column kinds are known
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,25 @@ class Intake:
     @property
     def design(self) -> Design:
         return self.reader.design
+
+    def for_predictor(self, k: int, axes: Axes) -> Intake:
+        """As the formula of one linear predictor reads the rows, if it has its own."""
+        others = self.design.others
+        if others is None or not others.designs or (design := others.designs[k]) is None:
+            return self
+        table, sample = (own and _for_predictor(own, k) for own in (self.table, self.sample))
+        seen = table or sample
+        assert seen is not None
+        extras = {name: v for name, v in self.reader.extras.items() if name == "weights"}
+        reader = replace(self.reader, design=design, extras=extras)
+        return replace(self, reader=reader, table=table, sample=sample, origin=_origins(axes, seen))
+
+
+def _for_predictor(table: Table, k: int) -> Table:
+    given = table.query
+    points = replace(given.points.for_predictor(k), weight=given.weight)
+    query = Query.of(points, given.index)._replace(weight=given.weight, columns=given.columns)
+    return table._replace(query=query, rows=replace(table.rows, points=points))
 
 
 def describe_dropped(missing: int, weightless: int) -> str:
@@ -61,7 +84,8 @@ def _check_enough(n: float, missing: int, idle: int, terms: int = 0) -> None:
 
 def _coefficients(design: Design) -> int:
     """Beyond the two that the least of curves has."""
-    return len(design.terms.names) - (not design.readings) if design.terms else 0
+    own = len(design.terms.names) - (not design.readings) if design.terms else 0
+    return own + sum(len(other.terms.names) for other in design.every[1:] if other.terms)
 
 
 def _axes(design: Design, table: Table) -> tuple[Axis, ...]:
@@ -116,13 +140,37 @@ def _learn(reader: Reader, usable: Usable, count: Any, periods: Periods) -> Tabl
                 "which are fitted as different levels. If they mean the same, spell them alike."
             )
     design.learn(usable.columns, count)
-    design.cycle(periods())
-    return reader.table(usable)
+    _cycle(design, periods)
+    if reader.family.labelled:
+        reader.family = with_levels(
+            reader.family, design.response[0], usable.columns, usable.labels
+        )
+    table = reader.table(usable)
+    check_zeros(reader.family, design.response[0], table.response)
+    return table
 
 
-def from_memory(
-    reader: Reader, frame: Any, family: Family, periods: Periods
-) -> tuple[Intake, Pool]:
+def _cycle(design: Design, periods: Periods) -> None:
+    for own in design.every:
+        own.cycle(periods(own))
+
+
+def _others(design: Design, table: Table, n: float) -> tuple[tuple[Axes, int] | None, ...]:
+    """The axes and the groups of each predictor that has a formula of its own."""
+    found = list[tuple[Axes, int] | None]()
+    for k, own in enumerate(design.others.designs if design.others else ()):
+        if own is not None:
+            _check_varies(own, axes := _axes(own, _for_predictor(table, k)), n)
+        found.append(None if own is None else (axes, len(own.levels)))
+    return tuple(found)
+
+
+def _main_family(reader: Reader) -> Family:
+    family = reader.family
+    return family.base or family if isinstance(family, MultiFamily) else family
+
+
+def from_memory(reader: Reader, frame: Any, periods: Periods) -> tuple[Intake, Pool]:
     design, frame = reader.design, select(frame, reader.names)
     columns = reader.learn_kinds(partial(column, frame))
     usable = reader.usable(frame, columns)
@@ -132,7 +180,7 @@ def from_memory(
         _refuse_blank(design, columns)
     _check_enough(n, missing, idle)
     table = _learn(reader, usable, count, periods)
-    rows = table.rows
+    rows, family = table.rows, _main_family(reader)
     _check_enough(n, missing, idle, _coefficients(design))
     for effect, own in zip(design.random, design.slopes.slices):
         assert rows.points.slopes is not None
@@ -143,16 +191,15 @@ def from_memory(
     pool = Pool(
         family, axes, len(design.levels), n, centre_of(rows, family), design.locate, local, rows
     )
+    pool.others = _others(design, table, n)
     return Intake(reader, table, None, None, missing, idle, _origins(axes, table)), pool
 
 
-def from_partitions(
-    reader: Reader, frame: Any, family: Family, periods: Periods
-) -> tuple[Intake, Pool]:
-    design = reader.design
+def from_partitions(reader: Reader, frame: Any, periods: Periods) -> tuple[Intake, Pool]:
+    design, family = reader.design, _main_family(reader)
     check_supported(reader)
     learn_kinds(reader, frame)
-    design.cycle(periods())
+    _cycle(design, periods)
     survey = take_survey(frame, reader)
     _check_enough(survey.n, survey.missing, survey.weightless)
     usable = reader.usable(survey.sample)
@@ -177,7 +224,7 @@ def from_partitions(
     )
     partitions = Partitions(frame, reader, survey.marks)
     alone = len(design.readings) == 1 and not design.factors and design.terms is None
-    reducible = alone and local and family.pools and not has_offset(family.absorb(sample))
+    reducible = alone and local and reader.family.pools and not has_offset(family.absorb(sample))
     pool = Pool(
         family=family,
         axes=axes,
@@ -189,6 +236,7 @@ def from_partitions(
         rows=None,
         stream=DaskBatches(partitions, thinned(sample, survey.n)),
         sample=None if reducible else sample,
+        others=_others(design, table, survey.n),
     )
     origin = _origins(axes, table)
     return Intake(reader, None, table, partitions, survey.missing, survey.weightless, origin), pool

@@ -30,9 +30,9 @@ _ENTRIES = 12_000_000  # of a two-way table: a worker holds several while it add
 def check_supported(reader: Reader) -> None:
     design, family = reader.design, reader.family
     unsupported = {
-        f"family={family.name!r}": family.tied,
+        f"family={family.name!r}": family.tied or family.labelled,
         "more than two covariates in a local term": any(
-            len(reading.covariates) > 2 for reading in design.readings
+            len(reading.covariates) > 2 for own in design.every for reading in own.readings
         ),
         "random effects": bool(design.random),
         "ar(...)": design.serial is not None,
@@ -176,7 +176,8 @@ class DaskBatches(Batches):
 
     def total(self, function: Callable[[Batch], Sum]) -> Sum:
         reader = self.partitions.reader
-        width = sum(len(part.names) for part in (reader.design.terms, reader.design.start) if part)
+        parts = (part for own in reader.design.every for part in (own.terms, own.start))
+        width = sum(len(part.names) for part in parts if part)
         return self.partitions.total(partial(_visit, reader, self.changes, width, function))
 
     def mapped(self, function: Callable[[Batch], Rows]) -> DaskBatches:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,11 +12,12 @@ import pandas as pd
 from ..arrays import Array, constant
 from ..errors import LocalBayesError, check_choice, listing
 from ..families.base import Family
+from ..families.multi.zeros import WithZeros
 from ..records import Points, Rows
 from ..windows.axes import wrap
 from .columns import Columns, as_factor, read_again, read_column, subset
 from .design import Design
-from .response import read_response
+from .response import Coding, read_response
 from .tables import (
     as_frame,
     by_position,
@@ -34,6 +35,8 @@ _LEAST = {
     "freq_weights": "Frequency weights cannot be negative.",
     "exposure": "Exposure cannot be negative.",
 }
+# Of new rows' response: all of it, or the trials of a cbind(...) if its columns are there.
+Wanted = Literal["response", "trials"] | None
 
 
 class Query(NamedTuple):
@@ -45,9 +48,10 @@ class Query(NamedTuple):
     offset: Array  # on the link scale, exposure included
     weight: Array  # precision weights
     shifts: tuple[Any, Any, Any] = (0.0, 0.0, 0.0)  # the offset's parts: see `with_extras`
-    trials: Array | None = None  # of the fit's own rows, under a cbind(...) response
+    trials: Array | None = None  # of a cbind(...) response, where that was read
     columns: Columns | None = None  # from which the points were read, if they are a table's
     times: tuple[Array, Array] | None = None  # as `Rows.clock` and `Rows.series`
+    response: Array | None = None  # as `Table.response`, where that was read
 
     @classmethod
     def of(cls, points: Points, index: pd.Index | None = None) -> Query:
@@ -127,6 +131,7 @@ class Reader:
     family: Family
     extras: dict[str, Any]  # those of weights, freq_weights, offset and exposure that were given
     missing: str
+    coding: Coding = ()
 
     @classmethod
     def of(cls, design: Design, family: Family, extras: dict[str, Any], missing: Any) -> Reader:
@@ -140,6 +145,15 @@ class Reader:
             raise LocalBayesError(
                 f"exposure is for counts and amounts; got family={self.family.name!r}. Use "
                 "family='poisson', or offset=."
+            )
+        if "weights" in given and isinstance(self.family, WithZeros) and self.family.discrete:
+            raise LocalBayesError(
+                "A count with extra zeros has no precision weight. Use freq_weights to repeat "
+                "rows, or exposure= for the time at risk."
+            )
+        if "offset" in given and self.family.name == "multinomial":
+            raise LocalBayesError(
+                "An offset would not say which level it favours. Enter it as a term."
             )
         if "weights" in given and "Surv" in self.family.forms:
             raise LocalBayesError(
@@ -210,10 +224,17 @@ class Reader:
         columns, extras, index, _, missing, idle = usable
         design, size = self.design, len(index)
         response = read_response(
-            self.family, design.response, columns, index, extras.get("weights")
+            self.family,
+            design.response,
+            columns,
+            index,
+            extras.get("weights"),
+            self.family.levels or None,
         )
+        if response.success is not None:
+            self.coding = response.failure, response.success
         points = design.points(columns, index)
-        query = with_extras(Query.of(points, index), extras)
+        query = with_extras(Query.of(points, index), extras)._replace(response=response.y)
         query, y = query._replace(trials=response.trials, columns=columns), response.y
         weight = query.weight if response.trials is None else query.weight * response.trials
         offset = query.offset
@@ -236,7 +257,12 @@ class Reader:
         return Table(rows, query, response.y, response.success, missing, idle, response.trials)
 
     def query(
-        self, new: Any, given: dict[str, Any], needed: list[str] | None = None, timed: bool = False
+        self,
+        new: Any,
+        given: dict[str, Any],
+        needed: list[str] | None = None,
+        timed: bool = False,
+        wanted: Wanted = None,
     ) -> Query:
         """New rows. An incomplete one is kept in `index`, and later answered with NaN.
 
@@ -246,6 +272,8 @@ class Reader:
         aliases = list(design.predictors if needed is None else needed)
         serial = design.serial if timed else None
         aliases += serial.time.aliases if serial else []
+        response = [alias for part in design.response for alias in part.aliases]
+        aliases += response * (wanted == "response")
         frame = _new_table(new, list(dict.fromkeys(map(scope.label, aliases))))
         labels = labels_of(frame)
 
@@ -255,6 +283,16 @@ class Reader:
         def supplied(part: Any) -> bool:
             return all(present(scope.label(alias)) for alias in part.aliases)
 
+        held = all(map(supplied, design.response))
+        if wanted == "response" and not held:
+            raise LocalBayesError(
+                "The new data must hold the response, but lack "
+                f"{listing([n for n in map(scope.label, response) if not present(n)])}. Add it, "
+                "or use quantiles()."
+            )
+        counted = bool(wanted) and held and len(design.response) == 2 and "weights" not in given
+        observed = counted or wanted == "response"
+        aliases += response * counted
         offsets = list(filter(supplied, design.offsets))
         effects = [effect for effect in design.random if supplied(effect.members)]
         slopes = [v for effect in effects for v in effect.slopes]
@@ -278,7 +316,11 @@ class Reader:
             columns[alias] = (
                 as_factor(values, name) if factor else self.columns(frame, [alias])[alias]
             )
-        columns, extras, index, *_ = Usable(columns, extras, frame.index, gaps).without(gaps)
+        rows = Usable(columns, extras, frame.index, gaps).without(gaps)
+        if observed:  # as in the fit, a row without weight or trials is not an observation
+            gaps[~gaps] = idle = self._weightless(rows.columns, rows.extras, rows.labels)
+            rows = rows.without(idle)
+        columns, extras, index, *_ = rows
         if len(index):
             for variable in (*design.variables, *offsets):
                 if set(variable.aliases) <= columns.keys():
@@ -287,7 +329,20 @@ class Reader:
             query = query._replace(times=serial.read(columns, index)) if serial else query
         else:
             query = Query.of(Points.of(np.empty((0, len(design.covariates)))))
-        return with_extras(query, extras)._replace(index=frame.index, complete=~gaps)
+        query = with_extras(query, extras)._replace(index=frame.index, complete=~gaps)
+        if observed and len(index):
+            self.check_response(columns)
+            weights = extras.get("weights")
+            coding = self.family.levels or self.coding
+            read = read_response(self.family, design.response, columns, index, weights, coding)
+            query = query._replace(response=read.y, trials=read.trials if counted else None)
+        return query
+
+    def check_response(self, columns: Columns) -> None:
+        """A fit's response may depend on the other rows, as y - y.mean() does. A new one cannot."""
+        for part in self.design.response:
+            part.raw(columns, strict=True)
+            part.check(columns)
 
     def strata(self, new: Any) -> Array:
         """The stratum of each new row, or -1 where that is missing."""
@@ -333,6 +388,9 @@ def with_extras(query: Query, extras: dict[str, Array]) -> Query:
     weight = extras.get("weights", query.weight)
     trials = None if "weights" in extras else query.trials
     offset = _added(shifts, len(weight))
+    if query.points.others is not None:
+        shift = _added(shifts[1:], len(weight))
+        query = query._replace(points=replace(query.points, shift=shift, weight=weight))
     return query._replace(offset=offset, weight=weight, shifts=shifts, trials=trials)
 
 

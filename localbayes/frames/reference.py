@@ -58,3 +58,10 @@ def referred(design: Design, points: Points, values: Mapping[str, Any]) -> Point
         return points
     wanted = [alias for part in source.parts.values() for alias in part.aliases]
     return design.read(source.parts, points, {**design.moved(columns, x, wanted), **given}, index)
+
+
+def regrouped(design: Design, points: Points) -> Points:
+    """With the other formulas' points read again, for the by= groups that the points now have."""
+    assert isinstance(points.source, TableRows)
+    columns = design.in_groups(points.source.columns, points.group)
+    return design.read(points.source.parts, points, columns, pd.RangeIndex(len(points)))

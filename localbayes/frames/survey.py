@@ -63,7 +63,9 @@ def learn_kinds(reader: Reader, frame: Any) -> None:
         found.update(zip(names, map(_joined, zip(*parts))))
     reader.learn_kinds(found.__getitem__)
     made_up = {a: Column(np.ones(1), k) for a, k in scope.kinds.items() if k.name != "factor"}
-    for covariate in reader.design.covariates:  # a period must know whether it has dates
+    for covariate in (
+        c for design in reader.design.every for c in design.covariates
+    ):  # a period must know whether it has dates
         with suppress(LocalBayesError):
             covariate.learnt = replace(covariate, state={}).column(made_up).kind
 
@@ -71,13 +73,11 @@ def learn_kinds(reader: Reader, frame: Any) -> None:
 def check_rows(reader: Reader, usable: Usable) -> None:
     """A partition is read alone, so no variable may depend on other rows, or remember them."""
     design = reader.design
-    groups = design.by.variables if design.by else []
     for variable in (
         *design.response,
-        *design.covariates,
         *design.offsets,
-        *design.factors,
-        *groups,
+        *(v for own in design.every for v in (*own.covariates, *own.factors)),
+        *(v for own in design.every if own.by for v in own.by.variables),
     ):
         trial = replace(variable, state={})
         trial.column(usable.columns)  # any other fault is reported as it is in memory
@@ -91,7 +91,8 @@ def check_rows(reader: Reader, usable: Usable) -> None:
 def _bare(reader: Reader) -> Reader:
     """One that reads only what needs no learning: the response, covariates and offsets."""
     return replace(
-        reader, design=replace(reader.design, start=None, terms=None, by=None, factors=[])
+        reader,
+        design=replace(reader.design, start=None, terms=None, by=None, factors=[], others=None),
     )
 
 
@@ -99,8 +100,8 @@ def _factors(reader: Reader, usable: Usable) -> Iterator[Array]:
     """The codes of each column of labels, and of each expression that makes levels."""
     design, columns = reader.design, usable.columns
     yield from (values.data.codes for values in columns.values() if values.kind.name == "factor")
-    variables = [*(design.by.variables if design.by else ())]
-    for matrix in (design.terms, design.start):
+    variables = [variable for own in design.every if own.by for variable in own.by.variables]
+    for matrix in (*(own.terms for own in design.every), design.start):
         variables += matrix.parsed()[1] if isinstance(matrix, Matrix) else []
     few = subset(columns, evenly(len(usable.labels), _TRIAL))
     for variable in (variable for variable in variables if not variable.plain):

@@ -12,17 +12,21 @@ import numpy as np
 from ..arrays import Array
 from ..batches import Batches
 from ..families.base import Family
+from ..families.multi.base import MultiFamily
 from ..records import Points
 from ..terms.base import Term
+from ..terms.cells import Cells
 from ..terms.detail import Residuals
 from ..terms.priors import PRIOR
 from ..terms.random import Grouping
 from ..terms.repairs import Repair
+from ..terms.smooth import Smooth
 from .clusters import without_clusters
 from .effects import Effects
 from .groups import if_unrelated, with_scales
 from .iteration import FINE, ROUGH, averaged, converged, newton, overshoot, step_length
 from .layout import Layout
+from .multi import MultiExpansion
 from .quantiles import for_any_shape
 from .rivals import with_rivals
 from .rows import Expansion
@@ -51,6 +55,8 @@ class Request(NamedTuple):
     lone: bool = False  # the mean is one smooth term, and so cannot lack an interaction
     copies: int = 1  # sites for each bin, if the rows are such
     repairs: Sequence[Repair] = ()  # to begin from
+    owners: Sequence[int] = ()  # each term's predictor, if the family has several
+    classical: bool = False  # there is no smooth term, and the likelihood is to be maximised
 
 
 class Solved(NamedTuple):
@@ -60,19 +66,47 @@ class Solved(NamedTuple):
     converged: bool
 
 
-def _begin(request: Request, family: Family) -> Solution:
-    rows, serial, effects = request.batches.sample.rows, None, None
+def _expansion(request: Request, family: Family, cells: tuple[Cells, ...]) -> Expansion:
+    rows = request.batches.sample.rows
     known = rows.offset + request.known(rows.points)[:, 0]
-    likelihood = family.likelihood(rows).updated(known, 1)
+    if not isinstance(family, MultiFamily):
+        return Expansion(family.likelihood(rows).updated(known, 1), cells, request.known)
+    likelihood = replace(
+        family.likelihood(rows), copies=request.copies, classical=request.classical
+    )
+    return MultiExpansion.of(likelihood, cells, request.known, known)
+
+
+def _held(request: Request) -> list[int]:
+    """The smooth terms of a spread or a skew, which wait until the main predictor is fitted."""
+    if not isinstance(family := request.family, MultiFamily):
+        return []
+    waits = [family.roles[k].shapes for k in request.owners]
+    return [j for j, term in enumerate(request.terms) if waits[j] and isinstance(term, Smooth)]
+
+
+def _begin(request: Request, family: Family) -> Solution:
+    rows, serial, effects, held = request.batches.sample.rows, None, None, _held(request)
+    terms = [
+        replace(term, smooth=False, repairs=()) if j in held and isinstance(term, Smooth) else term
+        for j, term in enumerate(request.terms)
+    ]
+    layout = Layout.of(terms, request.batches, request.owners)
+    expansion = _expansion(request, family, layout.cells)
     if request.times is not None:
         serial = Serial.independent(request.times)
     if request.groupings:
-        weight = likelihood.derivatives(known)[1]
+        weight = expansion.at(request.batches.sample).weight
         effects = Effects.of(request.groupings, rows.points, weight.sum() / rows.count.sum())
-    layout = Layout.of(request.terms, request.batches)
-    expansion = Expansion(likelihood, layout.cells, request.known)
     model = WorkingModel.of(request.batches, layout, expansion, serial, effects)
-    return Solution.of(model, request.repairs)
+    return Solution.of(model, [repair for repair in request.repairs if repair.term not in held])
+
+
+def _released(request: Request, solution: Solution) -> Solution:
+    terms, held = enumerate(solution.layout.terms), _held(request)
+    layout = solution.layout.with_terms([request.terms[j] if j in held else t for j, t in terms])
+    settled = converged(averaged(solution.with_layout(layout)))
+    return settled if (finer := _finer(settled)) is settled else converged(finer)
 
 
 def _smooth(request: Request) -> Solution:
@@ -83,8 +117,8 @@ def _smooth(request: Request) -> Solution:
     """
     solution = _begin(request, request.family.pilot or request.family)
     clustered = request.batches.sample.rows.cluster is not None
-    if clustered or solution.model.likelihood.family.params:
-        solution = newton(solution)
+    if clustered or request.owners or solution.model.likelihood.family.params:
+        solution = newton(solution, ROUGH if request.owners else FINE)
     if clustered:
         solution = inflated(converged(inflated(solution)))
     return converged(solution)
@@ -208,6 +242,8 @@ def fit_model(request: Request) -> Solved:
     uneven = family.uneven and request.variance != "constant"
     smooth, scales = with_scales(smooth) if uneven and pilot is None else (smooth, 1.0)
     best, searched = _detailed(if_unrelated(smooth))
+    if _held(request):
+        best = _released(request, best)
     if uneven and not best.exact:
         if pilot is not None:
             tamed = best.model.likelihood.for_variance(best.eta)

@@ -65,7 +65,8 @@ def if_unrelated(solution: Solution) -> Solution:
         if solution.component_df(j).sum() < term.domain.groups:  # they hardly differ
             continue
         terms = list(solution.layout.terms)
-        common = [k for k, own in solution.layout.smooths.items() if own.label == term.label]
+        names = [(own.label, cells.predictor) for own, cells in zip(terms, solution.layout.cells)]
+        common = [k for k in solution.layout.smooths if names[k] == names[j]]
         if len(common) == 2:  # or else the formula names the common curve
             terms[common[0]] = replace(solution.layout.smooths[common[0]], smooth=False)
             terms[j] = replace(term, unrelated=True)

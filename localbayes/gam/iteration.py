@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
+from operator import methodcaller
 
 import numpy as np
 
-from ..arrays import Array
-from ..families.base import Likelihood
 from .correlations import with_correlation
+from .leverage import leverage_of
+from .rows import Predictor
 from .solution import Solution
 from .spreads import with_variances
+from .working import WorkingModel
 
 ROUGH, FINE = 0.05, 1e-3  # the last move's squared length, in standard errors for each df
 _ROUNDS = 60
@@ -34,9 +36,7 @@ def _step(solution: Solution) -> tuple[float, float]:
     """Newton's step times the likelihood's gradient, and its weighted square."""
     model = solution.model
     if model.batches.whole:
-        step = solution.eta - model.rows.known - model.rows.eta
-        weighted = model.rows.weight * step
-        slope, square = float(weighted @ (model.rows.z - model.rows.eta)), float(weighted @ step)
+        slope, square = model.rows.step(solution.fitted)
         return slope, max(square - _taken_by_risk_sets(solution), 0)
     tables, old = model.tables, model.about.cells
     steps = {j: values - old.get(j, 0) for j, values in solution.fitted.cells.items()}
@@ -80,8 +80,8 @@ def _slack(solution: Solution) -> float:
     return np.inf if stale else total / max(solution.posterior.rss, solution.equations.floor)
 
 
-def _loss(likelihood: Likelihood, eta: Array) -> float:
-    return likelihood.loss(eta)
+def _loss(model: WorkingModel, fitted: Predictor) -> float:
+    return model.total(methodcaller("loss", fitted))
 
 
 def _excess(change: float, slope: float, square: float, share: float = 1.0) -> float:
@@ -94,7 +94,7 @@ def overshoot(solution: Solution) -> float:
     if (model := solution.model).likelihood.quadratic:
         return 0.0
     with np.errstate(over="ignore", invalid="ignore"):
-        change = model.at_predictor(solution.fitted, _loss) - model.sums.loss
+        change = _loss(model, solution.fitted) - model.sums.loss
         lacking = _excess(change, *_step(solution)) / (2 * solution.scale)
     return float(np.clip(np.nan_to_num(lacking, nan=np.inf), 0, 1e6))
 
@@ -111,13 +111,15 @@ def _stepped(solution: Solution, refit: bool) -> Solution:
     likelihood, loss, ahead = model.likelihood, model.sums.loss, None
     # The loss of binned rows is too rough to judge a step that is well within a standard error.
     slack = solution.scale * (step_length(solution) < ROUGH)
+    if model.rows.several:  # whose expected information may fall far short, so that steps swing
+        slack *= ROUGH * bool(solution.fitted.inside)
     while True:
         about = model.about.towards(solution.fitted, share)
         with np.errstate(over="ignore", invalid="ignore"):
             # A step is seldom refused, so one pass makes the next tables and judges it too.
             if likelihood.family.pools and not model.batches.whole:
                 ahead = solution.expanded(about=about)
-            found = ahead.model.sums.loss if ahead else model.at_predictor(about, _loss)
+            found = ahead.model.sums.loss if ahead else _loss(model, about)
         excess = _excess(found - loss, slope, square, share)
         gain = _TRUST * share * (2 - share) * square + 1e-11 * abs(loss)
         if excess <= gain + slack or share < 1e-6:
@@ -131,19 +133,21 @@ def _stepped(solution: Solution, refit: bool) -> Solution:
         )
     if ahead is not None:
         return ahead
+    leverage = model.rows.expansion.leverage
     if refit:
+        leverage = leverage and leverage_of(solution)
         eta, df = model.rows.predictor(about), solution.spent
         if model.batches.whole:
             likelihood = likelihood.updated(eta, df)
         else:
             likelihood = likelihood.updated_over(partial(model.at_predictor, about), eta, df)
-    return solution.expanded(about=about, likelihood=likelihood)
+    return solution.expanded(about=about, likelihood=likelihood, leverage=leverage)
 
 
-def newton(solution: Solution) -> Solution:
+def newton(solution: Solution, tolerance: float = FINE) -> Solution:
     """Newton's steps alone, under the priors as they are."""
     for _ in range(_ROUNDS):
-        if step_length(solution) < FINE:
+        if step_length(solution) < tolerance:
             break
         solution = _stepped(solution, refit=True)
     return solution

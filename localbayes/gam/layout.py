@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -43,8 +43,9 @@ def components_of(terms: Sequence[Term]) -> list[Component]:
     ]
 
 
-def _tallies(terms: Sequence[Term], batch: Batch) -> tuple[Any, ...]:
-    return tuple(term.tally(batch) for term in terms)
+def _tallies(terms: Sequence[Term], owners: Sequence[int], batch: Batch) -> tuple[Any, ...]:
+    seen = {k: batch.for_predictor(k) for k in set(owners)}
+    return tuple(term.tally(seen[k]) for term, k in zip(terms, owners))
 
 
 @dataclass(frozen=True)
@@ -54,9 +55,12 @@ class Layout:
     bases: tuple[Basis, ...]  # each term's columns at its cells
 
     @classmethod
-    def of(cls, terms: Sequence[Term], batches: Batches) -> Layout:
-        tallies = batches.total(partial(_tallies, terms))
-        cells = [term.cells(tally) for term, tally in zip(terms, tallies)]
+    def of(cls, terms: Sequence[Term], batches: Batches, owners: Sequence[int] = ()) -> Layout:
+        """`owners` has each term's predictor, if there are several."""
+        owners = owners or [0] * len(terms)
+        tallies = batches.total(partial(_tallies, terms, owners))
+        each = zip(terms, tallies, owners)
+        cells = [replace(term.cells(tally), predictor=k) for term, tally, k in each]
         for own, tally in zip(cells, tallies):
             if batches.whole and isinstance(tally, Distinct):  # the rows need not be sorted again
                 batches.sample.made[own] = tally.number
@@ -97,6 +101,17 @@ class Layout:
         """The columns that have a flat prior."""
         flat = [not (j in self.smooths or self.components_in(j)) for j in range(len(self.terms))]
         return np.flatnonzero(np.repeat(flat, self._sizes))
+
+    @property
+    def owners(self) -> Array:
+        """Each column's predictor."""
+        return np.repeat([cells.predictor for cells in self.cells], self._sizes)
+
+    @property
+    def firmness(self) -> Array:
+        """Each column's, where its term is a `Flat`."""
+        each = [term.firmness if isinstance(term, Flat) else 0.0 for term in self.terms]
+        return np.repeat(each, self._sizes)
 
     def factors(self, own: Array) -> Iterator[tuple[Array, Array]]:
         """Each factor's places among some flat columns, and its `Flat.alike` for those."""

@@ -93,10 +93,17 @@ class Posterior:
     def slices(self) -> list[slice]:
         return slices_of(self.terms)
 
-    def covariance(self, own: slice | Array) -> Array:
+    def _loadings(self, own: slice | Array) -> Array:
         spread = (one.apart[:, own].T * np.sqrt(one.weight) for one in self.alternatives)
-        root = np.hstack([self.root[own], *spread])
-        return root @ root.T
+        return np.hstack([self.root[own], *spread])
+
+    @property
+    def loadings(self) -> Array:
+        """(coefficients, errors) on what `noise` draws."""
+        return self._loadings(slice(None))
+
+    def covariance(self, own: slice | Array) -> Array:
+        return (root := self._loadings(own)) @ root.T
 
     def noise(self, size: int, rng: np.random.Generator) -> Array:
         """(size, loadings) draws whose second moments are those of white noise."""

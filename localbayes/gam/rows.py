@@ -19,6 +19,7 @@ from ..batches import Batch, Sum
 from ..families.base import Likelihood, has_offset
 from ..records import Points
 from ..terms.cells import Cells, RowMap
+from .effects import Effects, EffectTables
 from .serial import Serial
 from .tables import Precision, Tables
 
@@ -83,13 +84,17 @@ class Expansion:
     about: Predictor = ZERO
     precision: Callable[[Batch], Array] | None = None  # multiplies the weights
     inflation: float = 1.0  # the rows that tell as much as one independent row would
+    leverage: Callable[[WorkingRows], Array] | None = None  # for a dispersion that has terms
 
     def without_rows(self) -> Expansion:
         likelihood = replace(self.likelihood, rows=self.likelihood.rows.take(np.arange(0)))
         return replace(self, likelihood=likelihood)
 
+    def at(self, batch: Batch) -> WorkingRows:
+        return WorkingRows(self, batch)
+
     def visit(self, function: Callable[[WorkingRows], Sum], batch: Batch) -> Sum:
-        return function(WorkingRows(self, batch))
+        return function(self.at(batch))
 
 
 @dataclass(frozen=True)
@@ -98,6 +103,7 @@ class WorkingRows:
 
     expansion: Expansion
     batch: Batch
+    several = False  # has it more predictors than one?
 
     @cached_property
     def maps(self) -> list[RowMap]:
@@ -124,7 +130,7 @@ class WorkingRows:
         """Along each of term j's covariates, the rows' distances from their sites."""
         cells, index = self.expansion.cells[j], self.maps[j].index
         assert cells.view is not None and cells.sites is not None
-        own = cells.view(self.batch.rows.points).x
+        own = cells.view(self.batch.rows.points.for_predictor(cells.predictor)).x
         return [x - at.take(index) for x, at in zip(own.T, cells.sites.x.T)]
 
     def _inside(self, predictor: Predictor) -> Array | float:
@@ -188,19 +194,62 @@ class WorkingRows:
         """The whole linear predictor, offset and all."""
         return self.known + self.values(fitted)
 
-    def sums(self, serial: Serial | None = None, paired: bool = True) -> RowSums:
-        """Before any random effects or risk sets. Unless `paired`, without the two-way tables."""
-        likelihood, precision = self.likelihood, self.inverse_covariance(serial)
-        about, scatter = self.expansion.about, self.batch.rows.scatter
-        within = 0.0 if scatter is None or not likelihood.quadratic else scatter @ self.precision
-        tables = Tables.of(self.maps, precision, self.z - self.inside, float(within), paired)
-        score = precision.times(self.z - self.eta) if about.inside else None
+    def loss(self, fitted: Predictor) -> float:
+        return self.likelihood.loss(self.predictor(fitted))
+
+    def scores(self, fitted: Predictor, columns: Array, predictor: int) -> Array:
+        """Each row's part in the score of some columns of one predictor."""
+        return self.likelihood.scores(self.predictor(fitted), columns)
+
+    def step(self, fitted: Predictor) -> tuple[float, float]:
+        """The way to `fitted` times the likelihood's gradient, and its weighted square."""
+        step = self.values(fitted) - self.eta
+        weighted = self.weight * step
+        return float(weighted @ (self.z - self.eta)), float(weighted @ step)
+
+    def gathered(self, values: Array) -> list[Array]:
+        """Over each term's cells, the sums of some values like those of `predictor`."""
+        return [rows.gather(values) for rows in self.maps]
+
+    def weighted(self, values: Array) -> Array:
+        """The information times a change in the main predictor, in the shape of `predictor`."""
+        return self.weight * values
+
+    def main(self, values: Array) -> Array:
+        """Of some values in that shape, the main predictor's."""
+        return values
+
+    def effect_tables(self, effects: Effects, serial: Serial | None) -> EffectTables:
+        return effects.tables(self.maps, self.inverse_covariance(serial), self.z - self.inside)
+
+    def growth(self) -> Array:
+        """The gradient of the main predictor's information."""
+        at = self.known + self.eta
+        above, below = (self.likelihood.derivatives(at + k)[1] for k in (1e-4, -1e-4))
+        return (above - below) / 2e-4
+
+    def _tilted(self, tables: Tables, scores: Callable[[int], Array]) -> Tables:
+        """The residuals' tilt inside a bin speaks of the slope there, and so of its neighbours.
+
+        `scores` are the rows', for a term.
+        """
+        about = self.expansion.about
         for j in about.inside:
-            # The residuals' tilt inside a bin speaks of the slope there, and so of its neighbours.
-            tilts = [self.maps[j].gather(score * apart) for apart in self._apart(j)]
+            tilts = [self.maps[j].gather(scores(j) * apart) for apart in self._apart(j)]
             extra = self.expansion.cells[j].through_slopes(tilts)
             tables.scores[j] += extra
             tables = tables._replace(total=tables.total + 2 * float(about.cells[j] @ extra))
+        return tables
+
+    def sums(self, serial: Serial | None = None, paired: bool = True) -> RowSums:
+        """Before any random effects or risk sets. Unless `paired`, without the two-way tables."""
+        likelihood, precision = self.likelihood, self.inverse_covariance(serial)
+        scatter = self.batch.rows.scatter
+        within = 0.0 if scatter is None or not likelihood.quadratic else scatter @ self.precision
+        tables = Tables.of(self.maps, precision, self.z - self.inside, float(within), paired)
+        if self.expansion.about.inside:
+            score = precision.times(self.z - self.eta)
+            tables = self._tilted(tables, lambda j: score)
         loss, misfit = 0.0, None
         if not likelihood.quadratic:
             eta = self.known + self.eta

@@ -41,8 +41,10 @@ def between_clusters(solution: Solution) -> Array:
     cluster = rows.batch.rows.cluster
     assert cluster is not None
     adding = csr_array((rows.precision, (cluster, np.arange(len(cluster)))))
-    each = solution.columns.times(rows, np.eye(len(solution.posterior.coef)))
-    sums = np.hstack([adding @ rows.likelihood.scores(solution.eta, own) for own in each])
+    every, sums = np.eye(len(solution.posterior.coef)), np.zeros(1)
+    for k in np.unique(solution.layout.owners).tolist():
+        each = solution.columns.times(rows, every, k)
+        sums = sums + np.hstack([adding @ rows.scores(solution.fitted, own, k) for own in each])
     unbiased = len(sums) / (len(sums) - 1) * (n - 1) / max(n - solution.df, 1)
     return sums.T @ sums * (unbiased if rows.batch.rows.time is None else 1) / solution.scale
 

@@ -44,15 +44,17 @@ class Columns(NamedTuple):
     layout: Layout
     repairs: list[tuple[int, Array]]  # each one's term, and its values at that term's cells
 
-    def times(self, rows: WorkingRows, matrix: Array) -> Iterator[Array]:
-        """At some rows, times a few of the matrix's columns at a time."""
+    def times(self, rows: WorkingRows, matrix: Array, predictor: int = 0) -> Iterator[Array]:
+        """One predictor's at some rows, times a few of the matrix's columns at a time."""
         layout, size = self.layout, len(rows.weight)
+        used = [j for j, cells in enumerate(layout.cells) if cells.predictor == predictor]
         for part in chunks(matrix.shape[1], size):
             total = np.zeros((size, part.stop - part.start))
-            for cells, basis, own in zip(rows.maps, layout.bases, layout.slices):
-                total += cells.spread(basis.times(matrix[own, part]))
+            for j in used:
+                total += rows.maps[j].spread(layout.bases[j].times(matrix[layout.slices[j], part]))
             for (j, values), loading in zip(self.repairs, matrix[layout.size :, part]):
-                total += np.outer(rows.maps[j].spread(values), loading)
+                if j in used:
+                    total += np.outer(rows.maps[j].spread(values), loading)
             yield total
 
 
@@ -144,8 +146,8 @@ class Solution:
 
     @property
     def exact(self) -> bool:
-        """Is nothing left but rounding error?"""
-        return self.posterior.rss < 1e3 * self.equations.floor
+        """Is nothing left but rounding error? A dispersion that has terms has a floor."""
+        return not self.model.rows.several and self.posterior.rss < 1e3 * self.equations.floor
 
     @property
     def largest(self) -> float:

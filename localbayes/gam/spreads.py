@@ -28,9 +28,9 @@ def with_variances(solution: Solution) -> Solution:
     cross = model.with_effect_columns(solution.repairs, tables.by_term) @ transform
     moment, pull = equations.moment @ transform, np.zeros(len(cross))
     if (tilt := model.tilt) is not None:
-        gathered = [rows.gather(tilt)[None] for rows in model.rows.maps]
+        gathered = [own[None] for own in model.rows.gathered(tilt)]
         moment += model.with_effect_columns(solution.repairs, gathered)[0] @ transform
-        pull = tilt @ model.effects.columns
+        pull = model.rows.main(tilt) @ model.effects.columns
     curved = any(grouping.parameters for grouping in model.effects.groupings)
     restricted = bool(model.layout.smooths) or (model.likelihood.family.linear and not curved)
     equations = equations if restricted else replace(equations, n=model.sums.n)

@@ -6,7 +6,6 @@ prior and score.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -21,24 +20,23 @@ from ..records import Points, Rows
 from ..terms.base import Term
 from ..terms.bases import Matrix
 from ..terms.cells import Cells
-from ..terms.flat import GLOBALS, INTERCEPT, START, Flat, Shrunk
+from ..terms.flat import GLOBALS, INTERCEPT, START, Flat, shrunk
 from ..terms.groups import GroupCurves
 from ..terms.priors import PRIOR
 from .iteration import converged
 from .layout import Layout
+from .leverage import Leverage, leverage_of
 from .mixture import Average
 from .normal import NormalEquations
 from .rows import Expansion, Level, Predictor, WorkingRows
 from .serial import Serial
-from .solution import Columns, Solution
+from .solution import Solution
 from .tables import table_of
 from .working import WorkingModel
 
 _LEAST = 1e-4  # variance, as a share of the overall one
 _ROUGHER = 0.25  # the tolerance of its fit, which matters less than that of the mean
 _HOPELESS = -2.0  # the log odds of a quick look, from which a full one seldom reaches 0
-_WIDEST = 60  # columns of a flat term, beyond which it is left out
-Leverage = Callable[[WorkingRows], Array]
 
 
 @dataclass(frozen=True)
@@ -114,26 +112,6 @@ class Variance(NamedTuple):
     weights: RowWeights  # such that the dispersion is still the errors' mean variance
 
 
-def _even(share: float, own: Array | float, rows: WorkingRows) -> Array:
-    count = rows.batch.rows.count
-    return share * (count[:1] if is_constant(count, 1) else count) + own
-
-
-def _exact(columns: Columns, root: Array, rows: WorkingRows) -> Array:
-    return rows.weight * sum(np.einsum("ij,ij->i", own, own) for own in columns.times(rows, root))
-
-
-def _leverage(solution: Solution) -> Leverage:
-    model, df, n = solution.model, solution.spent, solution.model.sums.n
-    if model.effects and len(model.effects.groupings) == 1 and not model.serial:
-        # A random slope takes more of the noise at the ends of its range than in the middle.
-        own = model.rows.weight * model.effects_variance
-        return partial(_even, solution.df / n, own * solution.effects_df / max(own.sum(), 1e-300))
-    if n > 100 * df or model.effects or model.serial:
-        return partial(_even, df / n, 0.0)  # its variation is too slight, or too costly, to matter
-    return partial(_exact, solution.columns, solution.posterior.root)
-
-
 def _mean_squares(
     expansion: Expansion,
     fitted: Predictor,
@@ -165,7 +143,7 @@ def mean_squares(mean: Solution, scales: Array | float) -> Batches:
     """Over the dispersion, times the `scales` of any groups."""
     model = mean.model
     expansion = model.rows.expansion if model.batches.whole else model.rows.expansion.without_rows()
-    given = expansion, mean.fitted, _leverage(mean), model.serial, mean.noise * scales
+    given = expansion, mean.fitted, leverage_of(mean), model.serial, mean.noise * scales
     return model.batches.mapped(partial(_mean_squares, *given))
 
 
@@ -173,12 +151,8 @@ def _layout(mean: Layout) -> Layout:
     """The least basis of each of the mean's smooth terms, at the same cells; and its flat terms."""
     found: dict[object, tuple[Term, Cells]] = {}
     for j, flat in enumerate(mean.terms):
-        if (
-            isinstance(flat, Flat)
-            and flat.label not in (INTERCEPT.label, START)
-            and flat.size <= _WIDEST
-        ):
-            found[j] = Shrunk(flat.label, flat.read, flat.centre, flat.unit), mean.cells[j]
+        if isinstance(flat, Flat) and flat.label not in (INTERCEPT.label, START):
+            found.update((j, (own, mean.cells[j])) for own in shrunk(flat, flat.label))
     for j, term in mean.smooths.items():
         cells, domain = mean.cells[j], replace(term.domain, factor=None)
         cells = cells if cells.factor is None else replace(cells, factor=None)

@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from operator import methodcaller
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -76,11 +77,12 @@ class WorkingModel:
         spread: float | None = None,
     ) -> WorkingModel:
         """By one pass over the rows. `df` are those of the last fit, for the dispersion."""
-        rows, likelihood = WorkingRows(expansion, batches.sample), expansion.likelihood
-        sums = _total(batches, rows, partial(WorkingRows.sums, serial=serial))
+        rows, likelihood = expansion.at(batches.sample), expansion.likelihood
+        sums = _total(batches, rows, methodcaller("sums", serial))
         if spread is None:
             about_start = np.sqrt(max(sums.tables.total, 0) / sums.weight)
             spread = float(about_start) if likelihood.family.linear else PRIOR.link_scale
+            spread = PRIOR.link_scale if rows.several else spread
         gram, dispersion = layout.gram(sums.tables), likelihood.dispersion(sums.misfit, df)
         dispersion = dispersion and dispersion * expansion.inflation
         return cls(batches, layout, rows, serial, effects, sums, gram, dispersion, spread)
@@ -132,9 +134,7 @@ class WorkingModel:
     @cached_property
     def effect_tables(self) -> EffectTables:
         assert self.effects is not None
-        rows = self.rows
-        precision = rows.inverse_covariance(self.serial)
-        return self.effects.tables(rows.maps, precision, rows.z - rows.inside)
+        return self.rows.effect_tables(self.effects, self.serial)
 
     def _risk_sets(self) -> tuple[Coupling, Callable[[Matrix], Matrix]]:
         """Exact for the covariates and the small terms, which may trend with time."""
@@ -197,16 +197,10 @@ class WorkingModel:
         With it in the scores, the fit maximises Laplace's approximation as lme4's does. Without
         it, the effects and the coefficients are too small where a level has little information.
         """
-        likelihood, rows = self.likelihood, self.rows
-        if (
-            self.effects is None
-            or self.serial
-            or likelihood.family.linear
-            or likelihood.family.tied
-        ):
+        family = self.likelihood.family
+        if self.effects is None or self.serial or family.linear or family.tied:
             return None
-        above, below = (likelihood.derivatives(rows.known + rows.eta + k)[1] for k in (1e-4, -1e-4))
-        return -(self.dispersion or 1) * self.effects_variance * (above - below) / 4e-4
+        return -(self.dispersion or 1) * self.effects_variance * self.rows.growth() / 2
 
     @cached_property
     def tables(self) -> Tables:
@@ -215,9 +209,10 @@ class WorkingModel:
         if self.effects is None or self.tilt is None:
             return tables
         columns, root = self.effects.columns, self.effects_root
-        left = self.tilt - rows.weight * (columns @ (root.T @ (root @ (self.tilt @ columns))))
-        scores = {j: own + rows.maps[j].gather(left) for j, own in tables.scores.items()}
-        total = tables.total + 2 * float(left @ (rows.eta - self.about.rest))
+        moved = columns @ (root.T @ (root @ (rows.main(self.tilt) @ columns)))
+        left = rows.gathered(self.tilt - rows.weighted(moved))
+        scores = {j: own + left[j] for j, own in tables.scores.items()}
+        total = tables.total + 2 * sum(float(left[j] @ v) for j, v in self.about.cells.items())
         return tables._replace(scores=scores, total=total)
 
     @cached_property
@@ -251,7 +246,7 @@ class WorkingModel:
         share = np.ones(len(own))
         if self.rows.batch.rows.time is not None and self.tables.coupling is not None:
             share = self._within_risk_sets(own)
-        prior = NormalPrior.independent(own, self.weak * share)
+        prior = NormalPrior.independent(own, self.weak * share + self.layout.firmness[own])
         if self.likelihood.family.linear:  # where it is too weak for a reference level to matter
             return prior
         for at, precision in self.layout.factors(own):

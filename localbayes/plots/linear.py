@@ -16,7 +16,7 @@ from ..frames.reader import Query
 from ..results.posterior import TargetPosterior
 from .curve import Estimates, band_name, draw_legend, draw_line, draw_marks, finish
 from .look import Extent, coordinates, label_axis, literal, rug
-from .scene import Scene, shown
+from .scene import Scene
 
 _POINTS = 100
 _TICKS = 30  # levels that are named on the axis
@@ -32,7 +32,7 @@ def _combinations(columns: Columns, size: int) -> tuple[Array, Array, list[str]]
     codes = [getattr(column.data, "codes", column.data) for column in columns.values()]
     table = np.column_stack([np.zeros(size), *codes])
     _, first, member = np.unique(table, axis=0, return_index=True, return_inverse=True)
-    names = [", ".join(shown(c.take([row])) for c in columns.values()) for row in first]
+    names = [", ".join(c.take([row]).first for c in columns.values()) for row in first]
     return first, member.ravel(), names
 
 

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from ..frames.columns import Column
 from ..frames.reader import Query
 from ..records import Points
 from ..results.goodness import scores, some_of
@@ -31,14 +30,6 @@ def drawable(rows: RowFit | None) -> RowFit | None:
     if rows is None or len(y := rows.table.response) <= _ROWS:
         return rows
     return some_of(rows, np.union1d(thinned(len(y), _ROWS), [y.argmin(), y.argmax()]))
-
-
-def shown(column: Column) -> str:
-    """A column's first value, in words."""
-    value, kind = column.data[0], column.kind
-    if kind.held == "bool" and value in (0, 1):
-        return str(bool(value))
-    return str(value) if kind.name == "factor" else kind.show(value)
 
 
 class Marks(NamedTuple):
@@ -145,7 +136,7 @@ class Scene:
             moving = [*design.covariates, *(design.by.variables if design.by else ())]
             moved = design.columns_of([alias for part in moving for alias in part.aliases])
             typical = [a for a in design.predictors if design.scope.label(a) not in moved]
-        held |= {design.scope.label(alias): shown(design.typical[alias]) for alias in typical}
+        held |= {design.scope.label(alias): design.typical[alias].first for alias in typical}
         if target.term is None:
             held |= {f"{effect.members.name} effects": "0" for effect in design.random}
             if design.offsets or "offset" in places.intake.reader.extras:

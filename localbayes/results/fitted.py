@@ -12,7 +12,9 @@ import pandas as pd
 from scipy.special import stdtr
 
 from ..errors import check_alpha, warn
+from ..fitting.coefficients import Coefficients
 from ..fitting.fit import Fit
+from ..fitting.multi import all_coefficients, family_params, total_df
 from ..fitting.verdicts import TermTest, test_each_term
 from ..frames.intake import Intake
 from ..progress import busy
@@ -21,9 +23,11 @@ from .effects import effects_by_level
 from .likelihood import Dependence
 from .magnitudes import excess_of, excess_sums, pooled, rightwards
 from .notes import describe
+from .places import Places
 from .posterior import quantile
 from .repairs import found_in, repairs_table
-from .residuals import RowFit, partition_column, partition_total, portable
+from .residuals import RowFit, partition_column, partition_total, portable, row_fit
+from .views import Views
 
 
 class Fitted:
@@ -31,17 +35,16 @@ class Fitted:
 
     def __init__(self, intake: Intake, fit: Fit, progress: bool | str) -> None:
         self._intake, self._fit, self._progress = intake, fit, progress
-        self._rows = None if intake.table is None else RowFit(fit, intake.table)
+        self._rows = None if intake.table is None else row_fit(fit, intake.table)
+        self._views = Views(intake, fit)
 
     def _column(self, name: str) -> Any:
         if self._rows is not None:
             with busy(self._progress):
-                return pd.Series(
-                    getattr(self._rows, name),
-                    index=self._rows.table.query.index,
-                    name=name,
-                    copy=True,
-                )
+                values, index = getattr(self._rows, name), self._rows.table.query.index
+            if values.ndim > 1:
+                return pd.DataFrame(values, index, list(self._fit.family.levels), copy=True)
+            return pd.Series(values, index=index, name=name, copy=True)
         assert self._intake.partitions is not None
         work = partial(partition_column, portable(self._fit), self._intake.reader, name)
         return self._intake.partitions.frame.map_partitions(work, meta=(name, float))
@@ -60,7 +63,10 @@ class Fitted:
 
     @property
     def fittedvalues(self) -> pd.Series:
-        """The fitted mean of each row used, on the response scale; for Cox, its hazard ratio."""
+        """The fitted mean of each row used, on the response scale; for Cox, its hazard ratio.
+
+        For categories it is a DataFrame of probabilities, and so are `resid` and `resid_pearson`.
+        """
         return self._column("fittedvalues")
 
     @property
@@ -107,7 +113,7 @@ class Fitted:
     @property
     def family_params(self) -> dict[str, float]:
         """The family's own parameters, such as Student's `df`; empty if it has none."""
-        return dict(self._fit.family.params)
+        return family_params(self._fit)
 
     @cached_property
     def deviance(self) -> float:
@@ -138,6 +144,9 @@ class Fitted:
         """Random effects count for their covariances, since `llf` has integrated them out."""
         job, joint = self._fit.job, self._fit.joint
         count = self.df_model + (self._fit.family.name != "cox")
+        if self._fit.each:  # a constant dispersion or tail counts no more than it does elsewhere
+            roles = [one.job.role.kind for one in self._fit.each]
+            count = total_df(self._fit) - roles.count("variance") - roles.count("tails")
         if joint is not None:
             count += sum(g.width * (g.width + 1) / 2 for g in job.groupings)
             count += joint.posterior.noisy - joint.posterior.effects_df
@@ -154,8 +163,12 @@ class Fitted:
         return float(-2 * self.llf + np.log(self.nobs) * self._parameters)
 
     @cached_property
+    def _shown(self) -> Coefficients:
+        return all_coefficients(self._fit)
+
+    @cached_property
     def _coefficients(self) -> tuple[pd.Series, pd.DataFrame]:
-        found, design = self._fit.coefficients, self._intake.design
+        found, design = self._shown, self._intake.design
         names = [
             name
             if group is None or design.by is None
@@ -205,7 +218,7 @@ class Fitted:
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided, from the same t or normal distribution as `conf_int`."""
-        ratios, degrees = self.tvalues, np.minimum(self._fit.coefficients.degrees, 1e12)
+        ratios, degrees = self.tvalues, np.minimum(self._shown.degrees, 1e12)
         return pd.Series(2 * stdtr(degrees, -np.abs(ratios.to_numpy())), index=ratios.index)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -229,14 +242,19 @@ class Fitted:
         True
         """
         share, params = 1 - check_alpha(alpha) / 2, self._coefficients[0]
-        half = np.array([quantile(degrees, share) for degrees in self._fit.coefficients.degrees])
+        half = np.array([quantile(degrees, share) for degrees in self._shown.degrees])
         limits = params.to_numpy()[:, None] + np.outer(half * self.bse.to_numpy(), [-1, 1])
         return pd.DataFrame(limits, index=params.index)
 
     @cached_property
     def _terms(self) -> pd.DataFrame:
         with busy(self._progress):
-            table = pd.DataFrame(test_each_term(self._fit), columns=TermTest._fields)
+            tests = [
+                test._replace(label=own.fit.job.prefix + test.label)
+                for own in self._views.predictors
+                for test in test_each_term(own.fit)
+            ]
+        table = pd.DataFrame(tests, columns=TermTest._fields)
         return table.set_index("label").rename_axis("term").astype(float)
 
     @property
@@ -244,19 +262,26 @@ class Fitted:
         """Is each term needed at all? Its `df`, a chi-squared `statistic`, and a `pvalue`."""
         return self._terms.drop(columns="tested")
 
-    @cached_property
-    def _repairs(self) -> pd.DataFrame:
-        fit, excesses = self._fit, []
-        if (found := found_in(fit, self._intake.origin)) and fit.joint is not None:
+    def _repairs_in(self, k: int) -> pd.DataFrame:
+        """Of one predictor."""
+        places, excesses = self._views.predictors[k], []
+        fit = places.fit
+        if (found := found_in(fit, places.intake.origin)) and fit.joint is not None:
             every = fit.joint.posterior.repairs
             sizes = fit.joint.posterior.coef[-len(every) :]
             own = [
                 (rightwards(pooled([every[k] for k in one.parts])), float(sizes[one.parts].sum()))
                 for one in found
             ]
-            sums = self._summed(partial(excess_sums, repairs=own))
+            sums = self._summed(partial(excess_sums, repairs=own, predictor=k))
             excesses = [excess_of(repair, total) for (repair, _), total in zip(own, sums)]
-        return repairs_table(found, excesses, fit, self._intake.design)
+        return repairs_table(found, excesses, fit, places.design)
+
+    @cached_property
+    def _repairs(self) -> pd.DataFrame:
+        first, *others = map(self._repairs_in, range(len(self._views.predictors)))
+        tables = [table for table in (first, *others) if len(table)]
+        return pd.concat(tables, ignore_index=True) if tables else first
 
     @property
     def repairs(self) -> pd.DataFrame:
@@ -275,6 +300,7 @@ class Fitted:
 
     def _of_windows(self, name: str, read: Callable[[Window], Any]) -> Any:
         self._fit.need_local_term(name, "see df_model for its size")
+        self._fit.need_one_curve(name, "see terms for the size of each")
         labels = [plan.label for plan in self._fit.job.plans]
         values = [read(self._fit.window(k)[1]) for k in range(len(labels))]
         return values[0] if len(values) == 1 else dict(zip(labels, values))
@@ -296,34 +322,39 @@ class Fitted:
     @property
     def candidates(self) -> pd.DataFrame:
         """What was averaged for each local term, heaviest first."""
-        design, fit = self._intake.design, self._fit
-        listed = sorted(
-            (c for c in fit.candidates if c.weight > 0), key=lambda c: (c.term, -c.weight)
+        each = [own for own in self._views.predictors if own.fit.job.plans]
+        if len(each) < 2 or self._fit.job.variance == "local":
+            return _candidates((each or self._views.predictors)[0], False)
+        return pd.concat([_candidates(own, True) for own in each], ignore_index=True)
+
+
+def _candidates(places: Places, labelled: bool) -> pd.DataFrame:
+    design, fit = places.design, places.fit
+    listed = sorted((c for c in fit.candidates if c.weight > 0), key=lambda c: (c.term, -c.weight))
+    frame = pd.DataFrame(
+        {
+            "description": [describe(c, fit, design) for c in listed],
+            "start": [
+                c.start if c.h is not None or fit.starts is None else fit.job.start.label
+                for c in listed
+            ],
+            "h": [np.nan if c.h is None else _width(c.h) for c in listed],
+            "order": pd.array([c.order for c in listed], dtype="Int64"),
+            "start_weight": [c.start_weight for c in listed],
+            "df": [c.df if np.isfinite(c.df) else fit.windows[c.term].curve.df for c in listed],
+            "weight": [c.weight for c in listed],
+        }
+    )
+    if any(c.group is not None for c in listed):
+        groups = [(design.groups_of(c.term), c.group) for c in listed]
+        frame.insert(
+            0,
+            "group",
+            [None if v is None or g is None else v.kind.levels[g] for v, g in groups],
         )
-        frame = pd.DataFrame(
-            {
-                "description": [describe(c, fit, design) for c in listed],
-                "start": [
-                    c.start if c.h is not None or fit.starts is None else fit.job.start.label
-                    for c in listed
-                ],
-                "h": [np.nan if c.h is None else _width(c.h) for c in listed],
-                "order": pd.array([c.order for c in listed], dtype="Int64"),
-                "start_weight": [c.start_weight for c in listed],
-                "df": [c.df if np.isfinite(c.df) else fit.windows[c.term].curve.df for c in listed],
-                "weight": [c.weight for c in listed],
-            }
-        )
-        if any(c.group is not None for c in listed):
-            groups = [(design.groups_of(c.term), c.group) for c in listed]
-            frame.insert(
-                0,
-                "group",
-                [None if v is None or g is None else v.kind.levels[g] for v, g in groups],
-            )
-        if len(fit.job.plans) > 1:
-            frame.insert(0, "term", [fit.job.plans[c.term].label for c in listed])
-        return frame
+    if labelled or len(fit.job.plans) > 1:
+        frame.insert(0, "term", [fit.job.prefix + fit.job.plans[c.term].label for c in listed])
+    return frame
 
 
 def _width(h: Any) -> float | tuple[float, ...]:

@@ -14,7 +14,7 @@ from ..arrays import Array, evenly, take
 from ..fitting.fit import Fit
 from ..frames.reader import Query
 from ..windows.axes import Axis
-from .residuals import RowFit
+from .residuals import MultiRowFit, RowFit, row_fit
 
 _LEVEL_ROWS = 20_000  # enough to place a constant, where that has no formula
 _SERIES_ROWS = 100_000  # enough to see any autocorrelation that matters
@@ -43,7 +43,7 @@ def some_of(rows: RowFit, chosen: Array) -> RowFit:
         response=table.response[chosen],
         trials=None if table.trials is None else table.trials[chosen],
     )
-    return RowFit(rows.fit, table)
+    return row_fit(rows.fit, table)
 
 
 def _constant(fit: Fit, rows: RowFit) -> Array:
@@ -64,6 +64,20 @@ def _constant(fit: Fit, rows: RowFit) -> Array:
     return found.x + offset
 
 
+def _against_constants(rows: MultiRowFit) -> tuple[float, float]:
+    """The deviance of the fit and of one without its terms, both at a typical spread and skew."""
+    family, y, count = rows.family, rows.table.response, rows.table.rows.count
+    eta, typical = rows.etas.copy(), np.average(rows.etas, axis=1, weights=count)[:, None]
+    held = [role.shapes for role in family.roles]
+    eta[held], bare, offset = typical[held], typical + 0 * eta, rows.table.query.offset
+    bare[0] += offset - np.average(offset, weights=count)
+    if family.find("cut"):  # which then give every level its share
+        bare[1:] = np.array(family.guesses(rows.table.rows, bare[0]))[:, None]
+    both = eta, family.best(y, rows.weight, bare, count)
+    left, total = (float(count @ family.row_deviance(y, rows.weight, own)) for own in both)
+    return left, total
+
+
 def deviance_explained(fit: Fit, rows: RowFit | None) -> float | None:
     """One less the deviance over a constant's, without the weights of a local variance.
 
@@ -81,6 +95,8 @@ def deviance_explained(fit: Fit, rows: RowFit | None) -> float | None:
         left, total = rows.cox.loss(rows.eta), rows.cox.loss(rows.table.query.offset)
     elif np.ptp(rows.table.rows.y) == 0:
         return None
+    elif isinstance(rows, MultiRowFit):
+        left, total = _against_constants(rows)
     else:
         plain = replace(fit, variance=None)
         left, total = (
@@ -89,12 +105,16 @@ def deviance_explained(fit: Fit, rows: RowFit | None) -> float | None:
     return float(1 - left / total) if total > 0 else None
 
 
-def scores(rows: RowFit) -> tuple[Array, Array]:
+def scores(rows: RowFit, predictor: int = 0) -> tuple[Array, Array]:
     """Each row's score and information, at unit dispersion.
 
     Unlike a deviance residual, a score has mean 0 wherever the curve is right, in every family.
     """
     fit, table = rows.fit, rows.table
+    if fit.predictors is not None and (predictor or isinstance(rows, MultiRowFit)):
+        eta = fit.predictors.eta(table.query.points)
+        score, blocks = fit.predictors.family.likelihood(table.rows).slopes(eta)
+        return score[predictor], np.maximum(blocks[predictor, predictor], 1e-300)
     if fit.family.robust:  # their scores belong to the fit's last step
         values = 1.0 * (rows.resid > 0) if hasattr(fit.family, "q") else rows.resid_quantile
         return values - values.mean(), np.ones(len(values))
@@ -190,7 +210,9 @@ def autocorrelated(rows: RowFit, freedom: dict[int, float]) -> Autocorrelation |
 
 def is_exact(rows: RowFit) -> bool:
     """Are the residuals only the error of the approximation, whose pattern means nothing?"""
-    return bool(np.std(rows.resid) <= 1e-4 * np.std(rows.table.response) + 1e-14)
+    return not rows.fit.family.labelled and bool(
+        np.std(rows.resid) <= 1e-4 * np.std(rows.table.response) + 1e-14
+    )
 
 
 def clustered(rows: RowFit, covariate: int, df: float) -> bool:

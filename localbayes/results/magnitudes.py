@@ -6,7 +6,7 @@ They are given that the repair exists.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -86,12 +86,34 @@ def width_of(repair: Repair) -> Array:
     return np.exp(_between_limits(*np.transpose(moments))) * [sudden < 0.025, 1, 1]
 
 
-def excess_sums(rows: RowFit, repairs: Sequence[tuple[Repair, float]]) -> tuple[Array, ...]:
+def _means(rows: RowFit, predictor: int) -> tuple[Array, Callable[[Array, Array], Array]]:
+    """A predictor at the rows; and the means of some rows, given (k, some) other values of it.
+
+    For the multinomial they are its own level's probabilities, and for the ordinal the levels'
+    numbers.
+    """
+    if (predictors := rows.fit.predictors) is None:
+        return rows.eta, lambda some, values: rows.fit.family.link.inverse(values)
+    family, every = predictors.family, predictors.eta(rows.table.query.points)
+
+    def means(some: Array, values: Array) -> Array:
+        eta = np.tile(every[:, some], len(values))
+        eta[predictor] = values.ravel()
+        weight = np.tile(rows.table.query.weight[some], len(values))
+        return family.measure(predictor, weight, eta).reshape(values.shape)
+
+    return every[predictor], means
+
+
+def excess_sums(
+    rows: RowFit, repairs: Sequence[tuple[Repair, float]], predictor: int
+) -> tuple[Array, ...]:
     """For each repair and its share in the fit: (3, windows) sums over some rows, which add.
 
     They are each window's excess, and its slopes in the size with and without the repair.
     """
-    points, link, found = rows.table.query.points, rows.fit.family.link, []
+    points, found = rows.table.query.points.for_predictor(predictor), []
+    fitted, means = _means(rows, predictor)
     count = rows.table.rows.count * (1 if rows.cox is None else rows.cox.hazard(rows.eta).exposure)
     for repair, share in repairs:
         sites, factor = repair.domain.view(points), repair.domain.multiplier(points)
@@ -99,12 +121,10 @@ def excess_sums(rows: RowFit, repairs: Sequence[tuple[Repair, float]]) -> tuple[
         some = near[np.argsort(sites.x[near, 0], kind="stable")[evenly(len(near), _ROWS)]]
         for own in (some[part] for part in chunks(len(some), 8 * len(repair.size))):
             windows = repair.each_window(sites.take(own)) * factor[own]
-            bare = rows.eta[own] - share * repair.coef @ windows
-            eta = bare + repair.size[:, None] * windows
-            each = (
-                link.inverse(eta) - link.inverse(bare),
-                *(link.slope(e) * windows for e in (eta, bare)),
-            )
+            bare = (fitted[own] - share * repair.coef @ windows)[None]
+            eta, step = bare + repair.size[:, None] * windows, 1e-5 * np.abs(repair.size).max()
+            slopes = (means(own, e + step) - means(own, e - step) for e in (eta, bare))
+            each = means(own, eta) - means(own, bare), *(s / (2 * step) * windows for s in slopes)
             sums = sums + np.array(each) @ count[own]
         found.append(np.asarray(sums) * len(near) / max(len(some), 1))
     return tuple(found)

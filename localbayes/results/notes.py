@@ -9,20 +9,36 @@ from ..errors import listing
 from ..fitting.fit import Fit
 from ..fitting.outcome import Candidate, Finding
 from ..formula.spec import ModelSpec
-from ..frames.design import Design
+from ..frames.design import Design, TableRows
 from ..frames.intake import Intake, describe_dropped
 from ..frames.matrices import Matrix
+from ..records import Points
 from ..terms.curve import INTERVALS
 from ..terms.priors import ABSENT
 from .goodness import autocorrelated, clustered, is_exact
 from .residuals import RowFit
 
 _ABSORBING = 0.15  # degrees of freedom for each row, at which a curve can hide correlated errors
+_NO_MAXIMUM = {
+    "zero": "some rows have no more zeros than the other family gives them, or nothing but "
+    "zeros. Give zero= fewer terms, or leave it out.",
+    "variance": "some rows have no spread beyond the least that the family allows. Give variance= "
+    "fewer terms, or for counts use family='poisson'.",
+}
 
 
 class Note(NamedTuple):
     text: str
     warns: bool = False
+
+
+def _first(row: Points, design: Design) -> str:
+    """Where a row lies, by the columns that the variance's own formula reads if it has one."""
+    if design.others is None or not design.others.given or not isinstance(row.source, TableRows):
+        return f", as at {design.show(row.x[0])}" * bool(design.covariates)
+    aliases, columns = design.others.given[0].predictors, row.source.columns
+    shown = (f"{design.scope.label(a)} = {columns[a].first}" for a in aliases)
+    return f", as at {', '.join(shown)}" * bool(aliases)
 
 
 def _in_words(finding: Finding, fit: Fit, design: Design) -> Note:
@@ -68,6 +84,21 @@ def _in_words(finding: Finding, fit: Fit, design: Design) -> Note:
         case "unsettled" if plain:
             return Note(
                 "The fit did not converge. Look for extreme values, or use fewer terms.", True
+            )
+        case "separated" if detail in _NO_MAXIMUM:
+            return Note(
+                f"The likelihood has no maximum, because {_NO_MAXIMUM[detail]} The coefficients "
+                f"in {detail}= and their standard errors come from a weak prior.",
+                True,
+            )
+        case "vanished":
+            share, first = max(detail[0], 0.01), _first(detail[1], design)
+            return Note(
+                f"The variance runs to zero in {share:.0%} of the rows{first}: the fit passes "
+                "through them exactly. It is held at a floor there, so their bands and z-scores "
+                "mean little. Look for a constant or copied response, or give the variance fewer "
+                "terms.",
+                True,
             )
         case "separated" if plain:
             return Note(

@@ -19,8 +19,8 @@ from ..frames.design import Design, TableRows
 from ..frames.grids import along_each
 from ..frames.intake import Intake
 from ..frames.partitions import refuse
-from ..frames.reader import Query, with_keywords
-from ..frames.reference import referred
+from ..frames.reader import Query, Wanted, with_keywords
+from ..frames.reference import referred, regrouped
 from ..frames.tables import is_dask
 from ..records import Points
 from ..terms.smooth import Domain
@@ -28,7 +28,7 @@ from ..windows.axes import wrap
 from .difference import Difference
 from .forecast import Forecast
 from .posterior import Target, TargetPosterior
-from .residuals import RowFit
+from .residuals import RowFit, row_fit
 
 _GRID = 200  # points along one covariate
 
@@ -48,16 +48,9 @@ class Places:
         labels = [plan.label for plan in self.fit.job.plans]
         return labels.index(target.term) if target.term in labels else None
 
-    def _term(self, term: Any) -> str:
-        known = [*(plan.label for plan in self.fit.job.plans), *self.fit.job.globals.terms]
-        alike = {"".join(label.split()): label for label in known}
-        return alike.get("".join(str(term).split()).replace("`", "")) or check_choice(
-            "term", term, known
-        )
-
     def target(self, deriv: Any, which: Any, term: Any = None, reference: Any = None) -> Target:
-        link = check_choice("which", which, ("mean", "link")) == "link"
-        target = Target(link=link, term=None if term is None else self._term(term))
+        """`which` is 'mean' or 'link', and a `term` is one of this fit's own, as in a `View`."""
+        target = Target(link=which == "link", term=term)
         names = list(dict.fromkeys(self.design.names[j] for j in self.covariates_of(target)))
         name, order = (deriv, 1) if isinstance(deriv, str) else (None, deriv)
         if isinstance(deriv, tuple) and len(deriv) == 2:
@@ -115,7 +108,7 @@ class Places:
     @cached_property
     def rows(self) -> RowFit:
         assert self.intake.table is not None
-        return RowFit(self.fit, self.intake.table)
+        return row_fit(self.fit, self.intake.table)
 
     def covariates_of(self, target: Target) -> list[int]:
         k = self.smooth(target)
@@ -246,9 +239,18 @@ class Places:
         return Query.of(along_each(self.design, self.own_rows.points, self.aliases(target), _GRID))
 
     def query(
-        self, new: Any, target: Target | None = None, grid: bool = False, **keywords: Any
+        self,
+        new: Any,
+        target: Target | None = None,
+        grid: bool = False,
+        wanted: Wanted = None,
+        alone: bool = False,
+        **keywords: Any,
     ) -> Query:
-        """`new`, or without it the fit's rows, or the `grid`."""
+        """`new`, or without it the fit's rows, or the `grid`.
+
+        If only the curve is wanted, `alone` lets `new` lack what just the other predictors read.
+        """
         given, target = (
             {name: v for name, v in keywords.items() if v is not None},
             target or Target(),
@@ -269,7 +271,9 @@ class Places:
             )
         if new is not None:
             needed = self.design.read_by(self.smooth(target), target.term)
-            return self.intake.reader.query(new, given, needed, target.serial)
+            if needed is None and alone and not self.fit.curve.whole:
+                needed = self.design.predictors_of(grouped=True, others=False)
+            return self.intake.reader.query(new, given, needed, target.serial, wanted)
         if self.intake.table is None or grid:
             return with_keywords(self.for_groups(self.mesh(target), self.groups_of(target)), given)
         return with_keywords(self.intake.table.query, given)
@@ -282,7 +286,8 @@ class Places:
         return table.query
 
     def in_group(self, query: Query, group: int) -> Query:
-        return query._replace(points=replace(query.points, group=np.full(len(query.points), group)))
+        points = replace(query.points, group=np.full(len(query.points), group))
+        return query._replace(points=regrouped(self.design, points) if points.others else points)
 
     def covariates(self, query: Query, target: Target, with_group: bool = True) -> dict[str, Any]:
         """The covariates as the user would write them, for the complete rows."""

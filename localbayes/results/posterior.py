@@ -89,7 +89,7 @@ class TargetPosterior:
 
     def shift(self) -> Array | float:
         """What the linear predictor adds to the curve."""
-        return 0.0 if self.target.term else self.query.offset - self.fit.level
+        return 0.0 if self.target.term or self.curve.whole else self.query.offset - self.fit.level
 
     def eta(self) -> Array:
         """The linear predictor alone, which costs less than its variance."""
@@ -117,7 +117,7 @@ class TargetPosterior:
             self.target,
         )
         mean[:, 0] += self.shift()
-        if order and points.offsets is not None and not self.target.term:
+        if order and points.offsets is not None and not (self.target.term or self.curve.whole):
             names = np.array(self.fit.job.covariates)
             offsets = along(
                 _offsets, points, self.fit.pool.axes, 1.0 * (names == names[axis]), order

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,30 +21,56 @@ from .difference import Difference
 from .fitted import Fitted
 from .places import Places
 from .posterior import Target, TargetPosterior, pointwise_level
-from .prediction import Prediction, spread_out
+from .prediction import ByLevel, Prediction, spread_out
 from .residuals import portable
 from .survival import survival_table
+from .views import View, by_level
 
 
 def _predict(
-    places: Places, target: Target, keywords: dict[str, Any], warns: bool, new: Any
-) -> pd.Series:
-    query, values = places.query(new, target, **keywords), np.zeros(0)
-    if len(query.points):
+    views: list[View], targets: list[Target], keywords: dict[str, Any], warns: bool, new: Any
+) -> Any:
+    query = views[0].places.query(new, targets[0], alone=True, **keywords)
+    columns = [np.zeros(0)] * len(views)
+    for k, ((places, *_), target) in enumerate(zip(views, targets)) if len(query.points) else ():
         posterior = places.direct(query, target)
         quick = places.fit.job.automatic and not target.order
-        values = posterior.link.inverse(posterior.eta()) if quick else posterior.linearised()[0]
-        if warns and new is not None:
+        columns[k] = posterior.link.inverse(posterior.eta()) if quick else posterior.linearised()[0]
+        if warns and new is not None and not k:
             places.warn_of(query, target, None if quick else posterior.jet)
-    return pd.Series(spread_out(query, values), index=query.index, name="mean")
+    if not views[0].levelled:
+        return pd.Series(spread_out(query, columns[0]), index=query.index, name="mean")
+    levels = [view.level for view in views]
+    return pd.DataFrame(spread_out(query, np.transpose(columns)), query.index, levels)
+
+
+def _for_workers(view: View, target: Target) -> View:
+    places = view.places
+    curves = {} if target.term is None else {target.term: places.curve(target)}
+    intake = replace(places.intake, table=None, sample=None, partitions=None)
+    return view._replace(places=Places(intake, portable(places.fit), curves))
+
+
+def _with_covariates(
+    places: Places, query: Query, target: Target, frame: pd.DataFrame, with_group: bool = True
+) -> pd.DataFrame:
+    """The frame may have all the rows several times over."""
+    given, taken = places.covariates(query, target, with_group), set(frame)
+    found = pd.DataFrame(
+        {f"{name}_" if name in taken else name: values for name, values in given.items()},
+        index=np.flatnonzero(query.complete),
+    )
+    rows = np.arange(len(frame)) % max(len(query.index), 1)
+    both = [found.reindex(rows).reset_index(drop=True), frame.reset_index(drop=True)]
+    return pd.concat(both, axis=1).set_axis(frame.index)
 
 
 class Predicting(Fitted):
     """Predictions, bands and draws, at new rows or the fit's own."""
 
-    @cached_property
+    @property
     def _places(self) -> Places:
-        return Places(self._intake, self._fit)
+        return self._views.whole
 
     def predict(
         self,
@@ -56,7 +82,7 @@ class Predicting(Fitted):
         exposure: Any = None,
         term: str | None = None,
         serial: bool = False,
-    ) -> pd.Series:
+    ) -> Any:
         """The curve at each row of `new`, or of the fit's data.
 
         Parameters
@@ -66,7 +92,9 @@ class Predicting(Fitted):
         deriv : int, str or (str, int)
             The order of a derivative (8.7); with several covariates, a name or (name, order).
         which : str
-            ``"mean"`` for the response scale (for Cox, the hazard ratio), or ``"link"``.
+            ``"mean"`` for the response scale (for Cox, the hazard ratio), or ``"link"``. Where
+            they have terms, ``"sd"`` for the response's standard deviation and ``"zero"`` for the
+            probability of an extra zero.
         offset, exposure : str, float or array, optional
             In place of the columns that the fit named.
         term : str, optional
@@ -77,8 +105,9 @@ class Predicting(Fitted):
 
         Returns
         -------
-        Series
-            With NaN for an incomplete row. It is lazy for a Dask table.
+        Series or DataFrame
+            With NaN for an incomplete row. It is lazy for a Dask table. Categories have a column
+            of probabilities for each level.
 
         Examples
         --------
@@ -87,46 +116,50 @@ class Predicting(Fitted):
         >>> res.predict({"year": [1870, 1920]}).round().tolist()
         [3.0, 1.0]
         """
-        places, keywords = self._places, {"offset": offset, "exposure": exposure}
-        target = places.carrying(places.target(deriv, which, term), serial)
+        views, keywords = self._views.of(which, term), {"offset": offset, "exposure": exposure}
+        targets = [view.target(deriv, serial=serial) for view in views]
         partitions = self._intake.partitions
         new = partitions.frame if new is None and partitions is not None else new
         if not is_dask(new):
             with busy(self._progress):
-                return _predict(places, target, keywords, True, new)
-        if target.serial:
+                return _predict(views, targets, keywords, True, new)
+        if serial:
             refuse("serial=True")
         if any(np.ndim(value) for value in keywords.values()):
             raise LocalBayesError(
                 "For a Dask table, offset and exposure are a column's name or one number."
             )
-        places.query(new._meta, target, **keywords)  # so that a wrong column is reported now
-        curves = {} if target.term is None else {target.term: places.curve(target)}
-        intake = replace(self._intake, table=None, sample=None, partitions=None)
-        places = Places(intake, portable(self._fit), curves)
-        return new.map_partitions(
-            partial(_predict, places, target, keywords, False), meta=("mean", float)
-        )
+        meta = _predict(views, targets, keywords, False, new._meta)  # a wrong column shows now
+        views = list(map(_for_workers, views, targets))
+        return new.map_partitions(partial(_predict, views, targets, keywords, False), meta=meta)
 
-    def _level(self, target: Target, alpha: float) -> float:
+    def _level(self, places: Places, target: Target, alpha: float) -> float:
         if target.serial:
             raise LocalBayesError(
                 "A forecast's band is pointwise. Leave out simultaneous=True, or serial=True."
             )
-        places, rng = self._places, np.random.default_rng(self._fit.job.seed)
-        whole = places.everywhere(target)
+        whole, rng = places.everywhere(target), np.random.default_rng(self._fit.job.seed)
         with busy(self._progress):
             return pointwise_level(partial(places.posterior(whole, target).errors, rng=rng), alpha)
 
-    def _prediction(self, query: Query, target: Target, warns: bool) -> Prediction:
-        posterior, marginal = self._places.posterior(query, target), None
+    def _prediction(self, places: Places, query: Query, target: Target, warns: bool) -> Prediction:
+        posterior, marginal = places.posterior(query, target), None
         plain = posterior if isinstance(posterior, TargetPosterior) else None
         if len(query.points):
             with busy(self._progress):
                 marginal = posterior.marginal()
             if warns:
-                self._places.warn_of(query, target, None if plain is None else plain.jet)
-        return Prediction(query, marginal, partial(self._level, target), plain)
+                places.warn_of(query, target, None if plain is None else plain.jet)
+        return Prediction(query, marginal, partial(self._level, places, target), plain)
+
+    def _predictions(
+        self, views: list[View], targets: list[Target], query: Query, warns: bool
+    ) -> Prediction:
+        each = [
+            self._prediction(view.places, query, target, warns and not k)
+            for k, (view, target) in enumerate(zip(views, targets))
+        ]
+        return ByLevel(each, [view.level for view in views]) if views[0].levelled else each[0]
 
     def get_prediction(
         self,
@@ -162,19 +195,11 @@ class Predicting(Fitted):
         >>> bool(low < -120 < high < 0)
         True
         """
-        target = self._places.carrying(self._places.target(deriv, which, term), serial)
-        query = self._places.query(new, target, offset=offset, exposure=exposure, weights=weights)
-        return self._prediction(query, target, new is not None)
-
-    def _with_covariates(
-        self, query: Query, target: Target, frame: pd.DataFrame, with_group: bool = True
-    ) -> pd.DataFrame:
-        given, taken = self._places.covariates(query, target, with_group), set(frame)
-        found = pd.DataFrame(
-            {f"{name}_" if name in taken else name: values for name, values in given.items()},
-            index=np.flatnonzero(query.complete),
-        )
-        return pd.concat([found.reindex(range(len(frame))).set_axis(frame.index), frame], axis=1)
+        views = self._views.of(which, term)
+        targets = [view.target(deriv, serial=serial) for view in views]
+        keywords = {"offset": offset, "exposure": exposure, "weights": weights}
+        query = views[0].places.query(new, targets[0], **keywords)
+        return self._predictions(views, targets, query, new is not None)
 
     def bands(
         self,
@@ -211,7 +236,8 @@ class Predicting(Fitted):
         Returns
         -------
         DataFrame
-            The covariates, then the columns of `summary_frame()`.
+            The covariates, then the columns of `summary_frame()`. Categories have the rows once
+            for each `level`.
 
         Examples
         --------
@@ -221,14 +247,14 @@ class Predicting(Fitted):
         >>> bool(ratio["mean_ci_upper"].iloc[0] < 1)
         True
         """
-        target = self._places.target(deriv, which, term, reference)
-        query = self._places.query(
-            new, target, grid=True, offset=offset, exposure=exposure, weights=weights
-        )
-        frame = self._prediction(query, target, new is not None).summary_frame(
-            alpha, simultaneous=simultaneous
-        )
-        return self._with_covariates(query, target, frame)
+        views = self._views.of(which, term)
+        places, targets = views[0].places, [view.target(deriv, reference) for view in views]
+        keywords = {"offset": offset, "exposure": exposure, "weights": weights}
+        query = places.query(new, targets[0], grid=True, **keywords)
+        found = self._predictions(views, targets, query, new is not None)
+        frame = found.summary_frame(alpha, simultaneous=simultaneous)
+        frame = _with_covariates(places, query, targets[0], frame)
+        return frame.reset_index(drop=True) if new is None and views[0].levelled else frame
 
     def contrast(
         self,
@@ -261,7 +287,8 @@ class Predicting(Fitted):
         >>> bool(res.contrast(3, 1, {"day": [21]})["mean"].iloc[0] > 50)
         True
         """
-        places, design = self._places, self._intake.design
+        views = self._views.of(which)
+        design = views[0].places.design
         if design.by is None:
             raise LocalBayesError(
                 "contrast() compares groups. Fit with local(x, by=g), or for a global factor use "
@@ -275,28 +302,31 @@ class Predicting(Fitted):
                 )
         if a == b:
             raise LocalBayesError(f"contrast() needs two different groups; got {a!r} twice.")
-        target, groups = places.target(0, which), [design.levels.index(level) for level in (a, b)]
+        places, target = views[0].places, views[0].target()
+        groups = [design.levels.index(level) for level in (a, b)]
 
-        def difference(query: Query, link: bool) -> Difference:
+        def difference(places: Places, query: Query, link: bool) -> Difference:
             first, second = (places.plain(places.in_group(query, g), link) for g in groups)
             return Difference(first, second)
 
-        def pointwise(alpha: float) -> float:
-            whole = difference(places.for_groups(places.whole(target), [0]), True)
+        def pointwise(places: Places, alpha: float) -> float:
+            whole = difference(places, places.for_groups(places.whole(target), [0]), True)
             rng = np.random.default_rng(self._fit.job.seed)
             return pointwise_level(partial(whole.errors, rng=rng), alpha)
 
+        def table(view: View) -> pd.DataFrame:
+            apart = difference(view.places, query, target.link)
+            marginal = apart.marginal() if len(query.points) else None
+            found = Prediction(query, marginal, partial(pointwise, view.places))
+            return found.summary_frame(alpha, simultaneous=simultaneous)
+
         query = places.for_groups(places.mesh(target), [0])
         if new is not None:
-            query = self._intake.reader.query(new, {}, design.predictors_of(grouped=False))
+            query = places.intake.reader.query(new, {}, design.predictors_of(grouped=False))
         with busy(self._progress):
-            marginal = difference(query, target.link).marginal() if len(query.points) else None
-            if new is not None and marginal is not None:
+            if new is not None and len(query.points):
                 places.warn_of(query, target, None)
-            frame = Prediction(query, marginal, pointwise).summary_frame(
-                alpha, simultaneous=simultaneous
-            )
-            return self._with_covariates(query, target, frame, False)
+            return _with_covariates(places, query, target, by_level(views, table), False)
 
     def decompose(
         self, new: Any = None, *, offset: Any = None, exposure: Any = None
@@ -322,6 +352,7 @@ class Predicting(Fitted):
         ['start', 'local', 'start_weight', 'local_n', 'mean']
         """
         self._fit.need_local_term("decompose()", "use predict()")
+        self._fit.need_one_curve("decompose()", "use predict(term=...)")
         query, fit = self._places.query(new, offset=offset, exposure=exposure), self._fit
         table, inverse = np.zeros((0, 5)), fit.family.link.inverse
         if len(query.points):
@@ -363,7 +394,7 @@ class Predicting(Fitted):
         Returns
         -------
         ndarray
-            Of shape (size, rows).
+            Of shape (size, rows), or for categories (size, rows, levels).
 
         Examples
         --------
@@ -372,26 +403,28 @@ class Predicting(Fitted):
         >>> res.sample({"times": [10, 20, 30]}, size=500).shape
         (500, 3)
         """
-        target, size = self._places.target(deriv, which), check_whole("size", size, 1, limits.DRAWS)
-        rng = np.random.default_rng(
-            self._fit.job.seed if seed is None else check_whole("seed", seed, 0, limits.SEED)
-        )
-        query = self._places.query(new, offset=offset, exposure=exposure)
-        if size * len(query.index) > limits.DRAWN_VALUES:
+        views, size = self._views.of(which), check_whole("size", size, 1, limits.DRAWS)
+        seed = self._fit.job.seed if seed is None else check_whole("seed", seed, 0, limits.SEED)
+        target = views[0].target(deriv)
+        query = views[0].places.query(new, alone=True, offset=offset, exposure=exposure)
+        if size * len(query.index) * len(views) > limits.DRAWN_VALUES:
             raise LocalBayesError(
                 f"{size:,} curves at {len(query.index):,} rows exceed the limit of "
                 f"{limits.DRAWN_VALUES:,} values. Ask for fewer of either."
             )
-        posterior, draws = (
-            TargetPosterior(self._fit, self._fit.curve, query, target),
-            np.zeros((size, 0)),
-        )
+        each = [view.places.direct(query, target) for view in views]
+        draws = np.zeros((len(views), size, 0))
         if len(query.points):
             with busy(self._progress):
-                draws = posterior.draws(size, rng)
+                drawn = [own.draws(size, np.random.default_rng(seed)) for own in each]
+            draws = np.array(drawn) if drawn[1:] else drawn[0][None]
             if new is not None:
-                self._places.warn_of(query, target, posterior.jet)
-        return spread_out(query, draws.T).T
+                views[0].places.warn_of(query, target, each[0].jet)
+        if not views[0].levelled:
+            return spread_out(query, draws[0].T).T
+        if not (target.link or target.order):
+            draws /= draws.sum(axis=0)
+        return spread_out(query, draws.T).swapaxes(0, 1)
 
     def survival_function(
         self, new: Any = None, times: Any = None, *, offset: Any = None

@@ -3,20 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..arrays import Array
 from ..errors import LocalBayesError, check_alpha, check_flag
-from ..families.predictive import Predictive
-from ..fitting.fit import Fit
 from ..frames.reader import Query
 from ..threads import one_blas_thread
-from .effects import unknown_level_variance
+from .observations import observations
 from .posterior import Marginal, TargetPosterior
-from .residuals import row_weight
 
 
 def spread_out(query: Query, values: Array) -> Array:
@@ -26,11 +23,6 @@ def spread_out(query: Query, values: Array) -> Array:
     result = np.full((len(query.index), *values.shape[1:]), np.nan)
     result[query.complete] = values
     return result
-
-
-def noise_variance(fit: Fit, query: Query) -> Array:
-    """The variance of a new observation; for Student errors, their squared scale."""
-    return fit.family.noise(fit.scale) / np.maximum(row_weight(fit, query), 1e-300)
 
 
 def _no_interval(posterior: TargetPosterior | None) -> str:
@@ -43,20 +35,6 @@ def _no_interval(posterior: TargetPosterior | None) -> str:
     if family.no_interval:
         return f"under family={family.name!r} {family.no_interval}"
     return "it is not on the link scale" if target.link and not family.linear else ""
-
-
-def observation_limits(
-    posterior: TargetPosterior, marginal: Marginal, alpha: float
-) -> tuple[Array, Array]:
-    fit, query = posterior.fit, posterior.query
-    new = Predictive(
-        mean=marginal.mean,
-        variance=marginal.sd**2,
-        noise=noise_variance(fit, query) * posterior.fresh,
-        degrees=fit.curve.degrees,
-    )
-    limit = partial(fit.family.limit_among, unknown_level_variance(fit, query.points), new)
-    return limit(alpha / 2), limit(1 - alpha / 2)
 
 
 class Prediction:
@@ -100,7 +78,8 @@ class Prediction:
         assert self._posterior is not None
         limits = np.zeros((0, 2))
         if len(self._marginal.mean):
-            limits = np.column_stack(observation_limits(self._posterior, self._marginal, alpha))
+            new = observations(self._posterior, self._marginal)
+            limits = np.c_[new.limit(alpha / 2), new.limit(1 - alpha / 2)]
         return spread_out(self._query, limits)
 
     @one_blas_thread()
@@ -145,3 +124,30 @@ class Prediction:
         if not _no_interval(self._posterior):
             columns["obs_ci_lower"], columns["obs_ci_upper"] = self._observations(alpha).T
         return pd.DataFrame(columns, index=self.row_labels)
+
+
+class ByLevel(Prediction):
+    """Of categories. Its arrays have an axis for the levels, after that of the rows."""
+
+    def __init__(self, each: list[Prediction], levels: list[Any]) -> None:
+        self._each, self.levels, self.row_labels = each, levels, each[0].row_labels
+        self.predicted_mean = np.column_stack([one.predicted_mean for one in each])
+        self.se_mean = np.column_stack([one.se_mean for one in each])
+
+    def conf_int(
+        self, alpha: float = 0.05, *, obs: bool = False, simultaneous: bool = False
+    ) -> Array:
+        each = [one.conf_int(alpha, obs=obs, simultaneous=simultaneous) for one in self._each]
+        return np.stack(each, axis=1)
+
+    def summary_frame(self, alpha: float = 0.05, *, simultaneous: bool = False) -> pd.DataFrame:
+        frames = [one.summary_frame(alpha, simultaneous=simultaneous) for one in self._each]
+        return stacked(frames, self.levels)
+
+
+def stacked(frames: list[pd.DataFrame], levels: list[Any]) -> pd.DataFrame:
+    """One after another, with their `level` as the first column."""
+    frame = pd.concat([own.rename(columns={"level": "level_"}) for own in frames])
+    codes = np.repeat(np.arange(len(frames)), list(map(len, frames)))
+    frame.insert(0, "level", pd.Categorical.from_codes(codes, levels))
+    return frame

@@ -109,7 +109,7 @@ def repairs_table(
         group = design.groups_of(one.term)
         rows.append(
             {
-                "term": fit.job.plans[one.term].label,
+                "term": fit.job.prefix + fit.job.plans[one.term].label,
                 "kind": one.kind,
                 "probability": one.probability,
                 "group": None
@@ -173,6 +173,8 @@ def repairs_in_words(found: list[Found], fit: Fit, design: Design, pvalue: float
     if not likely:
         return None
     listed = _joined([_described(one, fit, design) for one in likely])
+    if fit.job.prefix:
+        return f"The terms for {fit.job.role.name} are smooth except for {listed}."
     if pvalue > LEVEL:
         return (
             f"There may be {listed}. That is too weak to reject the start, but the fit allows for "

@@ -10,10 +10,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from ..arrays import Array
 from ..families.cox import PartialLikelihood
+from ..families.multi.base import MultiFamily
+from ..families.multi.categories import Categories
+from ..families.predictive import Tails
 from ..fitting.fit import Fit
 from ..frames.partitions import read_partition
 from ..frames.reader import Query, Reader, Table
@@ -73,6 +75,12 @@ class RowFit:
     def resid_deviance(self) -> Array:
         return np.sign(self.resid) * np.sqrt(self._squares)
 
+    @property
+    def _tails(self) -> Tails:
+        family = self.fit.family
+        scale = family.noise(self.fit.scale)
+        return family.tails(self.table.response, self.expected, self.weight, scale)
+
     @cached_property
     def resid_quantile(self) -> Array:
         """Dunn and Smyth's: the normal quantile of each response's place in its distribution.
@@ -80,13 +88,9 @@ class RowFit:
         A response that has a probability of its own is placed at random within it.
         """
         fit, y = self.fit, self.table.response
-        below, above = fit.family.tails(y, self.expected, self.weight, fit.family.noise(fit.scale))
         # The stream must be neither another partition's, nor the one that simulated the data.
         rng = np.random.default_rng([fit.job.seed, zlib.crc32(y.tobytes())])
-        place, own = rng.uniform(size=len(y)), np.maximum(1 - below - above, 0)
-        own = np.where(own > 1e-12, own, 0)  # less is rounding error, which would hide a far tail
-        below, above = below + place * own, above + (1 - place) * own
-        return np.sign(above - below) * ndtri(np.clip(np.minimum(below, above), 1e-300, 0.5))
+        return self._tails.split(rng.uniform(size=len(y))).score()
 
     @property
     def robust_weights(self) -> Array:
@@ -117,22 +121,87 @@ class RowFit:
         return np.exp(-self.fit.family.link.inverse(eta)[:, None] * baseline[back])
 
 
+class MultiRowFit(RowFit):
+    """Under a family whose other predictors do more than weigh the rows."""
+
+    @property
+    def family(self) -> MultiFamily:
+        assert self.fit.predictors is not None
+        return self.fit.predictors.family
+
+    @cached_property
+    def etas(self) -> Array:
+        """(predictors, rows)"""
+        assert self.fit.predictors is not None
+        return self.fit.predictors.eta(self.table.query.points)
+
+    @property
+    def resid_pearson(self) -> Array:
+        return self.resid / np.sqrt(self.family.moments(self.weight, self.etas)[1])
+
+    @cached_property
+    def _squares(self) -> Array:
+        return self.family.row_deviance(self.table.response, self.weight, self.etas)
+
+    @property
+    def _tails(self) -> Tails:
+        return self.family.sides(self.table.response, self.weight, self.etas)
+
+    def loglik(self, scale: float) -> float:
+        each = self.family.density(self.table.response, self.weight, self.etas)
+        return float(self.table.rows.count @ each)
+
+
+class CategoryRowFit(MultiRowFit):
+    """Fitted values and residuals have a column for each level."""
+
+    @cached_property
+    def fittedvalues(self) -> Array:
+        assert isinstance(self.family, Categories)
+        return np.exp(self.family.logs(self.etas)).T
+
+    @property
+    def resid(self) -> Array:
+        return (
+            self.table.response[:, None] == np.arange(len(self.family.levels))
+        ) - self.fittedvalues
+
+    @property
+    def resid_pearson(self) -> Array:
+        return self.resid * np.sqrt(self.weight[:, None] / np.maximum(self.fittedvalues, 1e-300))
+
+    @property
+    def resid_deviance(self) -> Array:
+        """Negative where more probability lies on later levels than on earlier ones."""
+        below, above = self._tails
+        return np.where(below < above, -1, 1) * np.sqrt(self._squares)
+
+    @property
+    def robust_weights(self) -> Array:
+        return np.ones(len(self.weight))
+
+
+def row_fit(fit: Fit, table: Table) -> RowFit:
+    if fit.predictors is None or fit.variance is not None:
+        return RowFit(fit, table)
+    return (CategoryRowFit if fit.family.labelled else MultiRowFit)(fit, table)
+
+
 def portable(fit: Fit) -> Fit:
     """The fit without its rows or their tables, so that it can be sent to the workers."""
-    return replace(
-        fit, joint=None, pool=replace(fit.pool, rows=None, stream=None, sample=None, _made={})
-    )
+    pool = replace(fit.pool, rows=None, stream=None, sample=None, _made={})
+    return replace(fit, joint=None, pool=pool, each=())
 
 
 def partition_column(fit: Fit, reader: Reader, name: str, frame: pd.DataFrame) -> pd.Series:
     table = read_partition(reader, frame)[0]
     if table is None:
         return pd.Series([], index=frame.index[:0], dtype=float, name=name)
-    return pd.Series(getattr(RowFit(fit, table), name), index=table.query.index, name=name)
+    return pd.Series(getattr(row_fit(fit, table), name), index=table.query.index, name=name)
 
 
 def partition_total(
     fit: Fit, reader: Reader, function: Callable[[RowFit], Any], frame: pd.DataFrame
 ) -> Any:
     table = read_partition(reader, frame)[0]
-    return None if table is None else function(RowFit(fit, table))
+    return None if table is None else function(row_fit(fit, table))

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ..errors import check_alpha
+from ..errors import LocalBayesError, check_alpha
 from ..fitting.fit import Fit
 from ..formula.spec import ModelSpec
 from ..frames.intake import Intake
@@ -17,7 +17,7 @@ from ..questions.area import area
 from ..questions.locating import locate
 from ..questions.margins import marginal_effects
 from .adequacy import StartTest, run_test
-from .predicting import Predicting
+from .observing import Observing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
 
 
-class Results(Predicting):
+class Results(Observing):
     """A fitted model, with statsmodels' names wherever statsmodels has one.
 
     In every method `new` is a table of the columns that the formula reads; a row with a missing
@@ -59,7 +59,12 @@ class Results(Predicting):
     @cached_property
     def _test(self) -> StartTest:
         with busy(self._progress):
-            return run_test(self._fit, self._intake.design)
+            if self._fit.job.prefix:
+                raise LocalBayesError(
+                    "test_start() is for one sum of terms, and the multinomial family has one for "
+                    "each level. Use anova() with a fit that has lines for the local terms."
+                )
+            return run_test(self._views.predictors[0].fit, self._intake.design)
 
     def test_start(self) -> StartTest:
         """Is the parametric start adequate? Without a named start, is a straight line?
@@ -214,7 +219,8 @@ class Results(Predicting):
         from .summary import summarise  # statsmodels is slow to import
 
         job, alpha = self._fit.job, check_alpha(alpha)
-        test = self._test if job.plans and (job.start.named or not job.flat) else None
+        tested = job.plans and (job.start.named or not job.flat) and not job.prefix
+        test = self._test if tested else None
         with busy(self._progress):
             return summarise(self, self.spec, test, alpha)
 
@@ -280,10 +286,11 @@ class Results(Predicting):
         look = Look.of(
             alpha, simultaneous, prediction, draws, data, start, start_weight, rug, legend, color
         )
-        targets = targets_for(self._places, look, deriv, which, term, reference)
+        places, which, term, _ = self._views.of(which, term)[0]
+        targets = targets_for(places, look, deriv, which, term, reference)
         with busy(self._progress):
-            predict = partial(self._prediction, warns=False)
-            return draw(ax, self._places, self._rows, targets, look, predict)
+            predict = partial(self._prediction, places, warns=False)
+            return draw(ax, places, self._rows, targets, look, predict)
 
     def plot_diagnostics(self) -> Figure:
         """Draw the residuals, their spread and autocorrelation, and any random effects.

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.special import expit
 
 from ..arrays import evenly
 from ..fitting.fit import Fit
+from ..fitting.multi import total_df
 from ..fitting.plan import Job
 from ..formula.spec import ModelSpec
 from ..frames.intake import Intake
@@ -51,9 +53,24 @@ def _start(job: Job) -> str:
     return f"{plan.start.label}, {plan.correction} correction"
 
 
+def _other_formulas(intake: Intake, fit: Fit) -> Cells:
+    """The other predictors, and any levels."""
+    rows, levels = [], list(map(str, fit.family.levels))
+    for k, one in enumerate(fit.each):
+        job, terms = one.job, " + ".join(plan.label for plan in one.job.plans)
+        if job.role.kind in ("variance", "zero", "power") and (terms or not job.follows):
+            text = intake.for_predictor(k, one.pool.axes).design.scope.formula
+            terms = f"follows {terms}" if job.follows else "~" + text.rpartition("~")[2]
+            rows.append([f"{job.role.name.title()}:", " ".join(terms.split())])
+    if fit.family.name == "multinomial":
+        return [["Levels:", f"{', '.join(levels[1:])}, each against {levels[0]}"]]
+    return [*rows, ["Levels:", " < ".join(levels)]]
+
+
 def _model(spec: ModelSpec, intake: Intake, fit: Fit) -> Cells:
     job, design, table = fit.job, intake.design, intake.table
     rows = [["Formula:", " ".join(spec.text.split())], ["Start:", _start(job)]]
+    rows[1:1] = _other_formulas(intake, fit)
     rows.append(["Prior:", _prior(job)])
     if fit.family.trials:
         name, level = design.response[0].name, None if table is None else table.success
@@ -90,19 +107,37 @@ def _headline(results: Fitted, intake: Intake, fit: Fit) -> Cells:
         rows.append(["Events:", f"{intake.table.rows.y @ intake.table.rows.count:,.0f}"])
     if (explained := deviance_explained(fit, results._rows)) is not None:
         rows.append(["Deviance explained:", f"{round(explained, 3) + 0:.1%}"])
-    return [*rows, ["Effective df:", f"{results.df_model + 1:.2f}"]]
+    return [*rows, ["Effective df:", f"{total_df(fit) if fit.each else results.df_model + 1:.2f}"]]
+
+
+def _ranges(fit: Fit) -> Cells:
+    """Over the rows, of what the other predictors stand for."""
+    if fit.predictors is None:
+        return []
+    points, lms, rows = fit.pool.some.points, fit.family.name == "lms", []
+    eta = fit.predictors.eta(points.take(evenly(len(points), 2000)))
+    for one, own in zip(fit.each, eta):
+        name, values = {
+            "variance": ("Spread S", np.exp(own / 2)) if lms else ("Dispersion", np.exp(own)),
+            "power": ("Power L", own),
+            "zero": ("Zeros" if getattr(fit.family, "hurdle", 0) else "Extra zeros", expit(own)),
+        }.get(one.job.role.kind, ("", own))
+        ends = dict.fromkeys(f"{end:.3g}" for end in (values.min(), values.max()))
+        rows += [[f"{name}:", " to ".join(ends)]] * bool(name)
+    return rows
 
 
 def _spread(results: Fitted, fit: Fit) -> Cells:
     """Of the errors, where the fit estimated it."""
     family, sigma = fit.family, np.sqrt(results.scale)
     if not family.linear:
-        return [["Dispersion:", _number(results.scale)]] * (fit.job.family.dispersion is None)
+        shown = [["Dispersion:", _number(results.scale)]] * (fit.job.family.dispersion is None)
+        return _ranges(fit) or shown
     name = "Sigma" if family.pools else "Scale"
     if fit.variance is not None:
         points = fit.pool.some.points
         local = sigma * np.sqrt(fit.variance(points.take(evenly(len(points), 400))))
-        if local.max() >= 1.05 * local.min() or fit.job.variance == "local":
+        if local.max() >= 1.05 * local.min() or fit.job.variance in ("local", "formula"):
             return [[f"{name} (local):", f"{local.min():.3g} to {local.max():.3g}"]]
     return [[f"{name}:", _number(sigma)]]
 
@@ -183,7 +218,7 @@ def _terms(results: Fitted, fit: Fit) -> SummaryTable:
 
 
 def _coefficients(results: Fitted, fit: Fit, alpha: float) -> SummaryTable:
-    letter = "z" if np.isinf(fit.coefficients.degrees).all() else "t"
+    letter = "z" if np.isinf(results._shown.degrees).all() else "t"
     header = ["", "coef", "std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}"]
     columns = results.params, results.bse, results.tvalues, results.pvalues
     rows = [
@@ -216,6 +251,9 @@ def _notes(results: Fitted, spec: ModelSpec, test: StartTest | None) -> Notes:
     if test is not None:
         notes.append(test._words if fit.job.start.kind != "auto" else test._verdict)
         notes.append(repairs_in_words(found_in(fit, intake.origin), fit, design, test.pvalue) or "")
+    for own in results._views.predictors[test is not None :] if fit.each else ():
+        found = found_in(own.fit, own.intake.origin)
+        notes.append(repairs_in_words(found, own.fit, own.design, 0.0) or "")
     notes += [note.text for note in findings_in_words(fit, design)]
     notes += notes_on_rows(fit, intake, results._rows, results.terms["df"].to_numpy())
     notes += notes_on_dependence(fit) + notes_on_options(fit, spec)

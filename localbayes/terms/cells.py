@@ -66,6 +66,7 @@ class Cells:
     view: Callable[[Points], Points] | None = None  # any points as the sites are given
     bins: Hashable = None  # the key under which a batch may hold its rows' bins
     number: Array | None = None  # each of those bins' cell, where some are empty
+    predictor: int = 0  # of a family that has several, the one that the term is in
 
     @property
     def size(self) -> int:
@@ -87,6 +88,7 @@ class Cells:
 
     def rows(self, points: Points, made: dict[Hashable, Array]) -> RowMap:
         """What is `made` of the points keeps the index, in few bytes, for the next visit."""
+        points = points.for_predictor(self.predictor)
         factor = None if self.factor is None else self.factor(points)
         if self.index is None:
             assert factor is not None

@@ -16,6 +16,7 @@ from .cells import Cells, RowMap
 from .priors import PRIOR, MixturePrior, PriorShape
 
 _MANY = 500  # columns of a factor, beyond which its weak prior is left independent
+_WIDEST = 60
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,7 @@ class Flat(Term):
     centre: Array
     unit: Array
     alike: Array | None = None  # of a factor: a prior precision that treats all its levels alike
+    firmness: float = 0.0  # the precision of a proper prior, where it needs one
 
     @classmethod
     def of(
@@ -121,4 +123,10 @@ def _first(points: Points) -> Array:
 
 
 INTERCEPT = Flat("Intercept", Levels(_first, np.ones((1, 1))), np.zeros(1), np.ones(1))
-START, GLOBALS = "(start)", "(globals)"  # labels that no term of a formula can have
+# Labels that no term of a formula can have.
+START, GLOBALS, FOLLOWED = "(start)", "(globals)", "(followed)"
+
+
+def shrunk(term: Flat, label: str) -> list[Shrunk]:
+    """For a variance that follows the mean's terms. One with very many columns is left out."""
+    return [Shrunk(label, term.read, term.centre, term.unit)] * (term.size <= _WIDEST)

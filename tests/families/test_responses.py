@@ -189,7 +189,7 @@ def test_a_response_outside_the_support_is_named(family, value, message):
         ({"family": "quantile", "q": 95}, "strictly between 0 and 1"),
         ({"family": "quantile", "q": [0.1, 0.9]}, "fit each in turn"),
         ({"family": "beta", "exposure": "trials"}, "exposure is for counts"),
-        ({"family": "beta", "variance": "local"}, "variance='local' is for"),
+        ({"family": "quasibinomial", "variance": "local"}, "variance='local' is for"),
         ({"family": sm.families.Gamma()}, "got the inversepower link"),
         ({"family": sm.families.Tweedie(var_power=3)}, "from 1 to 2"),
     ],

@@ -97,7 +97,7 @@ def test_shapes_of_model(family, prior):
         ({"family": sm.families.Poisson(sm.families.links.Sqrt())}, "default link"),
         ({"prior": "stien"}, "Did you mean 'stein'"),
         ({"prior": -1}, "at least zero"),
-        ({"variance": "local", "family": "student"}, "is for family='gaussian'"),
+        ({"variance": "local", "family": "tweedie"}, "is for the families 'gaussian'"),
         ({"exposure": "u"}, "exposure is for counts"),
         ({"missing": "keep"}, "missing must be one of"),
         ({"seed": 1.5}, "seed must be a whole number"),
