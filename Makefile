@@ -13,11 +13,12 @@ lint: .venv-test/ready
 	.venv-test/bin/ruff format --check .
 	.venv-test/bin/mypy
 
-vignettes: .venv-demo/ready
-	.venv-demo/bin/python vignettes/build.py
+vignettes: .venv-test/ready
+	.venv-test/bin/python vignettes/build.py $(PAGES)
 
 docs: .venv-docs/ready
-	.venv-docs/bin/mkdocs build --strict
+	rm -rf site
+	.venv-docs/bin/sphinx-build --quiet --fail-on-warning --conf-dir docs . site
 
 .venv-docs/ready: PACKAGE = .[docs]
 .venv-demo/ready: PACKAGE = .

@@ -51,5 +51,5 @@ def test_every_table_has_its_source():
 
 
 def test_the_site_lists_every_page():
-    listed = re.findall(r"[\w/-]+\.md", (ROOT / "mkdocs.yml").read_text(encoding="utf-8"))
+    listed = re.findall(r"[\w/-]+\.md", (ROOT / "index.md").read_text(encoding="utf-8"))
     assert {page.relative_to(ROOT).as_posix() for page in PAGES} <= set(listed)
