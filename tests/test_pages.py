@@ -22,8 +22,10 @@ def shape(text):
 def test_page_runs_and_its_links_lead_somewhere(page, pyplot, tmp_path):
     text = page.read_text(encoding="utf-8")
     built = runpy.run_path(str(ROOT / "vignettes" / "build.py"))["build"](page, tmp_path)
-    if page.parent.name == "vignettes":
+    if page.parent != ROOT:
         assert shape(built) == shape(text), "run `make vignettes`"
+    if page.parent.name == "docs":
+        assert "](figures/" in text.split("\n## ")[0], "open with an example and its picture"
     for link in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / link).exists()
 
@@ -42,6 +44,12 @@ def test_public_names_are_documented():
         function = inspect.isfunction(value) or inspect.ismethod(value)
         assert ">>>" in value.__doc__ or not function, f"{name} needs an example"
         assert re.search(rf"`[\w.]*\b{name}\b", manual), name
+
+
+def test_the_reference_lists_every_public_name():
+    reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    for name in lbr.__all__:
+        assert re.search(rf":: localbayes\.{name}\b", reference), name
 
 
 def test_every_table_has_its_source():
