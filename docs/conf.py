@@ -13,15 +13,16 @@ include_patterns = ["index.md", "CONTRIBUTING.md", "data/*.md", "docs/*.md", "vi
 myst_enable_extensions = ["dollarmath"]
 myst_dmath_allow_digits = myst_dmath_allow_space = False  # "$5 to $9" is money
 myst_heading_anchors = 3
-smartquotes = False
+smartquotes_action = "D"  # dashes only, since docstrings quote Python's strings
 
 default_role = "py:obj"
 add_module_names = False
-autodoc_member_order = "bysource"
+autodoc_member_order = "groupwise"
 autodoc_typehints = "none"
 napoleon_google_docstring = False
-napoleon_use_ivar = True
-napoleon_use_rtype = False
+# These keep together the names that a docstring describes together, as in "low, high : float".
+napoleon_use_param = napoleon_use_rtype = False
+napoleon_custom_sections = [("Attributes", "params_style")]
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"
