@@ -104,20 +104,26 @@ def _batches(job: Job, pool: Pool, terms: list[Term]) -> Batches:
     return pool.batches(sum(len(term.unit) for term in dense))
 
 
+def _by_observed(solution: Solution, likelihood: MultiLikelihood) -> Solution:
+    """Near a maximum the observed information leads there in a few steps, as the expected may not."""
+    try:
+        found = newton(solution.expanded(likelihood=replace(likelihood, observed=True)), _EXACT)
+    except np.linalg.LinAlgError:
+        return converged(solution, _EXACT)
+    return found.expanded(likelihood=likelihood) if likelihood.family.orthogonal else found
+
+
 def _classical(job: Job, solved: Solved) -> Solved:
     """At the very maximum; and for independent rows, with Pearson's own unweighted dispersion."""
-    solution = converged(solved.solutions[0], _EXACT)
+    solution, own = solved.solutions[0], solved.solutions[0].model.likelihood
+    if isinstance(own, MultiLikelihood) and not (job.groupings or job.serial or job.separated):
+        solution = _by_observed(solution, own)
+    else:
+        solution = converged(solution, _EXACT)
     if isinstance(misfit := solution.model.sums.misfit, Pearson) and not job.dependent:
         dispersion = max(misfit.squares.sum() / (misfit.count.sum() - solution.df), 1e-12)
         solution = replace(solution, model=replace(solution.model, dispersion=dispersion))
     tolerance = FINE if job.family.linear or job.dependent or job.separated else _STALLED
-    own, reached = solution.model.likelihood, step_length(solution) < FINE and not job.separated
-    if (
-        isinstance(own, MultiLikelihood)
-        and reached
-        and not (own.family.orthogonal or job.groupings)
-    ):
-        solution = newton(solution.expanded(likelihood=replace(own, observed=True)), _EXACT)
     return solved._replace(solutions=[solution], converged=step_length(solution) < tolerance)
 
 

@@ -107,7 +107,8 @@ def _stepped(solution: Solution, refit: bool) -> Solution:
     is safe if the true loss exceeds its approximation by less than that. If told to `refit`, the
     family's own parameters are estimated there.
     """
-    model, share, (slope, square) = solution.model, 1.0, _step(solution)
+    model, (slope, square) = solution.model, _step(solution)
+    share = model.rows.trusted(solution.fitted)
     likelihood, loss, ahead = model.likelihood, model.sums.loss, None
     # The loss of binned rows is too rough to judge a step that is well within a standard error.
     slack = solution.scale * (step_length(solution) < ROUGH)

@@ -25,6 +25,7 @@ from .rows import Expansion, Predictor, RowSums, WorkingRows
 from .serial import Serial
 from .tables import Tables, as_matrix, table_of
 
+_LONGEST = 3.0  # step in a logarithm, a logit or a power, at any row
 _LEFT = 0.1  # the least share of a row's freedom that the main predictor leaves to the dispersion
 
 
@@ -158,6 +159,12 @@ class MultiRows(WorkingRows):
         return float(np.vdot(step, self._slopes.score)), float(
             np.vdot(step, self._slopes.times(step))
         )
+
+    def trusted(self, fitted: Predictor) -> float:
+        """A dispersion that is far too large costs little, and would hide everything else."""
+        step = self.expansion.units * (self._each(fitted) - self._about)
+        longest = np.abs(step[int(self.likelihood.family.linear) :]).max()
+        return float(_LONGEST / max(longest, _LONGEST))
 
     def loss(self, fitted: Predictor) -> float:
         """The likelihood's, with the working model's own slope and curvature where it begins."""

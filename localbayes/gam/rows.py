@@ -207,6 +207,10 @@ class WorkingRows:
         weighted = self.weight * step
         return float(weighted @ (self.z - self.eta)), float(weighted @ step)
 
+    def trusted(self, fitted: Predictor) -> float:
+        """The greatest share of the way to `fitted` that is worth a try."""
+        return 1.0
+
     def gathered(self, values: Array) -> list[Array]:
         """Over each term's cells, the sums of some values like those of `predictor`."""
         return [rows.gather(values) for rows in self.maps]

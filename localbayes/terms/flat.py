@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, constant, is_constant, weighted_sd
+from ..arrays import Array, constant, is_constant, weighted_sd, whitening
 from ..batches import Batch
 from ..records import Points
 from .base import Term
@@ -114,7 +114,8 @@ class Shrunk(Flat):
     """The same columns, whose coefficients are absent or independent, as a curve's level is."""
 
     def mixtures(self) -> list[MixturePrior]:
-        shape = PriorShape("constant", np.eye(self.size), 1.0)
+        factor = np.eye(self.size) if self.alike is None else whitening(self.alike)
+        shape = PriorShape("constant", factor, 1.0)
         return [MixturePrior("", slice(0, self.size), [shape], PRIOR.start_holds)]
 
 
@@ -129,4 +130,4 @@ START, GLOBALS, FOLLOWED = "(start)", "(globals)", "(followed)"
 
 def shrunk(term: Flat, label: str) -> list[Shrunk]:
     """For a variance that follows the mean's terms. One with very many columns is left out."""
-    return [Shrunk(label, term.read, term.centre, term.unit)] * (term.size <= _WIDEST)
+    return [Shrunk(label, term.read, term.centre, term.unit, term.alike)] * (term.size <= _WIDEST)

@@ -31,7 +31,22 @@ RESPONSES = {
     "gamma": "amount",
     "tweedie": "claims",
     "cox": "Surv(time, event)",
+    "lms": "amount",
+    **dict.fromkeys(["ordinal", "multinomial"], "rating"),
 }
+# Families with formulas of their own, each with its response.
+FURTHER = {
+    "local-variance": ("y", {"family": "gaussian", "variance": "local"}),
+    "gaussian-variance": ("y", {"family": "gaussian", "variance": "~ local(u) + g"}),
+    "student-variance": ("y", {"family": "student", "variance": "~ z"}),
+    "gamma-variance": ("amount", {"family": "gamma", "variance": "~ local(x)"}),
+    "beta-variance": ("share", {"family": "beta", "variance": "~ z"}),
+    "negativebinomial-variance": ("spikes", {"family": "negativebinomial", "variance": "~ z"}),
+    "zero-inflated": ("spikes", {"family": "poisson", "zero": "~ z"}),
+    "hurdle": ("spikes", {"family": "negativebinomial", "zero": "~ local(u)", "hurdle": True}),
+    "gamma-zeros": ("claims", {"family": "gamma", "zero": "~ local(x)"}),
+}
+MODELS = {family: (RESPONSES[family], {"family": family}) for family in FAMILIES} | FURTHER
 # The origin and the unit of the covariates, and the unit of a measurement or a time.
 CHANGES = [(1.7e12, 8.64e9, 1e-9), (-3.0, 1e-4, 1e7), (2000.0, 50.0, 1.0)]
 
@@ -49,6 +64,8 @@ def rows(seed, n=80):
         amount=rng.gamma(3, np.exp(signal)),
         claims=rng.gamma(rng.poisson(np.exp(0.5 + signal / 2)), 1.0),
         copies=rng.choice([0, 1, 1, 1, 1, 2, 3], n),
+        rating=np.digitize(1.5 * signal + rng.logistic(size=n), [-0.7, 0.7]),
+        spikes=rng.negative_binomial(2, 1 / (1 + np.exp(1 + signal))) * (rng.random(n) < 0.7),
     )
 
 
@@ -65,15 +82,31 @@ def disguised(data, shift, scale, unit):
     )
 
 
+def kinds_for(model):
+    """All that it can have. Those with formulas of their own take the dearer kinds in turn."""
+    response, options = MODELS[model]
+    if model not in ("lms", "ordinal", "multinomial", *FURTHER):
+        return list(KINDS)
+    left = {
+        "start": "variance" not in options,
+        "serial": options["family"] != "gaussian",
+        "window": model != "local-variance",
+        "prior": model != "local-variance",
+        "plain": model == "local-variance",
+        "effects": model == "multinomial",
+        "monotone": model == "multinomial",
+    }
+    return [kind for kind in KINDS if not left.get(kind)]
+
+
 @pytest.mark.filterwarnings("ignore::localbayes.LocalBayesWarning")
-@pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("family", FAMILIES)
-def test_nothing_but_the_data_matters(family, kind):
+@pytest.mark.parametrize(("model", "kind"), [(m, kind) for m in MODELS for kind in kinds_for(m)])
+def test_nothing_but_the_data_matters(model, kind):
     """Weights against repeated and absent rows, in another order and in other units and names."""
-    seed = list(FAMILIES).index(family) + 20 * list(KINDS).index(kind)
-    terms = KINDS[kind].replace("ar(t, by=g)", "strata(g)") if family == "cox" else KINDS[kind]
-    formula, data, change = f"{RESPONSES[family]} ~ {terms}", rows(seed), CHANGES[seed % 3]
-    options = {"family": family, "prior": "ml" if kind == "prior" else "auto"}
+    seed, (response, options) = list(MODELS).index(model) + 20 * list(KINDS).index(kind), MODELS[model]
+    terms = KINDS[kind].replace("ar(t, by=g)", "strata(g)") if model == "cox" else KINDS[kind]
+    formula, data, change = f"{response} ~ {terms}", rows(seed), CHANGES[seed % 3]
+    options = options | {"prior": "ml" if kind == "prior" else "auto"}
     other = disguised(data, *change).sample(frac=1, random_state=seed)
     kept, at = other.copy(), data[data["copies"] > 0][:6]
 
@@ -81,14 +114,14 @@ def test_nothing_but_the_data_matters(family, kind):
     weighted = lbr.fit(formula, other, freq_weights="copies", **options)
 
     found, expected = band(weighted, other.loc[at.index]), band(repeated, at)
-    if RESPONSES[family] == "y":
+    if response == "y":
         found = found / change[2] - [1000, 0, 1000, 1000]
     close(found, expected, 1e-4)
     close([weighted.nobs, weighted.df_resid], [repeated.nobs, repeated.df_resid], 1e-4)
-    if "quasi" not in family and RESPONSES[family] != "y":
+    if "quasi" not in model and response != "y":
         close(weighted.llf, repeated.llf, 1e-4)
     assert np.isfinite(found).all() and (np.diff(found[:, [2, 0, 3]]) >= 0).all()
     assert weighted.fittedvalues.index.equals(other.index[other["copies"] > 0])
     pd.testing.assert_frame_equal(other, kept)
-    close(band(repeated, at[2:3]), expected[2:3], 1e-8)  # a point is answered alone
-    close(repeated.predict(at), repeated.fittedvalues.groupby(level=0).first()[at.index], 1e-8)
+    close(band(repeated, at[2:3]), expected[2::6], 1e-8)  # a point is answered alone
+    close(repeated.predict(at), repeated.fittedvalues.groupby(level=0).first().loc[at.index], 1e-8)

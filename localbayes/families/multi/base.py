@@ -10,6 +10,7 @@ import numpy as np
 from ...arrays import Array
 from ...records import Rows
 from ..base import Family, Likelihood, Visit
+from ..pearson import Pearson
 from ..predictive import Tails
 
 _LEAST = 1e-8, 1e-16  # dispersion, as a share of its mean over the rows and of its first guess
@@ -199,6 +200,12 @@ class MultiLikelihood(Likelihood):
 
     def misfit(self, eta: Array) -> None:
         return None
+
+    def pearson(self, eta: Array) -> Pearson:
+        rows, (mean, variance) = self.rows, self.family.moments(self.rows.weight, eta)
+        squares, count = rows.count * (rows.y - mean) ** 2, np.ascontiguousarray(rows.count)
+        crude = np.array([squares.sum(), count @ variance])
+        return Pearson(count, squares / variance, 1 / variance, crude)
 
     def vanished(self, eta: Array) -> Array:
         """The rows whose dispersion is held up by its floor."""

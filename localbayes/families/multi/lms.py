@@ -1,7 +1,8 @@
 """Cole and Green's (1992) growth charts: a Box-Cox power of the response is normal.
 
 The predictors are the log of the median M, the log of the squared spread S, and the power L. The
-normal score is ((y / M)^L - 1) / (L S), cut off where y would be 0 or infinite.
+normal score is ((y / M)^L - 1) / (L S), cut off where y would be 0 or infinite. Their
+likelihood ignores the little that is cut off. One that did not could have S and L grow for ever.
 """
 
 from __future__ import annotations
@@ -10,7 +11,7 @@ from collections.abc import Iterator
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
-from scipy.special import exprel, log_ndtr, ndtr, ndtri
+from scipy.special import exprel, ndtr, ndtri
 
 from ...arrays import Array
 from ...records import Rows
@@ -64,18 +65,17 @@ class BoxCox(MultiFamily):
     def density(self, y: Array, weight: Array, eta: Array) -> Array:
         apart, spread, z = self._score(y, weight, eta)
         normal = -z * z / 2 - np.log(np.sqrt(2 * np.pi) * spread * y)
-        return normal + eta[2] * apart - log_ndtr(_reach(spread, eta[2]))
+        return normal + eta[2] * apart
 
     def slopes(self, y: Array, weight: Array, eta: Array) -> Slopes:
         (apart, spread, z), power = self._score(y, weight, eta), eta[2]
-        t, reach = np.minimum(power * apart, 100), _reach(spread, power)
+        t = np.minimum(power * apart, 100)
         near = np.abs(t) < 1e-4
         bend = np.where(near, 0.5 + t / 3, (np.exp(t) - exprel(t)) / np.where(near, 1, t))
-        cut = reach * np.exp(-reach * reach / 2 - log_ndtr(reach)) / np.sqrt(2 * np.pi)
         score = [
             z * np.exp(t) / spread - power,
-            (z * z - 1 + cut) / 2,
-            apart - z * apart**2 * bend / spread + cut * reach * spread * np.sign(power),
+            (z * z - 1) / 2,
+            apart - z * apart**2 * bend / spread,
         ]
         skew, half = np.clip(power * spread, -_SKEWED, _SKEWED), np.full(len(y), 0.5)
         blocks = {

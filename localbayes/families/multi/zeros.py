@@ -27,6 +27,7 @@ class WithZeros(MultiFamily):
         self.name, self.link, self.bounds = others.name, others.link, others.bounds
         self.exposed, self.discrete, self.least = others.exposed, others.discrete, others.least
         self.roles = (*others.roles, Role("zero", "zero"))
+        self.remedy = "family='negativebinomial'" * bool(others.base.remedy)
 
     @property
     def title(self) -> str:
