@@ -116,7 +116,8 @@ def _by_observed(solution: Solution, likelihood: MultiLikelihood) -> Solution:
 def _classical(job: Job, solved: Solved) -> Solved:
     """At the very maximum; and for independent rows, with Pearson's own unweighted dispersion."""
     solution, own = solved.solutions[0], solved.solutions[0].model.likelihood
-    if isinstance(own, MultiLikelihood) and not (job.groupings or job.serial or job.separated):
+    restricted = solution.model.rows.expansion.leverage is not None or bool(job.groupings)
+    if isinstance(own, MultiLikelihood) and not (restricted or job.separated):
         solution = _by_observed(solution, own)
     else:
         solution = converged(solution, _EXACT)

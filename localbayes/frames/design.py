@@ -250,15 +250,14 @@ class Design:
         return self.predictors_of(grouped=True)
 
     def predictors_of(self, grouped: bool, others: bool = True) -> list[str]:
-        parts = [
-            *self.covariates,
-            self.by if grouped else None,
-            self.start,
-            self.terms,
-            *self.factors,
-            self.others if others else None,
-        ]
-        return list(dict.fromkeys(alias for part in parts if part for alias in part.aliases))
+        """Unless `grouped`, without the by= columns; unless `others`, of its own formula alone."""
+        covariates = self.covariates if others or self.readings else []
+        parts = [*covariates, self.by if grouped else None, self.start, self.terms, *self.factors]
+        found = [alias for part in parts if part for alias in part.aliases]
+        if others and self.others:
+            groups = set() if grouped or self.by is None else self.columns_of(self.by.aliases)
+            found += [a for a in self.others.aliases if self.scope.label(a) not in groups]
+        return list(dict.fromkeys(found))
 
     def show(self, x: Array, term: int | None = None) -> str:
         """A place, in all the covariates or in one local term's, for a message."""

@@ -106,7 +106,9 @@ def _released(request: Request, solution: Solution) -> Solution:
     terms, held = enumerate(solution.layout.terms), _held(request)
     layout = solution.layout.with_terms([request.terms[j] if j in held else t for j, t in terms])
     settled = converged(averaged(solution.with_layout(layout)))
-    return settled if (finer := _finer(settled)) is settled else converged(finer)
+    # A bin's sites share its scatter, which would pass for fine detail in the variance.
+    finer = _finer(settled) if request.copies == 1 else settled
+    return settled if finer is settled else converged(finer)
 
 
 def _smooth(request: Request) -> Solution:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, chunks
+from ..families.multi.base import MultiLikelihood
 from ..progress import track
 from ..terms.priors import PRIOR
 from ..terms.repairs import Repair
@@ -144,10 +145,12 @@ class Solution:
             return self.scale / inflation
         return max(self.posterior.rss, self.equations.floor) / max(model.sums.n - self.df, 0.5)
 
-    @property
+    @cached_property
     def exact(self) -> bool:
-        """Is nothing left but rounding error? A dispersion that has terms has a floor."""
-        return not self.model.rows.several and self.posterior.rss < 1e3 * self.equations.floor
+        """Is nothing left but rounding error?"""
+        if isinstance(likelihood := self.model.likelihood, MultiLikelihood):
+            return bool(likelihood.floor) and bool(likelihood.vanished(self.eta).all())
+        return self.posterior.rss < 1e3 * self.equations.floor
 
     @property
     def largest(self) -> float:

@@ -91,6 +91,13 @@ def _in_words(finding: Finding, fit: Fit, design: Design) -> Note:
                 f"in {detail}= and their standard errors come from a weak prior.",
                 True,
             )
+        case "vanished" if fit.family.name == "negativebinomial":
+            return Note(
+                f"The dispersion runs to zero in {max(detail[0], 0.01):.0%} of the rows"
+                f"{_first(detail[1], design)}: the counts there vary no more than Poisson's. If "
+                "that is so of most, use family='poisson'.",
+                True,
+            )
         case "vanished":
             share, first = max(detail[0], 0.01), _first(detail[1], design)
             return Note(

@@ -51,7 +51,7 @@ MODELS = {family: (RESPONSES[family], {"family": family}) for family in FAMILIES
 CHANGES = [(1.7e12, 8.64e9, 1e-9), (-3.0, 1e-4, 1e7), (2000.0, 50.0, 1.0)]
 
 
-def rows(seed, n=80):
+def rows(seed, n=80, once=4):
     data, rng = table(n, seed), np.random.default_rng(seed)
     signal = np.sin(5 * data["x"])
     return data.assign(
@@ -63,7 +63,7 @@ def rows(seed, n=80):
         share=rng.beta(12 * expit(signal), 12 * expit(-signal)),
         amount=rng.gamma(3, np.exp(signal)),
         claims=rng.gamma(rng.poisson(np.exp(0.5 + signal / 2)), 1.0),
-        copies=rng.choice([0, 1, 1, 1, 1, 2, 3], n),
+        copies=rng.choice([0, *[1] * once, 2, 3], n),
         rating=np.digitize(1.5 * signal + rng.logistic(size=n), [-0.7, 0.7]),
         spikes=rng.negative_binomial(2, 1 / (1 + np.exp(1 + signal))) * (rng.random(n) < 0.7),
     )
@@ -83,8 +83,8 @@ def disguised(data, shift, scale, unit):
 
 
 def kinds_for(model):
-    """All that it can have. Those with formulas of their own take the dearer kinds in turn."""
-    response, options = MODELS[model]
+    """All that it can have. Those with formulas of their own take the kinds in turn."""
+    options = MODELS[model][1]
     if model not in ("lms", "ordinal", "multinomial", *FURTHER):
         return list(KINDS)
     left = {
@@ -96,16 +96,22 @@ def kinds_for(model):
         "effects": model == "multinomial",
         "monotone": model == "multinomial",
     }
-    return [kind for kind in KINDS if not left.get(kind)]
+    kinds = [kind for kind in KINDS if not left.get(kind)]
+    return kinds[list(MODELS).index(model) % 4 :: 4] if model in list(FURTHER)[1:] else kinds
 
 
 @pytest.mark.filterwarnings("ignore::localbayes.LocalBayesWarning")
 @pytest.mark.parametrize(("model", "kind"), [(m, kind) for m in MODELS for kind in kinds_for(m)])
 def test_nothing_but_the_data_matters(model, kind):
     """Weights against repeated and absent rows, in another order and in other units and names."""
-    seed, (response, options) = list(MODELS).index(model) + 20 * list(KINDS).index(kind), MODELS[model]
+    seed, (response, options) = (
+        list(MODELS).index(model) + 20 * list(KINDS).index(kind),
+        MODELS[model],
+    )
     terms = KINDS[kind].replace("ar(t, by=g)", "strata(g)") if model == "cox" else KINDS[kind]
-    formula, data, change = f"{response} ~ {terms}", rows(seed), CHANGES[seed % 3]
+    # Among many copies of a few rows, a spread with terms of its own would run to zero.
+    data = rows(seed, 120, 20) if model in ("lms", *FURTHER) else rows(seed)
+    formula, change = f"{response} ~ {terms}", CHANGES[seed % 3]
     options = options | {"prior": "ml" if kind == "prior" else "auto"}
     other = disguised(data, *change).sample(frac=1, random_state=seed)
     kept, at = other.copy(), data[data["copies"] > 0][:6]

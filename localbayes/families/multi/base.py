@@ -15,6 +15,7 @@ from ..predictive import Tails
 
 _LEAST = 1e-8, 1e-16  # dispersion, as a share of its mean over the rows and of its first guess
 _HELD = 0.01  # of the floor over a dispersion, beyond which that has run to zero
+_NORMAL = 6.0  # rows, by which a few are given the benefit of the doubt about their tails
 _CLIMB = 40  # steps to the likeliest mean, none of them longer than 1
 _NUDGE = 1e-5  # for differences in a predictor
 Blocks = dict[tuple[int, int], Array]  # a symmetric matrix for each row: a <= b, and absent is 0
@@ -63,7 +64,7 @@ class MultiFamily(Family):
     dispersion = 1.0
     pools = False
     discrete = False
-    least = 0.0  # a dispersion that the likelihood cannot tell from none
+    least = 1e-14  # a dispersion that the likelihood cannot tell from none
     orthogonal = False  # is a classical fit's covariance from the expected information?
 
     @property
@@ -222,14 +223,24 @@ class MultiLikelihood(Likelihood):
         new = replace(self, floor=max(_LEAST[0] * float(mean), self.lowest))
         if self.classical:
             return new
-        each, excess = (
-            1 / rows.count if rows.scatter is None else self.copies,
-            np.ones((len(eta), 1)),
-        )
+        excess = np.ones((len(eta), 1))
         for k in (k for k, role in enumerate(self.family.roles) if role.shapes):
-            squares, told = np.sum(each * found.score[k] ** 2), np.sum(found.information[k, k])
-            excess[k] = max(squares / told * (1 - 6 / (rows.count.sum() + 6)), 1)
+            ratio = self._squares(found.score[k]) / np.sum(found.information[k, k])
+            excess[k] = max(ratio * rows.count.sum() / (rows.count.sum() + _NORMAL), 1)
         return replace(new, excess=excess)
+
+    def _squares(self, score: Array) -> float:
+        """The sum of the single rows' squared scores.
+
+        Where sites stand for many rows, it is told by the steps between their means, since any
+        misfit of those would swamp it.
+        """
+        count, lag = self.rows.count, self.copies
+        if self.rows.scatter is None or len(count) <= lag:
+            return float(np.sum(score**2 / count))
+        means = score / count
+        steps = (means[lag:] - means[:-lag]) ** 2 / (1 / count[lag:] + 1 / count[:-lag])
+        return float(lag * count.sum() * steps.mean())
 
     def updated_over(self, visit: Visit, eta: Array, df: float) -> MultiLikelihood:
         return self.updated(eta, df)

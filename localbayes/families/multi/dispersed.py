@@ -60,7 +60,7 @@ class Dispersed(MultiFamily):
         """The mean squared Pearson residual, at unit dispersion."""
         mean, family = self.link.inverse(main), self.given(np.zeros(3))[0]
         squares = rows.mass * (rows.y - mean) ** 2 + (0 if rows.scatter is None else rows.scatter)
-        least = (1e-14 * np.abs(mean).max()) ** 2 if self.linear else 1e-20
+        least = (1e-14 * np.abs(mean).max()) ** 2 if self.linear else self.least
         found = np.sum(squares / family.variance(mean)) / rows.count.sum()
         return float(max(found, least)) or 1e-30
 
@@ -85,7 +85,7 @@ class Dispersed(MultiFamily):
 
 
 class DispersedGaussian(Dispersed):
-    orthogonal = True
+    orthogonal, least = True, 0.0
 
     def slopes(self, y: Array, weight: Array, eta: Array) -> Slopes:
         precision, errors = weight * _exp(-eta[1]), y - eta[0]
@@ -97,7 +97,7 @@ class DispersedStudent(Dispersed):
     """The dispersion is the squared scale. The third predictor is the log of the tails' df."""
 
     roles = (MEAN, VARIANCE, Role("tails"))
-    orthogonal = True
+    orthogonal, least = True, 0.0
 
     def given(self, eta: Any) -> tuple[Family, Any]:
         scale: Any = _exp(eta[1])

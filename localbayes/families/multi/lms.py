@@ -51,7 +51,7 @@ class BoxCox(MultiFamily):
         return float(np.average(np.log(rows.y) - rows.offset, weights=rows.mass))
 
     def spread(self, rows: Rows, main: Array) -> float:
-        return float(np.sqrt(np.average((np.log(rows.y) - main) ** 2, weights=rows.mass))) or 1e-10
+        return float(np.sqrt(np.average((np.log(rows.y) - main) ** 2, weights=rows.mass))) + 1e-7
 
     def guesses(self, rows: Rows, main: Array) -> list[float]:
         weight = np.average(rows.weight, weights=rows.count)
