@@ -9,12 +9,14 @@ import numpy as np
 import pandas as pd
 from scipy.special import log_expit, log_softmax
 
+from .. import limits
 from ..arrays import Array
 from ..errors import LocalBayesError
+from ..families import find_family
 from ..frames.tables import as_frame, labels_of, select
 from ..results.results import Results
 from .features import gathered, right_side
-from .names import extrapolating, fit_among, users_names, words_in
+from .names import extrapolating, fit_among, terms_among, users_names, words_in
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
@@ -30,6 +32,8 @@ except ImportError as error:
     raise ImportError(
         "The estimators need scikit-learn 1.6 or newer: install localbayes[sklearn]."
     ) from error
+
+_NEVER = -230.0  # the log odds of a class whose rows have no weight
 
 
 def _in_pandas(table: Any) -> pd.DataFrame:
@@ -60,10 +64,14 @@ class _Estimator(BaseEstimator):
         return str(self.terms) not in ("auto", "additive")
 
     @property
+    def _text(self) -> str:
+        """All that is written in the language of formulas."""
+        parts = ["" if self.start is None else self.start, self.terms if self._written else ""]
+        return " ".join(map(str, parts + terms_among(getattr(self, "variance", None))))
+
+    @property
     def _words(self) -> set[str]:
-        return words_in(
-            "" if self.start is None else self.start, self.terms if self._written else ""
-        )
+        return words_in(self._text)
 
     def _remember_names(self) -> None:
         """Of the formula's functions, for a fit in another scope or process."""
@@ -77,7 +85,7 @@ class _Estimator(BaseEstimator):
 
     def _columns(self, by_position: bool) -> list[str]:
         """`by_position` is the choice where the formula names no feature."""
-        own, text = list(getattr(self, "feature_names_in_", [])), f"{self.terms} {self.start}"
+        own, text = list(getattr(self, "feature_names_in_", [])), self._text
         if any(name in self._words or f"`{name}`" in text for name in own):
             return own
         by_position = by_position or any(re.fullmatch(r"x\d+", word) for word in self._words)
@@ -137,7 +145,8 @@ class _Estimator(BaseEstimator):
         response = "y"
         while response in self._features:
             response += "_"
-        formula = f"{response} ~ {self._right_side(X, y, weight)}"
+        wide = y[:, None] == np.unique(y) if options["family"] == "multinomial" else y
+        formula = f"{response} ~ {self._right_side(X, wide, weight)}"
         formula += f" + start({self.start})" * (self.start is not None)
         if (weight != 1).any():
             options["weights" if (weight % 1).any() else "freq_weights"] = weight
@@ -149,7 +158,8 @@ class _Estimator(BaseEstimator):
 class LocalBayesRegressor(RegressorMixin, _Estimator):
     """Local Bayesian regression for pipelines and searches. Needs ``localbayes[sklearn]``.
 
-    In `terms` and `start`, features go by a DataFrame's own names, or as ``x0``, ``x1``, ...
+    In `terms`, `start` and `variance`, features go by a DataFrame's own names, or as ``x0``,
+    ``x1``, ...
 
     Parameters
     ----------
@@ -161,7 +171,8 @@ class LocalBayesRegressor(RegressorMixin, _Estimator):
     start : str, optional
         The inside of ``start(...)``, such as ``"poly(x0, 2)"``.
     family, q, prior, variance, seed : optional
-        As in `localbayes.fit`; any family but ``"cox"``.
+        As in `localbayes.fit`; any family but ``"cox"`` and those of categories. `variance` may be
+        terms, such as ``"~ local(x0)"``.
 
     Attributes
     ----------
@@ -204,6 +215,11 @@ class LocalBayesRegressor(RegressorMixin, _Estimator):
             raise LocalBayesError(
                 "family='cox' needs a time and an event for each row. Use localbayes.fit."
             )
+        if find_family(self.family, self.q).labelled:
+            raise LocalBayesError(
+                f"family={self.family!r} gives a probability for each level, and no one number. "
+                "Use LocalBayesClassifier, or localbayes.fit."
+            )
         X, y = self._validated(X, y, numeric=True)
         self._features = self._columns(by_position=self.terms == "auto")
         options = {"family": self.family, "variance": self.variance}
@@ -224,8 +240,8 @@ class LocalBayesRegressor(RegressorMixin, _Estimator):
 class LocalBayesClassifier(ClassifierMixin, _Estimator):
     """Smooth logistic regression for pipelines and searches. Needs ``localbayes[sklearn]``.
 
-    Of more than two classes, each is fitted against the rest, and the probabilities are scaled
-    to add up to 1.
+    More than two classes get a multinomial fit. Where that cannot be had, as with a window, a start
+    or a named prior, each is fitted against the rest, and the probabilities are scaled to add to 1.
 
     Parameters
     ----------
@@ -237,7 +253,8 @@ class LocalBayesClassifier(ClassifierMixin, _Estimator):
     classes_ : ndarray
         The labels, sorted.
     results_ : Results or list of Results
-        The binomial fit for the second of two classes; for more, a fit for each class.
+        The binomial fit for the second of two classes; for more, the multinomial fit, whose levels
+        are the places in `classes_`, or else a fit for each class.
 
     Examples
     --------
@@ -272,22 +289,49 @@ class LocalBayesClassifier(ClassifierMixin, _Estimator):
         self.classes_, codes = np.unique(y, return_inverse=True)
         if len(np.unique(codes[weight > 0])) < 2:
             raise LocalBayesError("A classifier needs rows of at least 2 classes; got 1 class.")
-        wanted = range(len(self.classes_)) if len(self.classes_) > 2 else [1]
-        fits = [self._fit(X, 1.0 * (codes == k), weight, family="binomial") for k in wanted]
-        self.results_: Any = fits if len(fits) > 1 else fits[0]
+
+        def against_the_rest(k: int) -> Results:
+            return self._fit(X, 1.0 * (codes == k), weight, family="binomial")
+
+        if len(self.classes_) == 2:
+            self.results_: Any = against_the_rest(1)
+        else:
+            found = self._multinomial(X, codes, weight)
+            self.results_ = found or list(map(against_the_rest, range(len(self.classes_))))
         return self
 
+    def _multinomial(self, X: Any, codes: Array, weight: Array) -> Results | None:
+        """None if the family refuses the model."""
+        if len(self.classes_) > limits.CATEGORIES:
+            return None
+        try:
+            return self._fit(X, 1.0 * codes, weight, family="multinomial")
+        except LocalBayesError as error:
+            if str(error).startswith("Not supported with the multinomial"):
+                return None
+            raise
+
     def decision_function(self, X: Any) -> Array:
-        """The log odds of the second of two classes; for more, of each against the rest."""
+        """The log odds of the second of two classes; for more, each one's log probability.
+
+        Classes that were fitted against the rest have their log odds.
+        """
         new = self._new(X)
         with extrapolating():
             if len(self.classes_) == 2:
                 return np.array(self.results_.predict(new, which="link"))
-            return np.column_stack([one.predict(new, which="link") for one in self.results_])
+            if isinstance(self.results_, list):
+                return np.column_stack([one.predict(new, which="link") for one in self.results_])
+            first, *others = map(int, self.results_._fit.family.levels)
+            odds = np.full((len(new), len(self.classes_)), _NEVER)
+            odds[:, first], odds[:, others] = 0, self.results_.predict(new, which="link")
+        return log_softmax(odds, axis=1)
 
     def predict_log_proba(self, X: Any) -> Array:
         """The logarithm of `predict_proba`."""
         odds = self.decision_function(X)
+        if odds.ndim > 1 and not isinstance(self.results_, list):
+            return odds
         return log_softmax(log_expit(np.c_[-odds, odds] if odds.ndim == 1 else odds), axis=1)
 
     def predict_proba(self, X: Any) -> Array:

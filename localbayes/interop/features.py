@@ -29,11 +29,14 @@ def gathered(X: Array, y: Array, weight: Array) -> tuple[Array, Array, Array]:
 
 
 def _ranked(X: Array, y: Array, weight: Array, varying: Array) -> list[int]:
-    """The features by what each explains alone, less those that the rows cannot support."""
+    """The features by what each explains alone, less those that the rows cannot support.
+
+    `y` may have several columns.
+    """
     root = np.sqrt(weight / weight.sum())[:, None]
     own = X[:, varying]
     scaled = (own - np.average(own, axis=0, weights=weight)) / weighted_sd(own, weight)
-    centred = (y - np.average(y, weights=weight)) * root[:, 0]
+    centred = np.c_[y - np.average(y, axis=0, weights=weight)] * root
     explained = [
         np.sum((basis @ np.linalg.lstsq(basis, centred, rcond=1e-9)[0]) ** 2)
         for basis in (np.vander(np.tanh(x / 2), 4) * root for x in scaled.T)

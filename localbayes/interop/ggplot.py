@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from ..errors import LocalBayesError, warn
-from ..families import find_family
+from ..families import Family, find_family
 from ..results.results import Results
-from .names import extrapolating, fit_among, frames, users_names, words_in
+from .names import extrapolating, fit_among, frames, terms_among, users_names, words_in
 
 _SPAN = 0.75  # plotnine's default
 _THIN = 10  # distinct values of x. With more, an error is not put down to the group's size
@@ -37,14 +37,14 @@ def _scale(axis: str) -> Any:
     return getattr(next(found, None), axis, None)
 
 
-def _first_label(data: pd.DataFrame, family: Any) -> int:
+def _first_label(data: pd.DataFrame, family: Family) -> int:
     """Where a chance of 0 lies on the y axis: two labels are drawn at 1 and 2."""
     scale = _scale("y")
     if "discrete" not in type(scale).__name__ or len(scale.final_limits) != 2:
         return 0
     if data["y"].nunique() == 1:
         warn("plotnine makes a group of each label of y. For one curve, write aes(group=1).")
-    return int(find_family(family).trials)
+    return int(family.trials)
 
 
 def _fitted(
@@ -76,7 +76,8 @@ def geom_smooth_method(
 
     ``level``, ``se``, ``span``, ``n``, ``fullrange`` and the ``weight`` aesthetic work as usual.
     ``method_args`` are passed to `localbayes.fit`, and may include a ``formula`` in ``x`` and
-    ``y``. A group too thin to be fitted is left out, with a warning.
+    ``y``, as may ``variance`` and ``zero``. The curve is the mean, zeros included.
+    A group too thin to be fitted is left out, with a warning.
 
     Parameters
     ----------
@@ -98,17 +99,20 @@ def geom_smooth_method(
     params, stat = {**(params or {}), **given}, _stat()  # plotnine has passed them both ways
     options = dict(params.get("method_args") or {})
     formula = _formula(options, params, stat)
+    if (family := find_family(options.get("family", "gaussian"), options.get("q"))).labelled:
+        raise LocalBayesError(
+            f"The {family.name} family has a curve for each level, and geom_smooth draws one for "
+            "each group. Draw the table of localbayes.fit(...).bands() with geom_line and "
+            "geom_ribbon, or smooth one level with family='binomial'."
+        )
     if "weight" in data:
         options.setdefault("weights", "weight")
-    names = users_names(words := words_in(formula))
+    names = users_names(words := words_in(formula, *terms_among(*options.values())))
     scope = getattr(getattr(stat, "environment", None), "namespace", {})
     names |= {word: scope[word] for word in words if word in scope}
     if params.get("fullrange") and len(xseq) == 2:  # for whole numbers, plotnine gives the ends
         xseq = np.linspace(xseq[0], xseq[1], params.get("n", 80))
-    first, fit = (
-        _first_label(data, options.get("family", "gaussian")),
-        partial(fit_among, names, formula, **options),
-    )
+    first, fit = _first_label(data, family), partial(fit_among, names, formula, **options)
     try:
         res, places = _fitted(fit, data.assign(y=data["y"] - 1) if first else data, xseq)
     except LocalBayesError as error:

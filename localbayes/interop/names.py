@@ -27,6 +27,11 @@ def words_in(*texts: Any) -> set[str]:
     return {word for text in texts for word in re.findall(r"[^\W\d]\w*", str(text))}
 
 
+def terms_among(*arguments: Any) -> list[str]:
+    """Those of some arguments, such as variance=, that are one-sided formulas."""
+    return [own for own in arguments if isinstance(own, str) and "~" in own]
+
+
 def users_names(words: set[str]) -> dict[str, Any]:
     """What the words mean in the nearest caller that is neither this package nor its host."""
     hosts = {"localbayes", "sklearn", "joblib", "plotnine"}
