@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,8 @@ import pandas as pd
 from scipy.sparse import csc_array
 
 from ..errors import LocalBayesError, warn
-from ..results.places import Places
 from ..results.posterior import quantile
+from ..results.views import Views
 from .sections import Section, sections_of, table_of
 
 _NODES = (1 + np.array([-1, 1]) / np.sqrt(3)) / 2
@@ -32,15 +33,16 @@ def _area(section: Section, low: float, high: float, alpha: float) -> dict[str, 
     return dict(zip(("area", "lower", "upper"), (high - low) * np.r_[height, limits]))
 
 
-def area(places: Places, low: Any, high: Any, along: Any, at: Any, alpha: float) -> pd.DataFrame:
-    sections = sections_of(places, along, at)
+def area(views: Views, low: Any, high: Any, along: Any, at: Any, alpha: float) -> pd.DataFrame:
+    sections = sections_of(views, along, at)
     first, last = sections[0].along.given(low, high)[sections[0].along.alias].data
     if not -np.inf < first < last < np.inf:
         raise LocalBayesError(
             f"low and high must be finite, with low the lesser; got {low!r} and {high!r}."
             + " To pass the end of a cycle, add the period to high." * bool(sections[0].period)
         )
-    for section in (section for section in sections if not section.period):
+    groups = [replace(own, level=None) for own in sections if own.level == sections[0].level]
+    for section in (section for section in groups if not section.period):
         if max(section.ends[0] - first, last - section.ends[1]) > _SLACK * np.ptp(section.ends):
             ends = " to ".join(map(section.show, section.ends))
             warn(

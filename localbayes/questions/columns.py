@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,10 @@ from ..errors import LocalBayesError
 from ..frames.columns import Column, Columns, read_again, used_levels
 from ..records import Points
 from ..results.places import Places
+from ..results.views import Views
 from ..terms.repairs import KINDS
+
+Movers = dict[int, Places]  # the linear predictors that the mean depends on, by their numbers
 
 
 @dataclass(frozen=True)
@@ -53,8 +57,21 @@ class TableColumn:
         return {alias: read_again(series, self.name, own.kind) for alias, own in self.seen.items()}
 
 
-def predictors_of(places: Places) -> dict[str, TableColumn]:
+def movers_of(views: Views) -> Movers:
+    """A dispersion is among them only where it moves the mean, as that of a hurdle's counts."""
+    fit, every = views.fit, dict(enumerate(views.predictors))
+    if fit.predictors is None or not fit.curve.whole:
+        return {0: every[0]}
+    if fit.family.labelled:
+        return every
+    probes = (1 + np.eye(len(every), len(every) + 1)) / 4  # each predictor raised, and then none
+    *raised, mean = fit.predictors.family.moments(np.ones(len(every) + 1), probes)[0]
+    return {k: own for k, own in every.items() if abs(raised[k] / mean - 1) > 1e-9}
+
+
+def predictors_of(movers: Movers) -> dict[str, TableColumn]:
     """The columns that the mean depends on, in the order of the formula's parts."""
+    places = movers[0]
     design, columns = places.design, places.own_rows.columns
     assert columns is not None
     if isinstance(places.fit.curve, OnEdge):
@@ -62,7 +79,8 @@ def predictors_of(places: Places) -> dict[str, TableColumn]:
             "The response is the same in every row, at the edge of its range, so the curve has no "
             "shape to ask about. See bands() for a limit on its level."
         )
-    label, read = design.scope.label, [*design.predictors, *design.slopes.aliases]
+    each = (own.design.predictors_of(grouped=True, others=False) for own in movers.values())
+    label, read = design.scope.label, [*chain(*each), *design.slopes.aliases]
     found = {label(alias): Columns() for alias in design.scope.uses if alias in read}
     for alias in (*read, *(alias for offset in design.offsets for alias in offset.aliases)):
         found.get(label(alias), {})[alias] = columns[alias]
@@ -81,8 +99,15 @@ def points_of(places: Places, columns: Columns) -> Points:
     return replace(places.design.points(columns, pd.RangeIndex(size)), source=None)
 
 
-def across_jump(places: Places, first: Points, second: Points) -> Array:
+def across_jump(movers: Movers, first: Points, second: Points) -> Array:
     """Which pairs of points lie on the two sides of a place where a repair may be sudden."""
+    each = [
+        _across(own, first.for_predictor(k), second.for_predictor(k)) for k, own in movers.items()
+    ]
+    return np.any(each, axis=0)
+
+
+def _across(places: Places, first: Points, second: Points) -> Array:
     across, joint = np.zeros(len(first), dtype=bool), places.fit.joint
     for repair in () if joint is None else joint.posterior.repairs:
         windows, (j, *_), period = (

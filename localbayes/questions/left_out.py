@@ -3,12 +3,16 @@
 The posterior of a row's linear predictor is taken as normal. Dividing that row's likelihood out of
 it leaves what the other rows say: the cavity. The posterior's variance holds the doubt about
 shapes, amplitudes and repairs, so a row pays for its say in those choices too.
+
+With several predictors the cavity is in all of them at once. Along some directions their errors are
+independent both with the row and without it, and each of those is treated as one predictor is.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
+from itertools import product
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
@@ -18,6 +22,8 @@ from scipy.special import betaln
 from ..arrays import Array, log_sum, square_root
 from ..curves.assembled import Swapped
 from ..curves.base import Curve
+from ..curves.derived import Predictors
+from ..families.multi.base import Slopes
 from ..families.quantile import Quantile
 from ..families.student import Scaled
 from ..families.tweedie import Tweedie
@@ -27,7 +33,8 @@ from ..gam.normal import solve
 from ..records import Points
 from ..results.residuals import RowFit
 
-_NODES, _WEIGHTS = hermegauss(15)
+_NODES = {1: 15, 2: 9, 3: 5}  # along each of so many directions
+_SCATTERED = 64  # pairs of opposite nodes, in more directions than those
 _STEP = 0.01  # in standard errors, for the derivatives of a row's log likelihood
 _HIGH = 2 / 3  # the leverage beyond which the doubt about the choices is far from normal
 ALONE = 0.9999  # the leverage of a row of which the others say nothing
@@ -50,6 +57,18 @@ def obstacle(fit: Fit) -> str:
     return ""
 
 
+@cache
+def _rule(size: int) -> tuple[Array, Array]:
+    """(nodes, size) and their weights, for a mean over so many standard normal variables."""
+    if size in _NODES:
+        nodes, weights = (
+            np.array([*product(own, repeat=size)]) for own in hermegauss(_NODES[size])
+        )
+        return nodes, weights.prod(axis=1) / weights.prod(axis=1).sum()
+    half = np.linalg.qr(np.random.default_rng(0).normal(size=(_SCATTERED, size)))[0]
+    return np.r_[half, -half] * np.sqrt(_SCATTERED), np.full(2 * _SCATTERED, 0.5 / _SCATTERED)
+
+
 def _variance(curve: Curve, points: Points) -> Array:
     return np.maximum(curve.jet(points).cov[:, 0, 0], 1e-300)
 
@@ -68,9 +87,16 @@ def _settled(joint: Automatic, points: Points, sandwich: bool) -> Array:
     return _variance(replace(curve, posterior=settled), points)
 
 
+def _settled_share(joint: Automatic, points: Points) -> Array:
+    return np.minimum(_settled(joint, points, True) / _variance(joint.curve, points), 1)
+
+
 @dataclass(frozen=True)
 class LeftOut:
-    """Everything is of one copy of each row, and in the standard errors of its fitted value."""
+    """Everything is of one copy of each row, and in the standard errors of its fitted value.
+
+    Private arrays are (directions, rows), or (rows,) where there is one direction.
+    """
 
     rows: RowFit
 
@@ -88,14 +114,26 @@ class LeftOut:
     def _scale(self) -> float:
         return self.rows.fit.family.noise(self.rows.fit.scale)
 
-    def _loglik(self, errors: Array | float) -> Array:
-        eta = self.rows.eta + errors * np.sqrt(self._variances[0])
+    @property
+    def _directions(self) -> int:
+        return 1
+
+    def _loglik(self, errors: Array) -> Array:
+        """At (directions, rows) or (directions, 1) errors."""
+        eta = self.rows.eta + errors[0] * np.sqrt(self._variances[0])
         return self.rows.logliks(self.rows.fit.family.link.inverse(eta), self._scale)
 
     @cached_property
     def _derivatives(self) -> tuple[Array, Array]:
-        below, own, above = map(self._loglik, (-_STEP, 0, _STEP))
+        steps = _STEP * np.eye(self._directions)[:, :, None]
+        below, above = (np.array([*map(self._loglik, own)]) for own in (-steps, steps))
+        own = self._loglik(0 * steps[0])
         return (above - below) / (2 * _STEP), (2 * own - above - below) / _STEP**2
+
+    @property
+    def _pull(self) -> Array:
+        """The row's score, as the fit heeded it."""
+        return self._derivatives[0]
 
     @cached_property
     def _reach(self) -> Array:
@@ -108,32 +146,50 @@ class LeftOut:
         bread = _settled(joint, points, False) / _settled(joint, points, True)
         return curvature * bread * joint.variance.weight(points) * joint.variance(points)
 
+    def _without_choices(self, some: Array) -> Array | float:
+        """In some rows, the share of the variance that is not doubt about the fit's choices."""
+        fit, points = self.rows.fit, self.rows.table.query.points
+        return (
+            1 if fit.joint is None or fit.windows else _settled_share(fit.joint, points.take(some))
+        )
+
+    @cached_property
+    def _leverages(self) -> Array:
+        """The `_reach`, but the fit's choices take it no further than `_HIGH`."""
+        leverage = self._reach.copy()
+        if len(high := np.flatnonzero(leverage.max(axis=0) > _HIGH)):
+            own = leverage[:, high]
+            leverage[:, high] = np.maximum(
+                own * self._without_choices(high), np.minimum(own, _HIGH)
+            )
+        return np.minimum(leverage, ALONE)
+
     @cached_property
     def leverage(self) -> Array:
-        """The same, but the fit's choices take it no further than `_HIGH`."""
-        fit, leverage = self.rows.fit, self._reach.copy()
-        if len(high := np.flatnonzero(leverage > _HIGH)) and fit.joint and not fit.windows:
-            points = self.rows.table.query.points.take(high)
-            share = _settled(fit.joint, points, True) / _variance(fit.joint.curve, points)
-            leverage[high] = np.maximum(leverage[high] * np.minimum(share, 1), _HIGH)
-        return np.minimum(leverage, ALONE)
+        """Each row's greatest."""
+        return self._leverages.max(axis=0)
 
     @cached_property
     def _widening(self) -> Array:
         """The cavity's variance over the posterior's. It is cut back wherever the leverage is."""
-        kept = np.where(self._reach > _HIGH, self.leverage / np.maximum(self._reach, _HIGH), 1)
-        return kept / (1 - self.leverage)
+        kept = np.where(self._reach > _HIGH, self._leverages / np.maximum(self._reach, _HIGH), 1)
+        return kept / (1 - self._leverages)
 
     def _left(self) -> tuple[Array, Array]:
         """Under normal errors, the error of the prediction without the row, and its variance."""
         rows, (own, bias) = self.rows, self._variances
-        variance = self._scale / rows.weight + own * self._widening + bias
+        variance = self._scale / rows.weight + own * self._widening[0] + bias
         return rows.resid / (1 - self.leverage), variance
+
+    @property
+    def _degrees(self) -> Array | float:
+        """Behind the estimate of a row's variance."""
+        fit = self.rows.fit
+        return max(min(fit.curve.degrees, fit.pool.n - fit.curve.df), 2)
 
     def _normal(self) -> Array:
         """Student's t, with sigma estimated without the row. It is exact for a linear model."""
-        fit, (errors, variance) = self.rows.fit, self._left()
-        degrees = max(min(fit.curve.degrees, fit.pool.n - fit.curve.df), 2)
+        fit, (errors, variance), degrees = self.rows.fit, self._left(), self._degrees
         squares = errors**2 / variance
         # A local variance is fitted on the log scale, where no row can account for all of it.
         others = degrees - squares if fit.variance is None else degrees * np.exp(-squares / degrees)
@@ -144,13 +200,13 @@ class LeftOut:
     def _integrated(self) -> Array:
         """The likelihood over the cavity, by Gauss and Hermite's rule round their product."""
         (own, bias), (pull, curvature) = self._variances, self._derivatives
-        mean, variance = -pull * self._widening, self._widening + bias / own
+        mean, variance = -self._pull * self._widening, self._widening + bias / own
         narrow = 1 / (1 / variance + np.maximum(curvature, 0))
         logs = []
-        for node, weight in zip(_NODES, _WEIGHTS / _WEIGHTS.sum()):
-            at = narrow * (mean / variance + pull) + np.sqrt(narrow) * node
-            ratio = np.log(narrow / variance) + node**2 - (at - mean) ** 2 / variance
-            logs.append(np.log(weight) + self._loglik(at) + ratio / 2)
+        for node, weight in zip(*_rule(self._directions)):
+            at = narrow * (mean / variance + pull) + np.sqrt(narrow) * node[:, None]
+            ratio = np.log(narrow / variance) + node[:, None] ** 2 - (at - mean) ** 2 / variance
+            logs.append(np.log(weight) + self._loglik(at) + ratio.sum(axis=0) / 2)
         return log_sum(np.array(logs))
 
     @cached_property
@@ -185,6 +241,93 @@ class SerialLeftOut(LeftOut):
         errors, noise, _ = self._given_others
         return errors / (1 - self.leverage), noise / (1 - self.leverage)
 
+    @property
+    def _degrees(self) -> Array | float:
+        """A variance that has terms of its own is known better in some rows than in others."""
+        if not (each := self.rows.fit.each):
+            return super()._degrees
+        points = self.rows.table.query.points.for_predictor(1)
+        return np.maximum(2 / _variance(each[1].curve, points), 2)
+
+
+class MultiLeftOut(LeftOut):
+    """Every parameter of the family is a predictor, so the cavity charges for them all."""
+
+    @property
+    def _predictors(self) -> Predictors:
+        assert self.rows.fit.predictors is not None
+        return self.rows.fit.predictors
+
+    @property
+    def _directions(self) -> int:
+        return len(self._predictors.curves)
+
+    @cached_property
+    def _variances(self) -> tuple[Array, Array]:
+        return np.ones(1), np.zeros(1)
+
+    @cached_property
+    def _eta(self) -> Array:
+        return self._predictors.eta(self.rows.table.query.points)
+
+    @cached_property
+    def _covariance(self) -> Array:
+        return self._predictors.covariance(self.rows.table.query.points)
+
+    @cached_property
+    def _slopes(self) -> Slopes:
+        """As the fit weighed them: under heavy tails a row has less say in a spread or a skew."""
+        family, table = self._predictors.family, self.rows.table
+        likelihood = replace(family.likelihood(table.rows), classical=self.rows.fit.job.classical)
+        share = np.ones((self._directions, 1)) / likelihood.updated(self._eta, 0).excess
+        found = family.slopes(table.response, table.query.weight, self._eta)
+        return found.scaled(share, np.sqrt(share))
+
+    @cached_property
+    def _axes(self) -> tuple[Array, Array]:
+        """(rows, predictors, directions) one standard error along each; and the row's reach."""
+        information = np.zeros(self._covariance.shape)
+        for (a, b), block in self._slopes.information.items():
+            information[:, a, b] = information[:, b, a] = block
+        sd = np.sqrt(np.einsum("maa->ma", self._covariance) + 1e-300)[:, :, None]
+        values, vectors = np.linalg.eigh(self._covariance / sd / sd.swapaxes(1, 2))
+        root = sd * vectors * np.sqrt(np.maximum(values, 0))[:, None]
+        reach, turn = np.linalg.eigh(root.swapaxes(1, 2) @ information @ root)
+        return root @ turn, reach.T
+
+    @cached_property
+    def _reach(self) -> Array:
+        return self._axes[1]
+
+    @property
+    def _pull(self) -> Array:
+        """The dispersion allows for what the main predictor takes of the row, as in REML."""
+        family, (score, information) = self._predictors.family, self._slopes
+        if (k := family.find("variance")) is not None:
+            spent = np.minimum(self._covariance[:, 0, 0] * information[0, 0], 1)
+            score = score.copy()
+            score[k] += spent * family.loosening(self._eta) / 2
+        return np.einsum("am,mad->dm", score, self._axes[0])
+
+    def _loglik(self, errors: Array) -> Array:
+        table, eta = self.rows.table, self._eta + np.einsum("mad,dm->am", self._axes[0], errors)
+        return self._predictors.family.density(table.response, table.query.weight, eta)
+
+    def _without_choices(self, some: Array) -> Array:
+        """That of the predictors, each as far as a direction is its own."""
+        points, each = self.rows.table.query.points.take(some), enumerate(self.rows.fit.each)
+        shares = np.array(
+            [_settled_share(one.automatic, points.for_predictor(k)) for k, one in each]
+        )
+        parts = self._axes[0][some] ** 2 / np.einsum("maa->ma", self._covariance[some])[:, :, None]
+        return np.einsum("am,mad->dm", shares, parts) / (parts.sum(axis=1).T + 1e-300)
+
+    @cached_property
+    def density(self) -> Array:
+        return self._integrated()
+
 
 def left_out(rows: RowFit) -> LeftOut:
-    return LeftOut(rows) if rows.fit.serial is None else SerialLeftOut(rows)
+    if rows.fit.serial is not None:
+        return SerialLeftOut(rows)
+    return LeftOut(rows) if rows.fit.predictors is None else MultiLeftOut(rows)

@@ -12,7 +12,7 @@ import pandas as pd
 
 from ..arrays import Array
 from ..errors import LocalBayesError, is_number, warn
-from ..results.places import Places
+from ..results.views import Views
 from .columns import across_jump
 from .sections import Section, sections_of, table_of
 
@@ -97,7 +97,7 @@ class Trace:
             phases = self.x[0] + np.unique((rows - self.x[0]) % period)
             rows = np.r_[phases - period, phases, phases + period]
         beyond = np.searchsorted(rows, limits[0], "right") - 1, np.searchsorted(rows, limits[1])
-        sudden = across_jump(section.places, section.points(before), section.points(after))
+        sudden = across_jump(section.movers, section.points(before), section.points(after))
         return np.where(sudden, rows.take(beyond, mode="clip"), limits)
 
     def place(self, location: float, limits: Array, value: float, exists: Array) -> Place:
@@ -193,21 +193,22 @@ def _located(section: Section, what: Any, alpha: float) -> list[Place]:
     return [Place(np.nan, *section.ends, likeliest.value, likeliest.probability)]
 
 
-def locate(places: Places, what: Any, along: Any, at: Any, alpha: float) -> pd.DataFrame:
-    family, crossing = places.fit.family, is_number(what)
+def locate(views: Views, what: Any, along: Any, at: Any, alpha: float) -> pd.DataFrame:
+    family, crossing = views.fit.family, is_number(what)
+    low, high = (0, 1) if family.labelled else family.bounds
     if not (crossing or (isinstance(what, str) and what in ("max", "min"))):
         raise LocalBayesError(f"what must be 'max', 'min' or a value of the curve; got {what!r}.")
-    if crossing and not family.bounds[0] < what < family.bounds[1]:
+    if crossing and not low < what < high:
         raise LocalBayesError(
-            f"A curve of the {family.name} family lies strictly between {family.bounds[0]:g} and "
-            f"{family.bounds[1]:g}, so it never crosses {what!r}. Give a value of the mean."
+            f"A curve of the {family.name} family lies strictly between {low:g} and "
+            f"{high:g}, so it never crosses {what!r}. Give a value of the mean."
         )
     if alpha * _DRAWS < 4:
         raise LocalBayesError(
             f"The limits of a location are read from {_DRAWS:,} draws, so alpha must be at least "
             f"{4 / _DRAWS:g}; got {alpha!r}."
         )
-    sections = sections_of(places, along, at)
+    sections = sections_of(views, along, at)
     table = table_of([(s, own._asdict()) for s in sections for own in _located(s, what, alpha)])
     kind = sections[0].along.column.kind
     for name in ("location", "lower", "upper") if kind.timed else ():

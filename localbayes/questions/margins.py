@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -21,7 +21,16 @@ from ..frames.tables import as_frame, column, is_dask, is_table, label_for, labe
 from ..records import Points
 from ..results.places import Places
 from ..results.posterior import Target, quantile
-from .columns import TableColumn, across_jump, counts_of, points_of, predictors_of
+from ..results.views import Views
+from .columns import (
+    Movers,
+    TableColumn,
+    across_jump,
+    counts_of,
+    movers_of,
+    points_of,
+    predictors_of,
+)
 
 _TINY = 2e-7  # half the step of a derivative, in the column's standard deviations
 _ROWS = 5000  # of each group, over which the error of a curve is averaged
@@ -57,6 +66,7 @@ class Margins:
     """The rows to average over."""
 
     places: Places
+    movers: Movers
     query: Query
     count: Array
     group: Array
@@ -69,12 +79,15 @@ class Margins:
 
     def _with(self, name: str, changed: Columns) -> Points:
         try:
-            return points_of(self.places, self._twice | changed)
+            points = points_of(self.places, self._twice | changed)
         except LocalBayesError as error:
             raise LocalBayesError(
                 f"{name} has no effect of its own, since the formula cannot be read with that "
                 f"column alone changed. {error} Leave it out, by naming the others as variables=."
             ) from error
+        query = self.query
+        shift, weight = np.tile([query.offset - query.shifts[0], query.weight], 2)
+        return replace(points, shift=shift, weight=weight)
 
     def _stepped(self, predictor: TableColumn, half: Array | float) -> Change:
         """To both sides of each row, but not out of the data's range."""
@@ -101,16 +114,17 @@ class Margins:
         wide = gap * np.ceil(sd * fit.pool.n ** (-1 / 3) / gap)
         near, double, far = (self._stepped(predictor, half) for half in (tiny, 2 * tiny, wide))
         before, after = (far.points.take(own) for own in np.split(np.arange(2 * len(x)), 2))
-        rough = _in_steps(near.points, double.points, far.points)
-        rough |= across_jump(self.places, before, after)
+        rough = across_jump(self.movers, before, after)
+        for k in self.movers:
+            rough |= _in_steps(*(own.points.for_predictor(k) for own in (near, double, far)))
         for k in fit.windows:  # the paper's estimators jump as each row enters their window
             rough |= (before.x != after.x)[:, fit.job.plans[k].domain.covariates].any(axis=1)
         return self._stepped(predictor, np.where(rough, wide, tiny)) if rough.any() else near
 
     def _labels(self, predictor: TableColumn) -> tuple[str, Any]:
         """A factor's name in `params`, and the level that the others are set against."""
-        design, levels = self.places.design, predictor.levels
-        for part in design.parts.values():
+        levels = predictor.levels
+        for part in (part for own in self.movers.values() for part in own.design.parts.values()):
             for k, names, coding in (b for own in getattr(part, "products", ()) for b in own):
                 variable = part.variables[k]
                 own = variable.aliases == [predictor.alias] and "[T." in names[0]
@@ -137,16 +151,16 @@ class Margins:
     def _some(self, change: Change) -> Array:
         """Where a curve makes each row costly, so many of each group's as show their error."""
         order = np.lexsort((change.order, self.group))
-        if not self.places.fit.job.plans:
+        if not any(own.fit.job.plans for own in self.movers.values()):
             return order
         each = np.split(order, np.flatnonzero(np.diff(self.group[order])) + 1)
         return np.concatenate([own[evenly(len(own), _ROWS)] for own in each])
 
-    def effect(self, change: Change) -> tuple[Array, Array]:
-        """In each group, with its standard error."""
-        fit, query, size = self.places.fit, self.query, len(self.count)
-        eta = self.places.plain(Query.of(change.points)).eta()
-        eta = eta + np.tile(query.offset - query.shifts[0], 2)
+    def effect(self, change: Change, on: Places) -> tuple[Array, Array]:
+        """On the mean or on one level's probability: in each group, with its standard error."""
+        fit, size = on.fit, len(self.count)
+        eta = on.plain(Query.of(change.points)).eta()
+        eta = eta if fit.curve.whole else eta + change.points.shift
         before, after = fit.family.link.inverse(eta).reshape(2, size)
         total = np.bincount(self.group, self.count * (after - before) / change.step)
         both = np.r_[(rows := self._some(change)), rows + size]
@@ -179,7 +193,7 @@ def _new_rows(places: Places, by: list[str], data: Any) -> tuple[Query, Array, d
     if not is_table(data) and not isinstance(data, Mapping):
         raise LocalBayesError(f"data must be a table; got {type(data).__name__}.")
     frame, name = as_frame(data), places.intake.reader.extras.get("freq_weights")
-    query = places.query(frame)
+    query = places.query(frame, alone=True)
     if not len(query.points):
         raise LocalBayesError("data has no complete row to average over. Fill in its gaps.")
     places.warn_of(query, Target(), None)
@@ -217,9 +231,10 @@ def _table(effect: Array, se: Array, degrees: float, alpha: float) -> pd.DataFra
 
 
 def marginal_effects(
-    places: Places, variables: Any, by: Any, data: Any, alpha: float
+    views: Views, variables: Any, by: Any, data: Any, alpha: float
 ) -> pd.DataFrame:
-    known, by = predictors_of(places), [] if by is None else _names("by", by)
+    places, movers, curves = views.whole, movers_of(views), views.of()
+    known, by = predictors_of(movers), [] if by is None else _names("by", by)
     if not known:
         raise LocalBayesError("The formula has no column to find the effect of. Add a term.")
     names = list(known) if variables is None else _names("variables", variables)
@@ -231,11 +246,17 @@ def marginal_effects(
     grouped = pd.Series(count).groupby(keys, observed=True, dropna=False)
     if not (totals := grouped.sum()).all():
         raise LocalBayesError("The rows of data, or of a group in it, have no weight. Drop them.")
-    margins = Margins(places, query, count, grouped.ngroup().to_numpy())
+    margins = Margins(places, movers, query, count, grouped.ngroup().to_numpy())
     tables = {
-        change.label: _table(*margins.effect(change), _degrees(places, predictor), alpha)
+        (change.label, view.level if view.levelled else 0): _table(
+            *margins.effect(change, view.places), _degrees(places, predictor), alpha
+        ).set_axis(totals.index)
         for predictor in predictors
         for change in margins.changes(predictor)
+        for view in curves
     }
-    tables = {label: table.set_axis(totals.index) for label, table in tables.items()}
-    return pd.concat(tables, names=["variable"]).droplevel(1)
+    table = pd.concat(tables, names=["variable", "level"])
+    if not curves[0].levelled:
+        return table.droplevel([1, 2])
+    by = ["level_" if name == "level" else name for name in by]
+    return table.droplevel(2).rename_axis(["variable", "level", *by])

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..arrays import Array
 from ..errors import LocalBayesError
@@ -20,11 +21,28 @@ def rows_of(result: Results) -> RowFit:
     return result._rows
 
 
-def _responses(result: Results) -> Array:
+def _values(result: Results) -> Array:
+    """The responses, with labels as the user wrote them."""
+    rows = rows_of(result)
+    labels = rows.fit.family.levels or result._intake.reader.coding
+    y = rows.table.response
+    return np.array(labels, dtype=object)[y.astype(int)] if labels else y
+
+
+def _responses(first: Results, other: Results) -> list[Array]:
+    """Of the two fits. Categories are numbered alike, in whatever order each has its levels."""
+    both = [rows_of(result) for result in (first, other)]
+    if not any(rows.fit.family.labelled for rows in both):
+        return [_told(rows, rows.table.response, rows.fit.family.trials) for rows in both]
+    codes = pd.factorize(np.concatenate([_values(first), _values(other)]))[0]
+    return [_told(rows, own, True) for rows, own in zip(both, np.split(codes, 2))]
+
+
+def _told(rows: RowFit, response: Array, trials: bool) -> Array:
     """All that each row says of its response: for Cox its times, and for a share its trials."""
-    table, family = rows_of(result).table, rows_of(result).fit.family
-    parts = [table.response, table.rows.time, table.rows.entry]
-    if family.trials:
+    table = rows.table
+    parts = [response, table.rows.time, table.rows.entry]
+    if trials:
         parts.append(table.query.weight if table.trials is None else table.trials)
     return np.column_stack([part for part in parts if part is not None])
 
@@ -47,8 +65,9 @@ def _order(names: str, first: Results, other: Results) -> Array:
         )
     labels, order = a.query.index, np.arange(len(a.response))
     found = b.query.index.get_indexer(labels) if b.query.index.is_unique else order
+    own, others = _responses(first, other)
     for tried in (order, found)[: 1 + (found >= 0).all()]:
-        if _same(_responses(first), _responses(other)[tried]):
+        if _same(own, others[tried]):
             if _same(a.rows.count, b.rows.count[tried]):
                 return tried
             raise LocalBayesError(f"{names} have different freq_weights, so their rows differ.")

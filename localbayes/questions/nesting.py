@@ -25,6 +25,7 @@ from ..gam.layout import Component, components_of
 from ..gam.mixture import Average
 from ..gam.normal import NormalPosterior, NormalPrior, solve
 from ..gam.significance import Sufficient, TestResult
+from ..terms.flat import FOLLOWED
 from ..terms.repairs import KIND_NAMES
 from ..terms.smooth import Smooth
 from ..terms.surface import Interaction, Surface
@@ -106,8 +107,10 @@ class Side:
 
     @property
     def flat(self) -> Array:
-        """The columns that have a flat prior."""
-        return np.asarray(self.sufficient.priors[-2].columns)
+        """The columns that have a flat prior, and the global terms that a spread follows."""
+        terms, flat = self.sufficient.terms, np.asarray(self.sufficient.priors[-2].columns)
+        followed = (c.columns for c in components_of(terms) if terms[c.term].label == FOLLOWED)
+        return np.r_[(flat, *followed)]
 
     def degrees(self, columns: Array) -> float:
         """For a test of some flat columns: the least of their coefficients', as in `res.terms`."""
@@ -123,6 +126,18 @@ class Side:
         assert known is not None
         columns = np.hstack([term.columns(points) for term in self.sufficient.terms])
         return columns[:, used], known(points)[:, 0] + self.query.offset[self.order[part]]
+
+
+class Constant(Side):
+    """The same predictor without any of its terms."""
+
+    @cached_property
+    def _smooths(self) -> dict[int, Smooth]:
+        return {}
+
+    def read(self, used: Array, part: slice) -> tuple[Array, Array]:
+        size = len(self.order[part])
+        return np.ones((size, 1)), np.zeros(size)
 
 
 def _reads(term: Smooth, components: list[Component]) -> list[tuple[int, ...]]:

@@ -17,7 +17,9 @@ from ..frames.reader import Query
 from ..records import Points
 from ..results.places import Places
 from ..results.posterior import TargetPosterior
-from .columns import TableColumn, counts_of, points_of, predictors_of
+from ..results.prediction import stacked
+from ..results.views import Views
+from .columns import Movers, TableColumn, counts_of, movers_of, points_of, predictors_of
 
 _FEWEST, _MOST = 300, 3000  # points in an even grid
 _PER_DF, _PER_CYCLE = 10, 24
@@ -26,15 +28,16 @@ _PER_DF, _PER_CYCLE = 10, 24
 @dataclass(frozen=True)
 class Section:
     places: Places
+    movers: Movers
     along: TableColumn
     held: Columns  # one row
     group: dict[str, Any]  # its level of each by= variable
     seen: Array  # the distinct values of `along` in the group's rows
+    level: Any = None  # of a category, whose probability is the curve
 
-    @cached_property
-    def _covariates(self) -> list[int]:
+    def _covariates(self, places: Places) -> list[int]:
         """The local covariates that move."""
-        own, aliases = enumerate(self.places.design.covariates), self.along.seen.keys()
+        own, aliases = enumerate(places.design.covariates), self.along.seen.keys()
         return [j for j, c in own if c.name == self.along.name or aliases & set(c.aliases)]
 
     def points(self, x: Array) -> Points:
@@ -42,7 +45,7 @@ class Section:
         if self.along.seen.keys() & columns.keys():
             return replace(points_of(self.places, columns | self.along.numbers(x)), offsets=None)
         points = replace(self.places.design.points(columns, pd.RangeIndex(len(x))), offsets=None)
-        moves = np.isin(np.arange(points.x.shape[1]), self._covariates)
+        moves = np.isin(np.arange(points.x.shape[1]), self._covariates(self.places))
         return points.moved(np.where(moves, x[:, None], points.x))
 
     def posterior(self, x: Array) -> TargetPosterior:
@@ -52,9 +55,12 @@ class Section:
     @cached_property
     def _cycles(self) -> list[tuple[float, float]]:
         """The origin and the period of each cyclic covariate that is the column itself."""
-        design, origin = self.places.design, self.places.intake.origin
-        own = [j for j in self._covariates if design.names[j] == self.along.name]
-        return [(origin[j], period) for j in own if (period := design.periods[j])]
+        return [
+            (own.intake.origin[j], period)
+            for own in self.movers.values()
+            for j in self._covariates(own)
+            if own.design.names[j] == self.along.name and (period := own.design.periods[j])
+        ]
 
     @cached_property
     def period(self) -> float | None:
@@ -64,7 +70,8 @@ class Section:
         origin, period = max(self._cycles, key=lambda cycle: cycle[1])
         x = origin + period * np.linspace(0.01, 0.99, 7)
         own, next_turn = self.posterior(np.r_[x, x + period]).eta().reshape(2, -1)
-        repeats = len(self._cycles) == len(self._covariates)
+        curved = (places for places in self.movers.values() if places.design.readings)
+        repeats = len(self._cycles) == sum(len(self._covariates(places)) for places in curved)
         return (
             period if repeats and np.allclose(own, next_turn, 1e-12, 1e-8 * np.ptp(own)) else None
         )
@@ -79,7 +86,7 @@ class Section:
     def grid(self, low: float, high: float, fineness: int = 1) -> Array:
         """Evenly spaced points, and more where the rows are crowded."""
         cycles = max(((high - low) / period for _, period in self._cycles), default=0)
-        df = self.places.fit.curve.df / self.places.fit.pool.groups
+        df = max(own.fit.curve.df / own.fit.pool.groups for own in self.movers.values())
         size = int(np.clip(max(_PER_DF * df, _PER_CYCLE * cycles), _FEWEST, _MOST)) * fineness
         inside = np.r_[low, self.seen[(low < self.seen) & (self.seen < high)], high]
         crowded = np.quantile(inside, np.linspace(0, 1, size // 3)[1:-1])
@@ -92,7 +99,8 @@ class Section:
     def subject(self) -> str:
         """For a message."""
         levels = ", ".join(f"{name} = {level}" for name, level in self.group.items())
-        return f"The curve for {levels}" if levels else "The curve"
+        curve = "The curve" if self.level is None else f"The probability of level {self.level}"
+        return f"{curve} for {levels}" if levels else curve
 
 
 def _along(places: Places, known: dict[str, TableColumn], along: Any) -> TableColumn:
@@ -130,8 +138,10 @@ def _typical(places: Places) -> Columns:
     return held
 
 
-def sections_of(places: Places, along: Any, at: Any) -> list[Section]:
-    design, known, at = places.design, predictors_of(places), {} if at is None else at
+def sections_of(views: Views, along: Any, at: Any) -> list[Section]:
+    """For categories, those of each level in turn."""
+    places, movers = views.whole, movers_of(views)
+    design, known, at = places.design, predictors_of(movers), {} if at is None else at
     along, rows, given = _along(places, known, along), places.own_rows.points, Columns()
     if not isinstance(at, Mapping) or along.name in at:
         raise LocalBayesError(
@@ -150,12 +160,21 @@ def sections_of(places: Places, along: Any, at: Any) -> list[Section]:
         levels = zip(design.by.variables, design.by.split(np.array([code]))) if design.by else ()
         group = {v.name: v.kind.levels[k[0]] for v, k in levels}
         seen = seen if len(seen) > 1 else np.unique(along.column.data)
-        found.setdefault(code, Section(places, along, held | given, group, seen))
-    return list(found.values())
+        found.setdefault(code, Section(places, movers, along, held | given, group, seen))
+    return [
+        replace(section, places=view.places, level=view.level)
+        for view in views.of()
+        for section in found.values()
+    ]
 
 
 def table_of(answers: list[tuple[Section, Mapping[str, float]]]) -> pd.DataFrame:
-    """A row for each answer, after its section's groups."""
+    """A row for each answer, after its section's level and groups."""
     table = pd.DataFrame([own for _, own in answers])
     groups = pd.DataFrame([section.group for section, _ in answers])
-    return groups.rename(columns={name: f"{name}_" for name in table}).join(table)
+    table = groups.rename(columns={name: f"{name}_" for name in table}).join(table)
+    if answers[0][0].level is None:
+        return table
+    levels = list(dict.fromkeys(section.level for section, _ in answers))
+    each = [table[[section.level == level for section, _ in answers]] for level in levels]
+    return stacked(each, levels)

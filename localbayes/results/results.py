@@ -99,7 +99,7 @@ class Results(Observing):
         Parameters
         ----------
         variables : str or list of str, optional
-            The columns. The default is all that the formula's terms read.
+            The columns. The default is all that the mean depends on, those of ``zero=`` included.
         by : str or list of str, optional
             Average within each level of these columns, of the formula or of `data`.
         data : DataFrame or dict, optional
@@ -111,6 +111,7 @@ class Results(Observing):
         -------
         DataFrame
             `effect`, `se`, `lower`, `upper` and `pvalue`, indexed by the variable and any `by`.
+            For categories the effect is on each probability, and the index also has its `level`.
 
         Examples
         --------
@@ -120,7 +121,7 @@ class Results(Observing):
         [0.7]
         """
         with busy(self._progress):
-            return marginal_effects(self._places, variables, by, data, check_alpha(alpha))
+            return marginal_effects(self._views, variables, by, data, check_alpha(alpha))
 
     def locate(
         self,
@@ -151,6 +152,7 @@ class Results(Observing):
         DataFrame
             A row for each ``by=`` group and each crossing: `location`, `lower`, `upper`, the
             `value` there, and the `probability` that there is such a point inside the data.
+            For categories each `level`'s probability is a curve, with rows of its own.
 
         Examples
         --------
@@ -161,7 +163,7 @@ class Results(Observing):
         [13.0]
         """
         with busy(self._progress):
-            return locate(self._places, what, along, at, check_alpha(alpha))
+            return locate(self._views, what, along, at, check_alpha(alpha))
 
     def area(
         self,
@@ -184,7 +186,7 @@ class Results(Observing):
         Returns
         -------
         DataFrame
-            A row for each ``by=`` group: `area`, `lower` and `upper`.
+            A row for each ``by=`` group, and for categories each `level`: `area`, `lower`, `upper`.
 
         Examples
         --------
@@ -194,7 +196,7 @@ class Results(Observing):
         [50.0]
         """
         with busy(self._progress):
-            return area(self._places, low, high, along, at, check_alpha(alpha))
+            return area(self._views, low, high, along, at, check_alpha(alpha))
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The terms and their tests, where the start fails, what to worry about, and the rest.
