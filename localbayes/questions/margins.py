@@ -220,7 +220,7 @@ def _degrees(places: Places, predictor: TableColumn) -> float:
     columns = [j for label in terms if reads(design.read_by(None, label)) for j in terms[label]]
     own = fit.coefficients.degrees[np.flatnonzero(np.isin(fit.kept, columns)) - len(fit.kept)]
     curved = not len(own) or any(reads(design.read_by(k, None)) for k in range(len(fit.job.plans)))
-    return float(own.min(initial=fit.curve.degrees if curved else np.inf))
+    return float(min([*own, fit.curve.degrees if curved else np.inf]))
 
 
 def _table(effect: Array, se: Array, degrees: float, alpha: float) -> pd.DataFrame:

@@ -44,9 +44,9 @@ def _tested(role: Role, small: Side | None, large: Side | None) -> Added | None:
         else:
             raise NotNested("it has no terms")
     except NotNested as reason:
-        raise NotNested(
-            f"in the {role.kind}, {reason}" if role.kind != MEAN.kind else reason
-        ) from None
+        if role.kind not in ("variance", "zero"):
+            raise
+        raise NotNested(f"in {role.kind}=, {reason}") from None
     df = large.fit.curve.df - (small.fit.curve.df if small else 1)
     return None if found is None else Added(found, df * (role.kind != MEAN.kind))
 
