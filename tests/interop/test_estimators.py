@@ -9,6 +9,7 @@ import pyarrow as pa
 import pytest
 from cases import close, fit, table
 from sklearn.base import clone
+from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -86,6 +87,8 @@ def test_formulas_see_the_users_functions_and_columns():
         ({"terms": "local(x0)", "h": 0.3}, "write h= inside"),
         ({"terms": "additive", "h": (1, 2, 3)}, "each of the 2 features"),
         ({"family": "cox"}, "Use localbayes.fit"),
+        ({"family": "ordinal"}, "Use LocalBayesClassifier"),
+        ({"variance": "~ x0", "h": 0.3}, "Not supported with a formula for the variance"),
     ],
 )
 def test_bad_parameters(options, message):
@@ -101,6 +104,37 @@ def test_probabilities_of_two_classes_and_of_three():
     model.fit(X, labels)
     close(model.predict_proba(X).sum(axis=1), np.ones(len(X)))
     assert model.predict(pd.DataFrame({"x": [0.3, 0.62, 0.9]})).tolist() == ["top", "middle", "low"]
+
+
+@pytest.mark.parametrize("weight", [None, np.arange(120) % 3, 0.5 + DATA["x"]])
+def test_lines_for_several_classes_are_logistic_regression(weight):
+    X, labels = DATA[["x", "u"]], np.array(list("dbca"))[pd.qcut(DATA["y"], 4, labels=False)]
+    ours = lbr.LocalBayesClassifier(terms="x + u").fit(X, labels, weight)
+    theirs = LogisticRegression(C=1e12, tol=1e-10, max_iter=1000).fit(X, labels, weight)
+    close(ours.predict_proba(X), theirs.predict_proba(X), 1e-4)
+    close(*(np.diff(model.decision_function(X)) for model in (ours, theirs)), 1e-4)
+
+
+@pytest.mark.parametrize("classes", [3, 4])
+def test_a_class_without_weight_keeps_its_column(classes):
+    X, labels = DATA[["x"]], np.arange(120) % classes
+    model = lbr.LocalBayesClassifier(terms="x")
+    found = model.fit(X, labels, 1.0 * (labels > 0)).predict_proba(X)
+    others = model.fit(X[labels > 0], labels[labels > 0]).predict_proba(X)
+    close(found, np.c_[np.zeros(120), others], 1e-6)
+
+
+def test_with_a_window_each_class_is_fitted_against_the_rest():
+    model = lbr.LocalBayesClassifier(h=0.5).fit(DATA[["x"]], np.arange(120) % 3)
+    assert len(model.results_) == 3
+    close(model.predict_proba(DATA[["x"]]).sum(axis=1), np.ones(120))
+
+
+@pytest.mark.parametrize("variance", ["~ wave(x)", "~ wave(x0)"])
+def test_terms_for_the_variance_see_the_features_and_the_users_functions(variance):
+    model = clone(lbr.LocalBayesRegressor(variance=variance)).fit(DATA[["x"]], DATA["y"])
+    expected = lbr.fit("y ~ local(x)", DATA, variance="~ sin(5 * x)").get_prediction()
+    close(model.predict(DATA[["x"]], return_std=True), [expected.predicted_mean, expected.se_mean])
 
 
 @pytest.mark.parametrize("make", [pl.DataFrame, pa.table])

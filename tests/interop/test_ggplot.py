@@ -31,6 +31,21 @@ def test_level_and_method_args():
     close([ribbon.min(), ribbon.max()], [low.min(), high.max()], 1e-9)
 
 
+def test_terms_for_the_zeros_see_the_users_functions():
+    def bend(x):
+        return x**2
+
+    options = {"family": "poisson", "hurdle": True}
+    layer = smooth(method_args=options | {"zero": "~ bend(x)"})
+    x, y = (p9.ggplot(DATA, p9.aes("x", "count")) + layer).draw().axes[0].lines[0].get_data()
+    close(y, lbr.fit("count ~ local(x)", DATA, zero="~ I(x**2)", **options).predict({"x": x}), 1e-9)
+
+
+def test_categories_are_refused():
+    with pytest.raises(lbr.LocalBayesError, match="a curve for each level"):
+        lbr.geom_smooth_method(DATA, [0.5], method_args={"family": "ordinal"})
+
+
 @pytest.mark.parametrize("span", [0.3, 0.75])  # the second is also plotnine's default
 def test_span(span):
     x, y = drawn(DATA, span=span).lines[0].get_data()
