@@ -22,6 +22,7 @@ from .look import (
     caption,
     coordinates,
     dashes,
+    inches_across,
     ink,
     label_axis,
     literal,
@@ -108,18 +109,24 @@ def draw_marks(ax: Axes, extent: Extent, kind: Kind, marks: Marks, color: Any, k
     """`color` is None beside a single curve."""
     label = marks.label if color is None else None
     scatter(ax, coordinates(kind, marks.x), marks.y, color, MARKERS[k % len(MARKERS)], label)
+    if marks.pooled and "partial" not in marks.label:  # few, and all that there is to compare with
+        ax.collections[-1].set_alpha(0.8)
     if "residuals" in marks.label and not marks.pooled and len(marks.y) > 200:
         extent.keep(np.quantile(marks.y, [0.005, 0.995]))  # the terms are the subject here
     else:
         extent.keep(marks.y)
 
 
-def finish(ax: Axes, scene: Scene, extent: Extent, *varied: int) -> None:
+def scale(ax: Axes, scene: Scene, extent: Extent) -> None:
     if scene.neutral is not None:
         baseline(ax, scene.neutral)
         extent.keep(np.array([scene.neutral]))
     extent.apply()
     ax.set_ylabel(literal(scene.quantity))
+
+
+def finish(ax: Axes, scene: Scene, extent: Extent, *varied: int) -> None:
+    scale(ax, scene, extent)
     caption(ax, scene.caption(*varied))
 
 
@@ -131,14 +138,14 @@ def draw_legend(ax: Axes, groups: int, title: str | None) -> None:
                 handle.set(sizes=np.maximum(handle.get_sizes(), 14), alpha=0.7)
 
 
-def _grid(scene: Scene, j: int, code: int, own: Array) -> Array:
+def grid_along(scene: Scene, j: int, code: int, own: Array, size: int = _POINTS) -> Array:
     """Even in x, in rank where values crowd, and fine at repairs. A group keeps to its data."""
     places, x = scene.places, scene.along(j)[own]
-    axis, grid = places.fit.pool.axes[j], places.line(j, _POINTS)
+    axis, grid = places.fit.pool.axes[j], places.line(j, size)
     low, high = grid[0], grid[-1]
     if len(scene.groups) > 1 and not axis.period and len(x) and np.ptp(x):
         low, high = x.min(), x.max()
-    parts = [grid, axis.from_unit(np.linspace(0, 1, _POINTS * bool(axis.warp)))]
+    parts = [grid, axis.from_unit(np.linspace(0, 1, size * bool(axis.warp)))]
     for one in scene.all_repairs(code, j):
         reach = max(2 * one.widths[1, 0], np.ptp(one.interval), 1e-9 * axis.length)
         parts.append(one.interval[1, 0] + reach * np.linspace(-1, 1, 41))
@@ -152,8 +159,7 @@ def _repairs(ax: Axes, kind: Kind, repairs: list[tuple[Found, Any]]) -> None:
     A flag that would touch another, or its name, goes a line lower.
     """
     top, named, lines = ax.get_xaxis_transform(), len(repairs) <= _NAMED, list[float]()
-    inches = ax.get_position().width * ax.get_figure().bbox.width / ax.get_figure().dpi  # type: ignore[union-attr]
-    room = np.ptp(ax.get_xlim()) * (_FLAG_INCHES + named * _NAME_INCHES) / inches
+    room = np.ptp(ax.get_xlim()) * (_FLAG_INCHES + named * _NAME_INCHES) / inches_across(ax)
     for k, (one, color) in enumerate(sorted(repairs, key=lambda pair: pair[0].interval[1, 0])):
         low, middle, high = coordinates(kind, one.interval[:, 0])
         ax.axvspan(low, high, color=color, alpha=0.12, linewidth=0, zorder=0.5)
@@ -180,7 +186,7 @@ def draw_curve(ax: Axes, scene: Scene, j: int, first: bool) -> None:
     """Only the `first` panel of a figure has a legend, unless it is needed to tell groups apart."""
     places, look, groups = scene.places, scene.look, scene.groups
     kind, alone = places.design.covariates[j].kind, len(groups) == 1
-    grids = [_grid(scene, j, code, own) for code, _, own in groups]
+    grids = [grid_along(scene, j, code, own) for code, _, own in groups]
     sizes, x = [len(grid) for grid in grids], places.section([j], np.concatenate(grids)[:, None])
     query = places.at(x, np.repeat([code for code, _, _ in groups], sizes))
     estimates, extent = Estimates.at(scene, query).split(sizes), Extent(ax, scene.ratio)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,18 +14,38 @@ from scipy.special import ndtri
 
 from ..arrays import Array, evenly
 from ..fitting.fit import Fit
+from ..frames.design import TableRows
 from ..frames.kinds import Kind
 from ..frames.partitions import refuse
 from ..results.effects import effects_by_level
 from ..results.goodness import Series, scores, series_of
 from ..results.places import Places
 from ..results.residuals import RowFit
+from ..results.views import Views
 from ..windows.rules import CRITERIA
+from .calibration import draw_calibration, draw_gaps
 from .figure import new_panels
 from .look import coordinates, ink, label_axis, literal, plain_log_ticks, scatter, thinned
+from .sections import global_aliases
 
 _LAGS = 15
 _COLUMNS = 12  # of a model without local terms, that get a panel each
+_LEVELS = 12  # likewise, of a category: the commonest
+Panel = Callable[[Axes], None]
+
+
+class Along(NamedTuple):
+    """What the rows are drawn against."""
+
+    name: str
+    kind: Kind
+    x: Array
+
+
+def _covariates(places: Places, rows: RowFit, predictor: int) -> list[Along]:
+    x = rows.table.query.points.for_predictor(predictor).x
+    found = [Along(own.name, own.kind, x[:, j]) for j, own in enumerate(places.design.covariates)]
+    return found[:_COLUMNS] if places.fit.job.plain else found
 
 
 def _residuals(ax: Axes, x: Any, residual: Array, discounted: Array, name: str) -> None:
@@ -53,16 +73,9 @@ def _histogram(ax: Axes, residual: Array, name: str) -> None:
     ax.set(xlabel=name, ylabel="density")
 
 
-def _spread(ax: Axes, places: Places, rows: RowFit, residual: Array) -> None:
-    """The root mean square of the residuals in stretches of x, beside what the fit assumes.
-
-    Without a local term, the fitted value is the x.
-    """
-    fit, points = places.fit, rows.table.query.points
-    if fit.job.plain:
-        along, name, kind = rows.fittedvalues, "fitted value", Kind("number")
-    else:
-        along, name, kind = points.x[:, 0], places.design.names[0], places.design.covariates[0].kind
+def _spread(ax: Axes, rows: RowFit, residual: Array, against: Along) -> None:
+    """The root mean square of the residuals in stretches, beside what the fit assumes."""
+    fit, points, (name, kind, along) = rows.fit, rows.table.query.points, against
     normal = fit.family.linear and fit.family.pools
     assumed = np.full(len(points), fit.scale if normal else 1.0)
     if normal and fit.variance is not None:
@@ -126,39 +139,73 @@ def _criterion(ax: Axes, fit: Fit, k: int) -> None:
     ax.legend(fontsize="small")
 
 
-def draw_diagnostics(places: Places, rows: RowFit | None) -> Figure:
-    if rows is None:
-        refuse("plot_diagnostics(), which needs the rows")
-    fit, design, residual = places.fit, places.design, rows.resid_quantile
+def _fitted(rows: RowFit) -> Along:
+    if rows.fit.family.levels:
+        mean = rows.fittedvalues @ np.arange(1, len(rows.fit.family.levels) + 1)
+        return Along("expected level, counted from 1", Kind("number"), mean)
+    return Along("fitted value", Kind("number"), rows.fittedvalues)
+
+
+def _of_residuals(views: Views, rows: RowFit, covariates: list[Along]) -> list[Panel]:
+    fit, residual, fitted = views.fit, rows.resid_quantile, _fitted(rows)
     name = "scaled residual" if fit.family.linear and fit.family.pools else "quantile residual"
     discounted = np.flatnonzero(rows.robust_weights < 0.25)
 
-    def against(ax: Axes, j: int) -> None:
-        covariate, x = design.covariates[j], rows.table.query.points.x[:, j]
-        _residuals(ax, coordinates(covariate.kind, x), residual, discounted, name)
-        label_axis(ax.xaxis, covariate.name, covariate.kind)
+    def against(ax: Axes, along: Along) -> None:
+        _residuals(ax, coordinates(along.kind, along.x), residual, discounted, name)
+        label_axis(ax.xaxis, along.name, along.kind)
 
-    def against_fit(ax: Axes) -> None:
-        _residuals(ax, rows.fittedvalues, residual, discounted, name)
-        ax.set_xlabel("fitted value")
-
-    names = design.names[:_COLUMNS] if fit.job.plain else dict.fromkeys(design.names)
-    drawings: list[Callable[[Axes], None]] = [
-        *(partial(against, j=design.names.index(own)) for own in names),
-        against_fit,
-        partial(_quantiles, values=residual, name=f"ordered {name}", slope=1),
-        partial(_spread, places=places, rows=rows, residual=residual),
-        partial(_lags, places=places, rows=rows),
-        *(partial(_criterion, fit=fit, k=k) for k in fit.windows),
+    normal = partial(_quantiles, values=residual, name=f"ordered {name}", slope=1)
+    if fit.family.levels:
+        return [partial(against, along=fitted), normal]
+    # The spread is shown along what it was fitted to, or else the first local term.
+    choices = [fitted] if fit.job.plain else covariates
+    for k, own in enumerate(views.predictors):
+        if own.fit.job.role.kind == "variance" and not own.fit.job.follows:
+            choices = _covariates(own, rows, k) + choices
+    last: list[Panel] = [partial(_criterion, fit=fit, k=k) for k in fit.windows]
+    return [
+        *(partial(against, along=along) for along in (*covariates, fitted)),
+        normal,
+        partial(_spread, rows=rows, residual=residual, against=choices[0]),
+        partial(_lags, places=views.whole, rows=rows),
+        *(last or [partial(_histogram, residual=residual, name=name)]),
     ]
-    if not fit.windows:
-        drawings.append(partial(_histogram, residual=residual, name=name))
+
+
+def _of_categories(views: Views, rows: RowFit, covariates: list[Along]) -> list[Panel]:
+    """Levels without an order have no quantile residuals."""
+    totals = np.bincount(rows.table.response.astype(np.intp), rows.table.rows.mass)
+    levels = np.sort(np.argsort(-totals, kind="stable")[:_LEVELS])
+    panels: list[Panel] = [partial(draw_calibration, rows=rows, level=k) for k in levels]
+    design, source = views.whole.design, rows.table.query.points.source
+    for name, (alias, *_) in global_aliases(design).items() if design.readings else ():
+        assert isinstance(source, TableRows)
+        if (column := source.columns[alias]).varies and len(covariates) < _COLUMNS:
+            covariates = [*covariates, Along(name, column.kind, column.data)]
+    for k, along in enumerate(covariates):
+        panels.append(partial(draw_gaps, rows=rows, legend=not k, **along._asdict()))
+    if views.fit.family.no_distribution:
+        return panels
+    lags = partial(_lags, places=views.whole, rows=rows)
+    return [*panels, *_of_residuals(views, rows, covariates), lags]
+
+
+def draw_diagnostics(views: Views, rows: RowFit | None) -> Figure:
+    if rows is None:
+        refuse("plot_diagnostics(), which needs the rows")
+    fit, design, covariates = views.fit, views.whole.design, dict[str, Along]()
+    for k, places in enumerate(views.predictors):
+        for along in _covariates(places, rows, k):
+            covariates.setdefault(along.name, along)
+    panels_of = _of_categories if fit.family.levels else _of_residuals
+    drawings = panels_of(views, rows, list(covariates.values()))
     for group, table in effects_by_level(fit, design).items():
         for effect, values in zip(table.columns, table.to_numpy().T):
             label = f"random {effect} | {group}"
             drawings.append(partial(_quantiles, values=values, name=label, slope=values.std()))
     count = len(drawings)
-    panels = new_panels(count, 3 if count in (5, 6, 9) else 4, (0.55, 0.62))
+    panels = new_panels(count, min(count, 3 if count in (5, 6, 9) else 4), (0.55, 0.62))
     for drawing, ax in zip(drawings, panels):
         drawing(ax)
     assert isinstance(figure := panels[0].figure, Figure)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,11 +16,10 @@ from ..frames.kinds import Kind
 from ..frames.reader import Query
 from ..results.posterior import TargetPosterior
 from .curve import Estimates, band_name, draw_legend, draw_line, draw_marks, finish
-from .look import Extent, coordinates, label_axis, literal, rug
+from .look import Extent, coordinates, jittered, label_axis, literal, name_levels, rug
 from .scene import Scene
 
 _POINTS = 100
-_TICKS = 30  # levels that are named on the axis
 
 
 def _query(scene: Scene, columns: Columns) -> Query:
@@ -27,7 +27,7 @@ def _query(scene: Scene, columns: Columns) -> Query:
     return Query.of(scene.places.design.points(columns, pd.RangeIndex(size)))
 
 
-def _combinations(columns: Columns, size: int) -> tuple[Array, Array, list[str]]:
+def combinations(columns: Columns, size: int) -> tuple[Array, Array, list[str]]:
     """Of the columns' values: a row that has each, the one that each row has, and their names."""
     codes = [getattr(column.data, "codes", column.data) for column in columns.values()]
     table = np.column_stack([np.zeros(size), *codes])
@@ -46,15 +46,16 @@ def _marked(scene: Scene) -> bool:
     return bool(scene.look.data and scene.target.term and not scene.target.reference and scene.rows)
 
 
-def _levels(ax: Axes, scene: Scene, columns: Columns, legend: bool) -> None:
-    look, extent = scene.look, Extent(ax, scene.ratio)
-    first, member, names = _combinations(columns, len(scene.points))
-    found, at = Estimates.at(scene, _query(scene, subset(columns, first))), np.arange(len(first))
-    (dots,) = ax.plot(at, found.mean, "o", color=look.color, zorder=3, label="fit")
+def draw_dots(
+    ax: Axes, scene: Scene, extent: Extent, at: Array, found: Estimates, name: str | None
+) -> Any:
+    """As `draw_line`, at the levels of a factor."""
+    look, label = scene.look, "fit" if name is None else literal(name)
+    (dots,) = ax.plot(at, found.mean, "o", color=look.color, zorder=3, label=label)
     color = dots.get_color()
     extent.keep(found.mean)
     for depth, (alpha, (low, high)) in enumerate(zip(look.alphas, found.bands)):
-        label = band_name(scene, alpha, "interval")
+        label = band_name(scene, alpha, "interval") if name is None else "_"
         ax.vlines(at, low, high, color=color, linewidth=2 + 2 * depth, zorder=2, label=label)
         extent.band(low, high)
     if look.prediction:
@@ -63,16 +64,19 @@ def _levels(ax: Axes, scene: Scene, columns: Columns, legend: bool) -> None:
         extent.keep(found.observations.ravel())
     if look.draws:
         ax.plot(at, found.draws.T, "_", color=color, alpha=0.3, markersize=14)
+    return color
+
+
+def _levels(ax: Axes, scene: Scene, columns: Columns, legend: bool) -> None:
+    extent = Extent(ax, scene.ratio)
+    first, member, names = combinations(columns, len(scene.points))
+    found = Estimates.at(scene, _query(scene, subset(columns, first)))
+    draw_dots(ax, scene, extent, np.arange(len(first)), found, None)
     if _marked(scene) and scene.residuals[1] is None:
-        x = member + np.random.default_rng(0).uniform(-0.25, 0.25, len(member))
+        x = jittered(member)
         marks = scene.partial(x, found.mean[member], np.ones(len(member), dtype=bool))
         draw_marks(ax, extent, Kind("number"), marks, None, 0)
-    step = -(-len(at) // _TICKS)
-    ax.set_xticks(at[::step], [literal(name) for name in names[::step]])
-    if sum(map(len, names[::step])) > 24:
-        for tick in ax.get_xticklabels():
-            tick.set(rotation=30, ha="right", rotation_mode="anchor", fontsize="small")
-    ax.set_xlim(-0.6, len(at) - 0.4)
+    name_levels(ax, names)
     ax.set_xlabel(literal(", ".join(map(scene.places.design.scope.label, columns))))
     finish(ax, scene, extent)
     if legend:
@@ -83,7 +87,7 @@ def _lines(
     ax: Axes, scene: Scene, alias: str, column: Column, factors: Columns, legend: bool
 ) -> None:
     look, extent, kind = scene.look, Extent(ax, scene.ratio), column.kind
-    first, member, names = _combinations(factors, len(scene.points))
+    first, member, names = combinations(factors, len(scene.points))
     alone, label = len(first) == 1, scene.places.design.scope.label
     grid = column.spread(_POINTS).data
     sizes, levels = [len(grid)] * len(first), subset(factors, np.repeat(first, len(grid)))

@@ -18,6 +18,7 @@ from ..frames.columns import Kind
 
 DASHES = ("-", (0, (5, 1.2, 1.2, 1.2)), (0, (1.2, 1.2)))  # once the colours run out
 MARKERS = "os^Dv"
+_TICKS = 30  # levels that are named on an axis
 MANY = 4000  # more points than this are shown as a density
 
 
@@ -33,10 +34,12 @@ class Look:
     rug: bool
     legend: bool
     color: Any
+    banded: bool  # was a band asked for, by giving alpha?
 
     @classmethod
     def of(cls, alpha: Any, simultaneous: Any, prediction: Any, draws: Any, *rest: Any) -> Look:
         *flags, color = rest
+        banded, alpha = alpha is not None, 0.05 if alpha is None else alpha
         alphas = sorted(map(check_alpha, [alpha] if np.ndim(alpha) == 0 else alpha))
         if not alphas:
             raise LocalBayesError("alpha needs at least one level, such as 0.05.")
@@ -56,6 +59,7 @@ class Look:
             rug,
             legend,
             color,
+            banded,
         )
 
     @property
@@ -100,10 +104,28 @@ def label_axis(axis: Any, name: str, kind: Kind) -> None:
         axis.set_major_formatter(dates.ConciseDateFormatter(locator, kind.zone))
 
 
+def name_levels(ax: Axes, names: list[str]) -> None:
+    """Those of a factor, which lie at 0, 1, and so on."""
+    step = -(-len(names) // _TICKS)
+    ax.set_xticks(range(0, len(names), step), [literal(name) for name in names[::step]])
+    if sum(map(len, names[::step])) > 24:
+        for tick in ax.get_xticklabels():
+            tick.set(rotation=30, ha="right", rotation_mode="anchor", fontsize="small")
+    ax.set_xlim(-0.6, len(names) - 0.4)
+
+
+def jittered(levels: Array, seed: int = 0) -> Array:
+    return levels + np.random.default_rng(seed).uniform(-0.25, 0.25, len(levels))
+
+
+def inches_across(ax: Axes) -> float:
+    return float(ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi)
+
+
 def caption(ax: Axes, text: str) -> None:
     """A small title, or under a title of the user's own, a line inside the panel."""
-    inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
-    text = literal(textwrap.fill(text, max(int(15 * inches), 24), max_lines=3, placeholder=" ..."))
+    width = max(int(15 * inches_across(ax)), 24)
+    text = literal(textwrap.fill(text, width, max_lines=3, placeholder=" ..."))
     if ax.get_title():
         ax.text(0.02, 0.98, text, fontsize="small", va="top", transform=ax.transAxes)
     elif text:

@@ -8,8 +8,11 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit, logit
 
 from ..arrays import Array
+from ..families.multi.categories import Categories
+from ..families.multi.zeros import WithZeros
 from ..frames.reader import Query
 from ..records import Points
 from ..results.goodness import scores, some_of
@@ -17,12 +20,15 @@ from ..results.places import Places
 from ..results.posterior import Target, TargetPosterior
 from ..results.prediction import Prediction
 from ..results.repairs import LIKELY, Found, found_in
-from ..results.residuals import RowFit
+from ..results.residuals import MultiRowFit, RowFit
 from .look import Look, thinned
+from .pooling import enough, means, stretches
+from .subject import Names, Subject
 
 _ROWS = 50_000  # at most so many are drawn, or go into the shading
 _STRETCHES = 30  # in which residuals are pooled, where one row says too little
-Predict = Callable[[Query, Target], Prediction]
+_POOLED = {"sd": (8, 20), "zero": (30, 15), "level": (40, 10)}  # rows in a stretch; most stretches
+Predict = Callable[[Places, Query, Target], Prediction]
 
 
 def drawable(rows: RowFit | None) -> RowFit | None:
@@ -43,15 +49,19 @@ class Marks(NamedTuple):
 
 @dataclass(frozen=True)
 class Scene:
-    places: Places
-    rows: RowFit | None
+    subject: Subject
+    rows: RowFit | None  # of the whole fit
     target: Target
     look: Look
     predictor: Predict
     held: tuple[str, ...] = ()  # the aliases of a global term that stay at their typical values
 
+    @property
+    def places(self) -> Places:
+        return self.subject.places
+
     def predict(self, query: Query) -> Prediction:
-        return self.predictor(query, self.target)
+        return self.predictor(self.places, query, self.target)
 
     @property
     def smooth(self) -> int | None:
@@ -82,30 +92,13 @@ class Scene:
         return float(self.ratio) if relative else None
 
     @property
-    def _response(self) -> str:
-        intake = self.places.intake
-        name, exposure = intake.design.response[0].name, intake.reader.extras.get("exposure")
-        if self.survival:
-            return "hazard ratio"
-        if self.places.fit.family.trials:
-            success = None if intake.table is None else intake.table.success
-            if len(intake.design.response) == 2:
-                return f"proportion {name}"
-            return f"P({name})" if success is None else f"P({name} = {success})"
-        if "exposure" in intake.reader.extras:
-            return f"{name} per {exposure if isinstance(exposure, str) else 'unit exposure'}"
-        q = getattr(self.places.fit.family, "q", None)
-        return name if q is None else f"{q:g} quantile of {name}"
-
-    @property
     def quantity(self) -> str:
         """What the curve measures."""
-        name, link, target = self._response, self.places.fit.family.link.name, self.target
+        target, hazard = self.target, Names("hazard ratio", "log hazard ratio", "hazard ratio")
+        names = hazard if self.survival else self.subject.names
         if self.ratio and not self.survival:
-            odds = f"odds ratio for {self.places.design.response[0].name}"
-            return odds if link == "logit" else f"ratio of {name}"
-        if (target.link or target.term) and link != "identity" and not self.ratio:
-            name = f"{link} {name}"
+            return names.ratio
+        name = names.linear if (target.link or target.term) and not self.ratio else names.value
         if self.coefficient:
             assert target.term is not None
             name = f"coefficient of {target.term.rpartition(':local(')[0]}"
@@ -116,15 +109,26 @@ class Scene:
             return f"{what} of {name} in {self.places.design.names[target.axis]}"
         return f"difference in {name}" if target.reference and not self.ratio else name
 
+    @property
+    def relative_to(self) -> str:
+        given = (self.target.reference or {}).items()
+        return "relative to " * bool(given) + ", ".join(f"{name} = {v}" for name, v in given)
+
+    @property
+    def at_zero(self) -> dict[str, str]:
+        """What the whole model is drawn without."""
+        design = self.places.design
+        held = {f"{effect.members.name} effects": "0" for effect in design.random}
+        offset = design.offsets or "offset" in self.places.intake.reader.extras
+        return held | ({"offset": "0"} if offset else {})
+
     def caption(self, *varied: int) -> str:
         """The term, the reference, and where whatever does not vary is held."""
         places, target = self.places, self.target
-        design, parts = places.design, [target.term or ""]
+        design, parts = places.design, [places.fit.job.prefix + target.term if target.term else ""]
         if self.smooth is not None and places.fit.job.start.kind != "auto":
             parts[0] += " beyond the start" * (not places.fit.job.single)
-        if target.reference:
-            values = ", ".join(f"{name} = {value}" for name, value in target.reference.items())
-            parts.append(f"relative to {values}")
+        parts.append(self.relative_to)
         own = places.covariates_of(target) if self.smooth is not None or not target.term else []
         held = {
             design.names[j]: design.covariates[j].kind.show(places.medians[j])
@@ -138,9 +142,7 @@ class Scene:
             typical = [a for a in design.predictors if design.scope.label(a) not in moved]
         held |= {design.scope.label(alias): design.typical[alias].first for alias in typical}
         if target.term is None:
-            held |= {f"{effect.members.name} effects": "0" for effect in design.random}
-            if design.offsets or "offset" in places.intake.reader.extras:
-                held["offset"] = "0"
+            held |= self.at_zero
         if held:
             parts.append("at " + ", ".join(f"{name} = {value}" for name, value in held.items()))
         return "; ".join(filter(None, parts))
@@ -148,7 +150,9 @@ class Scene:
     @cached_property
     def points(self) -> Points:
         if self.rows is not None:
-            return self.rows.table.query.points
+            return self.rows.table.query.points.for_predictor(self.subject.predictor)
+        if self.subject.derived:
+            return self.places.own_rows.points
         return self.places.observed[0]
 
     def along(self, j: int) -> Array:
@@ -201,7 +205,7 @@ class Scene:
         start = job.plans[0].start if job.single else job.start
         whole = not (target.order or target.term or target.reference)
         corrected = not job.plain and start.kind != "auto" and (start.named or not job.flat)
-        return self.look.start and whole and corrected
+        return self.look.start and whole and corrected and not self.subject.derived
 
     def start(self, query: Query) -> tuple[Array, Array]:
         """The start as drawn, and its weight."""
@@ -215,6 +219,12 @@ class Scene:
         """On the link scale; with their weights, if they say too little to be drawn one by one."""
         assert self.rows is not None
         rows, family = self.rows, self.places.fit.family
+        if (k := self.subject.predictor) or (isinstance(rows, MultiRowFit) and not family.linear):
+            score, information = scores(rows, k)
+            # Of a spread, beside zeros and among categories, one row says little or nothing.
+            sparse = k or isinstance(self.subject.whole.fit.family, WithZeros | Categories)
+            pooled = sparse or np.median(information / rows.table.rows.count) < 1
+            return score / information, information if pooled else None
         if family.linear:
             return rows.resid, None
         score, information = scores(rows)
@@ -231,14 +241,48 @@ class Scene:
         residual, weight = self.residuals
         if weight is None:
             return Marks(x, term + residual[own], "partial residuals")
-        weight, order = weight[own], np.argsort(x)
-        count = int(np.clip(weight.sum() / self.places.fit.scale / 3, 3, _STRETCHES))
-        passed = np.cumsum(weight[order]) / weight.sum()
-        edges = np.unique(x[order][np.searchsorted(passed, np.arange(1, count) / count)])
-        stretch = np.searchsorted(edges, x)
-        total = np.bincount(stretch, weight)
-        x, y = (np.bincount(stretch, weight * v)[total > 0] for v in (x, term + residual[own]))
-        return Marks(x / total[total > 0], y / total[total > 0], "pooled partial residuals", True)
+        unit = 1 if self.subject.predictor else self.places.fit.scale
+        stretch = stretches(x, weight[own], enough(weight[own], 3 * unit, _STRETCHES))
+        x, y = means(stretch, weight[own], x, term + residual[own])
+        return Marks(x, y, "pooled partial residuals", True)
+
+    def _means(self, x: Array, own: Array, values: Array, apart: bool = False) -> Array:
+        """Of x and of each of `values`, in stretches; or if `apart`, at each x."""
+        assert self.rows is not None
+        rows, kind = self.rows.table.rows, self.subject.kind
+        weight = (rows.mass if kind == "level" else rows.count)[own]
+        stretch = x if apart else stretches(x, weight, enough(weight, *_POOLED[kind]))
+        return means(stretch, weight, x, *values)
+
+    def pooled(
+        self, x: Array, drawn: Array, own: Array, apart: bool = False, level: int = 0
+    ) -> Marks:
+        """What the rows `own` say of a spread or a probability, which is `drawn` at their x."""
+        rows, subject = self.rows, self.subject
+        assert rows is not None and rows.fit.predictors is not None
+        if subject.kind == "sd":
+            eta = rows.fit.predictors.eta(rows.table.query.points)
+            variance = rows.fit.predictors.family.moments(rows.table.query.weight, eta)[1]
+            squares = drawn**2 * (rows.resid**2 / variance)[own]
+            x, squares = self._means(x, own, squares[None], apart)
+            return Marks(x, np.sqrt(squares), "root mean square residuals", True)
+        if subject.kind == "level":
+            expected, label = rows.fittedvalues[:, level], "observed share"
+            seen = 1.0 * (rows.table.response == level)
+        else:  # the score is the chance that a row is such a zero, less what was expected
+            expected = expit(rows.fit.predictors.eta(rows.table.query.points)[-1])
+            seen = expected + scores(rows, subject.predictor)[0] / rows.table.rows.count
+            label = "share of zeros" if subject.hurdle else "imputed share of extra zeros"
+        x, *shares = self._means(x, own, np.array([drawn, seen[own], expected[own]]), apart)
+        there, seen, expected = logit(np.clip(shares, 1e-12, 1 - 1e-12))
+        return Marks(x, expit(there + seen - expected), label, True)
+
+    @property
+    def _columns(self) -> set[str]:
+        """That the model reads, beside its groups."""
+        design = self.places.design
+        groups = design.by.aliases if design.by else []
+        return design.columns_of(design.predictors) - design.columns_of(groups)
 
     def marks(self, j: int, code: int, own: Array) -> Marks | None:
         """One group's rows as if all else were as on the drawn curve, where that has a meaning."""
@@ -246,6 +290,11 @@ class Scene:
         fit, family = places.fit, places.fit.family
         if target.order or target.reference or self.coefficient or not len(x):
             return None
+        if self.subject.kind in _POOLED:
+            if rows is None:
+                return None
+            query = places.for_groups(places.section([j], x[:, None]), [code])
+            return self.pooled(x, family.link.inverse(places.plain(query).eta()), own)
         plain = len(places.design.names) == 1 and fit.job.single and fit.job.start.local
         if target.term is None and (self.survival or (target.link and not family.linear)):
             return None
@@ -255,6 +304,7 @@ class Scene:
         table = rows.table
         alone = fit.job.plain and len(places.design.predictors) == 1
         alone |= plain and places.design.terms is None
+        alone &= not fit.curve.whole or len(self._columns) == 1
         if target.term is None and alone and not table.query.offset.any():
             return Marks(x, table.response[own], "data")
         if target.term is None and family.trials:
@@ -263,7 +313,7 @@ class Scene:
         drawn = TargetPosterior(fit, places.curve(target), query, target).eta()
         if target.term is not None:
             return self.partial(x, drawn, own)
-        population = table.query._replace(points=replace(self.points, members=None))
+        population = table.query._replace(points=replace(table.query.points, members=None))
         gap, y = drawn - places.plain(population).eta()[own], table.response[own]
         with np.errstate(divide="ignore"):  # a count of 0 stays 0
             return Marks(x, family.link.inverse(family.link(y) + gap), "adjusted data")

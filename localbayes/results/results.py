@@ -230,7 +230,7 @@ class Results(Observing):
         self,
         ax: Any = None,
         *,
-        alpha: float | Sequence[float] = 0.05,
+        alpha: float | Sequence[float] | None = None,
         simultaneous: bool = False,
         prediction: bool = False,
         deriv: Any = 0,
@@ -244,31 +244,44 @@ class Results(Observing):
         color: Any = None,
         term: str | None = None,
         reference: Mapping[str, Any] | None = None,
+        quantiles: Sequence[float] | None = None,
     ) -> Axes:
         """Draw the fit. It never calls `show()`.
 
         One covariate gives the data, the curve and its band, a named start, and any repairs. Two
         give a map beside its standard error, and more a section along each. A sum gives a panel
-        for each term, on the link scale, with partial residuals.
+        for each term, on the link scale, with partial residuals; the terms of ``variance=`` and
+        ``zero=`` follow, on scales of their own.
+
+        An lms fit along one number gives a centile chart, with a panel for each group. An ordinal
+        or multinomial fit gives its probabilities stacked, along each column with the others held.
+        Neither has a band, so asking for one draws curves instead: ``plot(alpha=0.05)`` gives the
+        lms mean, or each level's probability, with its band. So do `simultaneous`, `draws`,
+        `deriv` and `reference`. For the terms of a category, use ``which="link"``.
 
         Parameters
         ----------
         ax : Axes or sequence of Axes, optional
             Where to draw. A single Axes is divided if several panels are needed.
-        alpha : float or sequence of float
-            One band for each, such as ``(0.5, 0.05)`` for 50% inside 95%.
+        alpha : float or sequence of float, optional
+            One band for each, such as ``(0.5, 0.05)`` for 50% inside 95%. The default is 0.05.
         simultaneous : bool
             Make the bands simultaneous.
         prediction : bool
             Add the interval for a new observation. A sum is then drawn as sections of the whole.
         deriv, which, term, reference : optional
-            As in `bands`.
+            As in `bands`. ``which="sd"`` and ``"zero"`` are drawn over the rows, pooled.
         draws : int
             The number of posterior curves to add.
         data, start, start_weight, rug, legend : bool
-            Show the rows; the start and its repairs; a strip of rho(x); a rug; a legend.
+            Show the rows; the start and its repairs; a strip of rho(x); a rug; a legend, or the
+            centiles' names.
         color : color, optional
             Of a single curve. The default is the next in the Axes' cycle.
+        quantiles : sequence of float, optional
+            Draw a chart of these centiles, as `quantiles` gives them, in any family that has a
+            distribution. The rows are shown if no other column is held. ``()`` asks for the curve
+            with its band, in place of a chart or a stack.
 
         Returns
         -------
@@ -281,24 +294,32 @@ class Results(Observing):
         >>> res = lbr.fit("accel ~ local(times)", lbr.datasets.load("mcycle"))
         >>> res.plot(deriv=1, simultaneous=True).get_ylabel()
         'slope of accel in times'
+        >>> chart = lbr.fit("gag ~ local(age)", lbr.datasets.load("gag"), family="lms")
+        >>> [name.get_text() for name in chart.plot(quantiles=(0.05, 0.5, 0.95)).texts]
+        ['5th', '50th', '95th']
         """
-        from ..plots.figure import draw, targets_for
+        from ..plots.choice import Request
+        from ..plots.figure import draw
         from ..plots.look import Look
+        from ..plots.scene import drawable
 
         look = Look.of(
             alpha, simultaneous, prediction, draws, data, start, start_weight, rug, legend, color
         )
-        places, which, term, _ = self._views.of(which, term)[0]
-        targets = targets_for(places, look, deriv, which, term, reference)
         with busy(self._progress):
-            predict = partial(self._prediction, places, warns=False)
-            return draw(ax, places, self._rows, targets, look, predict)
+            rows, predict = drawable(self._rows), partial(self._prediction, warns=False)
+            request = Request(self._views, rows, predict, look, deriv, which, term, reference)
+            return draw(ax, request.drawings(quantiles))
 
     def plot_diagnostics(self) -> Figure:
         """Draw the residuals, their spread and autocorrelation, and any random effects.
 
         The residuals are quantile residuals, randomised for a discrete response, so they are
         standard normal in every family if the model is right.
+
+        Categories get each level's observed share against its expected one, with two standard
+        errors each way, and the gap between the two along each covariate. Only ordered ones have
+        quantile residuals as well.
 
         Returns
         -------
@@ -314,4 +335,4 @@ class Results(Observing):
         from ..plots.diagnostics import draw_diagnostics
 
         with busy(self._progress):
-            return draw_diagnostics(self._places, self._rows)
+            return draw_diagnostics(self._views, self._rows)
