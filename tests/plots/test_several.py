@@ -25,7 +25,7 @@ MODELS = {
     "multinomial": ("rating ~ local(x, by=g)", {"family": "multinomial"}),
     "hurdle": ("visits ~ local(x)", {"family": "poisson", "zero": "~ x", "hurdle": True}),
     "variance": ("y ~ local(x) + local(u)", {"variance": "~ local(z) + g"}),
-    "poisson": ("count ~ x", {"family": "poisson"}),
+    "poisson": ("count ~ local(x)", {"family": "poisson"}),
 }
 
 
