@@ -21,6 +21,10 @@ class LocalBayesError(ValueError):
     """Input that cannot be fitted. The message names the cause and the remedy."""
 
 
+class Unsupported(LocalBayesError):
+    """A feature that the chosen family does not have."""
+
+
 class LocalBayesWarning(UserWarning):
     """An answer was given, but something about it needs the user's attention."""
 

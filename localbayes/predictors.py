@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from .errors import LocalBayesError, check_choice, check_flag, listing
+from .errors import LocalBayesError, Unsupported, check_choice, check_flag, listing
 from .families import Family
 from .families.links import Identity, Log, Logit
 from .families.multi.base import MultiFamily, Role
@@ -84,7 +84,7 @@ def _check(job: Job, family: MultiFamily, spec: ModelSpec) -> None:
     }
     for feature in (feature for feature, used in unsupported.items() if used):
         remedy = ", or use cluster(id)" * (feature in ("ar(...)", "random effects"))
-        raise LocalBayesError(f"Not supported with {what}: {feature}. Do without it{remedy}.")
+        raise Unsupported(f"Not supported with {what}: {feature}. Do without it{remedy}.")
 
 
 @dataclass(frozen=True)

@@ -7,14 +7,12 @@ from dataclasses import replace
 from ..batches import Batches, Held
 from ..curves.base import Curve
 from ..families.base import has_offset
-from ..families.multi.base import MultiLikelihood
-from ..families.pearson import Pearson
 from ..gam.fit import Request, Solved, fit_model
-from ..gam.iteration import FINE, converged, newton, step_length
 from ..gam.rows import Level
 from ..terms.base import Term
 from ..terms.flat import Flat, Levels
 from .automatic import Automatic
+from .classical import at_maximum
 from .cuts import refined
 from .finishing import finished
 from .partial import Partial, partial_for, whole_of
@@ -26,8 +24,6 @@ from .terms import assemble
 _POOLED_ROWS = 20_000  # beyond this, one curve is fitted to bins and never visits the rows again
 _POOLED_GROUPS = 4  # with more, those bins would be too few for the groups' common curve
 _REFINEMENTS = 4
-# A last step's squared length in standard errors: at a maximum, and on the way to infinity.
-_EXACT, _STALLED = 1e-16, 1e-10
 
 
 def fit_starts(job: Job, partial: Partial, flexible: Curve | None = None) -> GroupStarts:
@@ -104,30 +100,6 @@ def _batches(job: Job, pool: Pool, terms: list[Term]) -> Batches:
     return pool.batches(sum(len(term.unit) for term in dense))
 
 
-def _by_observed(solution: Solution, likelihood: MultiLikelihood) -> Solution:
-    """Near a maximum the observed information leads there in a few steps, as the expected may not."""
-    try:
-        found = newton(solution.expanded(likelihood=replace(likelihood, observed=True)), _EXACT)
-    except np.linalg.LinAlgError:
-        return converged(solution, _EXACT)
-    return found.expanded(likelihood=likelihood) if likelihood.family.orthogonal else found
-
-
-def _classical(job: Job, solved: Solved) -> Solved:
-    """At the very maximum; and for independent rows, with Pearson's own unweighted dispersion."""
-    solution, own = solved.solutions[0], solved.solutions[0].model.likelihood
-    restricted = solution.model.rows.expansion.leverage is not None or bool(job.groupings)
-    if isinstance(own, MultiLikelihood) and not (restricted or job.separated):
-        solution = _by_observed(solution, own)
-    else:
-        solution = converged(solution, _EXACT)
-    if isinstance(misfit := solution.model.sums.misfit, Pearson) and not job.dependent:
-        dispersion = max(misfit.squares.sum() / (misfit.count.sum() - solution.df), 1e-12)
-        solution = replace(solution, model=replace(solution.model, dispersion=dispersion))
-    tolerance = FINE if job.family.linear or job.dependent or job.separated else _STALLED
-    return solved._replace(solutions=[solution], converged=step_length(solution) < tolerance)
-
-
 def _fit(job: Job, pool: Pool, starts: GroupStarts | None, bins: Pool | None) -> Automatic:
     """Fit, and again with finer bins wherever the fit shows that they are needed."""
     solved: Solved | None = None
@@ -159,6 +131,6 @@ def _fit(job: Job, pool: Pool, starts: GroupStarts | None, bins: Pool | None) ->
             break
         terms, bins = finer
     assert solved is not None
-    solved = _classical(job, solved) if job.classical else solved
+    solved = at_maximum(job, solved) if job.classical else solved
     kept = [own.kept for own in each]
     return finished(job, pool, solved, starts, kept, None if pooled is None else pooled.grid)

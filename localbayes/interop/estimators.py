@@ -11,7 +11,7 @@ from scipy.special import log_expit, log_softmax
 
 from .. import limits
 from ..arrays import Array
-from ..errors import LocalBayesError
+from ..errors import LocalBayesError, Unsupported
 from ..families import find_family
 from ..frames.tables import as_frame, labels_of, select
 from ..results.results import Results
@@ -307,7 +307,7 @@ class LocalBayesClassifier(ClassifierMixin, _Estimator):
         try:
             return self._fit(X, 1.0 * codes, weight, family="multinomial")
         except LocalBayesError as error:
-            if str(error).startswith("Not supported with the multinomial"):
+            if isinstance(error, Unsupported):
                 return None
             raise
 

@@ -13,7 +13,6 @@ from ..arrays import Array
 from ..curves.assembled import OnEdge
 from ..errors import LocalBayesError
 from ..frames.columns import Column, Columns, read_again, used_levels
-from ..frames.design import Design
 from ..records import Points
 from ..results.places import Places
 from ..results.views import Views
@@ -70,12 +69,6 @@ def movers_of(views: Views) -> Movers:
     return {k: own for k, own in every.items() if abs(raised[k] / mean - 1) > 1e-9}
 
 
-def _read_by(design: Design) -> list[str]:
-    """The aliases of one formula. Without local terms, its covariates are every formula's."""
-    own = design if design.readings else replace(design, covariates=[])
-    return own.predictors_of(grouped=True, others=False)
-
-
 def predictors_of(movers: Movers) -> dict[str, TableColumn]:
     """The columns that the mean depends on, in the order of the formula's parts."""
     places = movers[0]
@@ -86,7 +79,7 @@ def predictors_of(movers: Movers) -> dict[str, TableColumn]:
             "The response is the same in every row, at the edge of its range, so the curve has no "
             "shape to ask about. See bands() for a limit on its level."
         )
-    each = (_read_by(own.design) for own in movers.values())
+    each = (own.design.predictors_of(grouped=True, others=False) for own in movers.values())
     label, read = design.scope.label, [*chain(*each), *design.slopes.aliases]
     found = {label(alias): Columns() for alias in design.scope.uses if alias in read}
     for alias in (*read, *(alias for offset in design.offsets for alias in offset.aliases)):
