@@ -16,7 +16,7 @@ from .errors import LocalBayesError, LocalBayesWarning
 from .formula.parser import parse
 from .formula.spec import ModelSpec
 from .interop.ggplot import geom_smooth_method
-from .model import Model, fit
+from .model import Model, fit, load
 from .priors.prior import Prior
 from .questions.comparison import anova, compare
 from .results.results import Results
@@ -39,6 +39,7 @@ __all__ = [
     "datasets",
     "fit",
     "geom_smooth_method",
+    "load",
     "parse",
 ]
 

@@ -25,6 +25,29 @@ class Unsupported(LocalBayesError):
     """A feature that the chosen family does not have."""
 
 
+def lacks_rows(feature: str = "This") -> LocalBayesError:
+    return LocalBayesError(
+        f"{feature} needs the rows of the fit, which its file does not hold. Save the fit with "
+        "data=True, from a table in memory; or for a prediction, give the rows as new=."
+    )
+
+
+class _NoRows:
+    """Stands for all that a loaded fit would know of its rows, and refuses any use."""
+
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(name) if name.startswith("__") else lacks_rows()
+
+    def __getitem__(self, key: object) -> Any:
+        raise lacks_rows()
+
+    def __reduce__(self) -> str:
+        return "NO_ROWS"
+
+
+NO_ROWS: Any = _NoRows()
+
+
 class LocalBayesWarning(UserWarning):
     """An answer was given, but something about it needs the user's attention."""
 

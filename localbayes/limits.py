@@ -14,4 +14,9 @@ CELLS = 10_000
 CORRELATED_CELLS = 1_024  # their prior covariance is a dense matrix
 DRAWS = 100_000
 DRAWN_VALUES = 200_000_000  # size times rows in sample()
+# A saved fit may unpack to so many bytes, plus so many times its size, but never past UNPACKED.
+UNPACKED_FREELY, UNPACKED_TIMES, UNPACKED = 16_000_000, 100, 4_000_000_000
+DOCUMENT = 200_000_000  # bytes of JSON
+MEMBERS = 50_000
+STORED_ROWS = 500_000_000
 SEED = 2**64 - 1

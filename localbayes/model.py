@@ -6,6 +6,7 @@ import inspect
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -233,3 +234,30 @@ def fit(
         seed=seed,
         progress=progress,
     ).fit()
+
+
+def load(path: str | PathLike[str], context: Mapping[str, Any] | None = None) -> Results:
+    """Open a fit that `Results.save` wrote. No code in the file is run.
+
+    Parameters
+    ----------
+    path : str or Path
+        The file.
+    context : dict, optional
+        By their names, the functions of your own that the formula calls.
+
+    Returns
+    -------
+    Results
+
+    Examples
+    --------
+    >>> import tempfile, localbayes as lbr
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     lbr.fit("flow ~ local(year)", lbr.datasets.load("nile")).save(f"{folder}/nile.lbr")
+    ...     lbr.load(f"{folder}/nile.lbr").nobs
+    100
+    """
+    from .storage import files  # which imports statsmodels, and that is slow
+
+    return files.load(path, context)

@@ -115,7 +115,7 @@ class Formulas:
     def options(self, spec: ModelSpec, frame: Any, caller: Mapping[str, Any]) -> dict[int, Options]:
         """By predictor, of the main formula and of each other one that was given."""
         family, scope = self.asked, Scope(spec.text)
-        labels = family.labelled or (family.trials and spec.response.kind == "plain")
+        labels = family.takes_labels(spec.response.kind)
         main = Design.of(spec, frame, caller, labels, scope)
         found = {0: Options(spec, main, caller)}
         if not isinstance(family, MultiFamily):

@@ -23,7 +23,7 @@ from ..terms.repairs import Repair
 from ..terms.smooth import Domain, Smooth
 from ..windows.axes import Axes, beyond
 from .base import Curve, Jet, joined, standardised
-from .walls import UNSURE, Walls
+from .walls import UNSURE, WallRows, Walls
 
 _CENTRED = 30_000  # rows over which the columns are averaged
 _NO_GAP = 0.05  # of the range: the widest distance to a row that the knots allow for themselves
@@ -68,7 +68,7 @@ class JointCurve(Curve):
     axes: Axes
     names: tuple[str, ...]  # of the covariates; one that has two periods is there twice
     degrees: float = np.inf
-    walls: Walls | None = None
+    walls: Walls | WallRows | None = None
     chosen: frozenset[str] | None = None  # None is the whole model, with its random effects
     centre: Array | None = None  # the mean over the rows of the columns, then of the windows
 
@@ -286,13 +286,15 @@ class JointCurve(Curve):
         return np.sum(np.square(common), axis=1) + (0 if own is None else _row_products(own, own))
 
     @cached_property
-    def _at_walls(self) -> tuple[Array, Array]:
-        assert self.walls is not None
+    def built_walls(self) -> Walls | None:
+        """Some terms alone have none."""
+        if self.chosen is not None or not isinstance(self.walls, WallRows):
+            return self.walls if isinstance(self.walls, Walls) and self.chosen is None else None
         mean, shared, _ = self._loadings(self.walls.rows.points, 0, 0)
-        return mean[:, 0], shared[:, 0]
+        return self.walls.walls(mean[:, 0], shared[:, 0])
 
     def ceilings(self, points: Points, reaches: Array) -> Array | None:
-        if self.walls is None or self.chosen is not None:
+        if (walls := self.built_walls) is None:
             return None
         limits = np.tile([-np.inf, np.inf], (len(reaches), len(points), 1))
         for part in self._chunks(points):
@@ -303,7 +305,7 @@ class JointCurve(Curve):
                 continue
             other = self._far(chunk, 0, 0)[:, 0] + (_row_products(*effects * 2) if effects else 0)
             for own, reach in zip(limits, reaches):
-                steps = self.walls.reach(*self._at_walls, shared[unsure, 0] / sd[unsure], reach)
+                steps = walls.reach(shared[unsure, 0] / sd[unsure], reach)
                 half = np.hypot(steps * sd[unsure], reach * np.sqrt(other[unsure, None]))
                 own[part][unsure] = mean[unsure] + half * [-1, 1]
         return limits

@@ -22,29 +22,49 @@ _HALVINGS = 14
 
 @dataclass(frozen=True)
 class Walls:
+    """The places at which the fit is unsure. Each has the response that the fit expects there.
+
+    Under a canonical link the response makes no difference.
+    """
+
     family: Family
-    rows: Rows  # each with the count of the rows that it stands for
+    eta: Array
+    loadings: Array
+    mass: Array
     scale: float
 
-    def reach(self, eta: Array, loadings: Array, directions: Array, normal: float) -> Array:
+    def reach(self, directions: Array, normal: float) -> Array:
         """(m, 2) the standard errors, down and up, that cost as much as `normal` ones should.
 
-        `eta` and `loadings` are those of the rows, and `directions` the points' unit loadings.
+        `directions` are the points' unit loadings.
         """
-        near = np.flatnonzero(np.einsum("ij,ij->i", loadings, loadings) > UNSURE**2)
-        rows, result = self.rows.take(near), np.full((len(directions), 2), normal)
-        eta = eta[near] + rows.offset
-        score, weight = self.family.derivatives(rows.y, rows.mass, eta)
-        now = self.family.loss(rows.y, eta)
-        for part in chunks(len(directions), 4 * len(near)) if len(near) else ():
+        eta, result = self.eta, np.full((len(directions), 2), normal)
+        y = np.clip(self.family.link.inverse(eta), *np.add(self.family.bounds, [1e-300, -1e-16]))
+        score, weight = self.family.derivatives(y, self.mass, eta)
+        now = self.family.loss(y, eta)
+        for part in chunks(len(directions), 4 * len(eta)) if len(eta) else ():
             for side, sign in enumerate((-1, 1)):
-                moves = sign * directions[part] @ loadings[near].T
+                moves = sign * directions[part] @ self.loadings.T
                 low, high = np.zeros(len(moves)), np.full(len(moves), normal)
                 for _ in range(_HALVINGS):
                     step = (middle := (low + high) / 2)[:, None] * moves
-                    true = rows.mass * (self.family.loss(rows.y, eta + step) - now)
+                    true = self.mass * (self.family.loss(y, eta + step) - now)
                     excess = np.maximum(true + step * (2 * score - weight * step), 0).sum(axis=1)
                     dear = middle**2 + excess / self.scale > normal**2
                     low, high = np.where(dear, low, middle), np.where(dear, middle, high)
                 result[part, side] = high
         return result
+
+
+@dataclass(frozen=True)
+class WallRows:
+    """What walls are made of, once a band needs them."""
+
+    family: Family
+    rows: Rows  # each with the count of the rows that it stands for
+    scale: float
+
+    def walls(self, eta: Array, loadings: Array) -> Walls:
+        near = np.flatnonzero(np.einsum("ij,ij->i", loadings, loadings) > UNSURE**2)
+        rows = self.rows.take(near)
+        return Walls(self.family, eta[near] + rows.offset, loadings[near], rows.mass, self.scale)

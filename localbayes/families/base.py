@@ -86,6 +86,10 @@ class Family:
         """The family of the rows that `Likelihood.plain` stands in with."""
         return self
 
+    def takes_labels(self, form: str) -> bool:
+        """May a response of this form be other than a number?"""
+        return self.labelled or (self.trials and form == "plain")
+
     def at_quantile(self, q: object) -> Family:
         if q is not None:
             raise LocalBayesError(

@@ -77,7 +77,7 @@ class Quantile(Shaped):
         return CheckLoss(self, rows)
 
 
-class _Rounded(NamedTuple):
+class RoundedCheck(NamedTuple):
     """The check loss, averaged over a logistic error."""
 
     q: float
@@ -108,7 +108,7 @@ class CheckLoss(Standardised):
         """One tilt would carry a heap's bias everywhere, so the band allows for it instead."""
         if self.alike:
             return super()._levelled(eta)
-        assert isinstance(self.shape, _Rounded)
+        assert isinstance(self.shape, RoundedCheck)
         doubt = self.shape.width**2 * self.family.scale
         return replace(self, tilt=0.0, family=replace(self.family, level_doubt=doubt))
 
@@ -137,5 +137,5 @@ class CheckLoss(Standardised):
             width = reach = _UNTILTED * reach
         density = np.exp(-(ndtri(q) ** 2) / 2) / np.sqrt(2 * np.pi) * reach / width
         check = max(float(np.average(self.family._check(errors), weights=count)), 1e-12)
-        shape = _Rounded(q, _LOGISTIC * width)
+        shape = RoundedCheck(q, _LOGISTIC * width)
         return Learnt(replace(self.family, check=check), shape, q * (1 - q) / density**2)

@@ -111,8 +111,10 @@ class Automatic:
         return self.curve.only(self.curve.smooth_labels | {START, INTERCEPT.label}, known=True)
 
     @cached_property
-    def correction(self) -> JointCurve:
+    def correction(self) -> JointCurve | None:
         """Beside a named start: the repairs, and what the start cannot absorb of the departure."""
+        if self.starts is None or not self.job.plans:
+            return None
         posterior, coef = self.posterior, self.posterior.coef.copy()
         start, smooth = (
             np.r_[(np.zeros(0, dtype=int), *(posterior.slices[j] for j in self.blocks(*labels)))]
@@ -265,13 +267,13 @@ class Automatic:
         cov, level = posterior.covariance(own), 0.0
         if isinstance(curve.known, Level):
             level = curve.known.value
-        form = Linear(_Columns(curve, own, group, embedding))
+        form = Linear(JointColumns(curve, own, group, embedding))
         df = self.df_of(*self.labels_of(k))
         return Start(form, posterior.coef[own], cov, cov / self.scale, df, level=level)
 
 
 @dataclass(frozen=True)
-class _Columns:
+class JointColumns:
     curve: JointCurve
     own: Array
     group: int

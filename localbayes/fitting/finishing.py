@@ -27,7 +27,7 @@ from .pool import Pool
 from .starts import GroupStarts
 
 
-def _walls(solution: Solution) -> walls.Walls | None:
+def _walls(solution: Solution) -> walls.WallRows | None:
     rows, family = solution.model.likelihood.rows, solution.model.likelihood.family
     if family.linear or rows.time is not None or solution.model.rows.several:
         return None
@@ -35,7 +35,7 @@ def _walls(solution: Solution) -> walls.Walls | None:
     if len(rows.y) > walls.ROWS:
         some = rows.take(np.argsort(solution.eta, kind="stable")[evenly(len(rows.y), walls.ROWS)])
         some = replace(some, count=some.count * len(rows.y) / len(some.y))
-    return walls.Walls(family, some, solution.scale)
+    return walls.WallRows(family, some, solution.scale)
 
 
 def _degrees(job: Job, n: float, df: float, variance: float) -> float:

@@ -138,7 +138,7 @@ class Fit:
         start, weight = self._free.mean(points), np.ones(len(points))
         if self.joint is not None and len(self.windows) < len(self.job.plans):
             curve = self.joint.curve
-            if self.starts is None:
+            if self.starts is None or self.joint.correction is None:
                 correction = moved = curve.split_mean(points)[1]
             else:
                 moved = self.joint.flexible.mean(points) - self.starts.values(points)[:, 0]

@@ -35,7 +35,7 @@ class Setting(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _InGroup:
+class InGroup:
     """A function that knows of groups, for a curve that does not."""
 
     function: Variance
@@ -46,7 +46,7 @@ class _InGroup:
 
 
 @dataclass(frozen=True)
-class _GroupVariance:
+class GroupVariance:
     """Each group's own sigma^2, and its own variation along x, over the pooled sigma^2."""
 
     parts: dict[int, tuple[float, Variance | None]]
@@ -79,7 +79,7 @@ def _fit_one(
     if plan.prior is not None and plan.prior.start_prior is not None:
         start = start.updated(*map(np.array, plan.prior.start_prior))
     if noise.variance is not None:
-        noise = replace(noise, variance=_InGroup(noise.variance, group or 0))
+        noise = replace(noise, variance=InGroup(noise.variance, group or 0))
     search = replace(search, working=working, pilot=pilot)
     estimate = fit_windowed(plan, pool.axes, sample, start, search, noise)
     if start.separated and plan.start.named:
@@ -122,7 +122,7 @@ def _fit_groups(setting: Setting, sample: Sample) -> Estimate:
     scale = float(sum(shares[g] * e.scale for g, e in own.items()))
     variance = setting.noise.variance
     if plan.family.dispersion is None and plan.prior is not None:
-        variance = _GroupVariance({g: (e.scale / scale, e.variance) for g, e in own.items()})
+        variance = GroupVariance({g: (e.scale / scale, e.variance) for g, e in own.items()})
     return replace(
         own[max(own, key=shares.__getitem__)],
         curve=curve,

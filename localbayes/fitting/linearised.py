@@ -30,7 +30,7 @@ _BENT = 0.5  # the most that the curve may leave its tangent by in a step, over 
 
 
 @dataclass(frozen=True)
-class _Shifts:
+class Shifts:
     """How far each point's parameters lie from the population's."""
 
     groupings: tuple[Grouping, ...]
@@ -47,14 +47,14 @@ class _Shifts:
 
 
 @dataclass(frozen=True)
-class _Tangent(GroupStarts):
+class Tangent(GroupStarts):
     """Starts that are linear in the effects, and touch each level's own curve."""
 
-    shifts: _Shifts
+    shifts: Shifts
     population: GroupStarts | None  # if given, its gradients stand in for those of the levels
 
     @classmethod
-    def to(cls, starts: GroupStarts, shifts: _Shifts, corrected: bool) -> _Tangent:
+    def to(cls, starts: GroupStarts, shifts: Shifts, corrected: bool) -> Tangent:
         """Where local terms have `corrected` the theory, they can cancel a large step in it.
 
         Along the levels' own gradients such a step would copy their effects, at no cost.
@@ -90,9 +90,9 @@ class _Place(NamedTuple):
     starts: GroupStarts
     effects: tuple[Array, ...]
 
-    def tangent(self, job: Job) -> _Tangent:
-        shifts = _Shifts(job.groupings, self.effects, len(self.starts.whole.params))
-        return _Tangent.to(self.starts, shifts, not job.plain)
+    def tangent(self, job: Job) -> Tangent:
+        shifts = Shifts(job.groupings, self.effects, len(self.starts.whole.params))
+        return Tangent.to(self.starts, shifts, not job.plain)
 
     def fit(self, job: Job, pool: Pool) -> Automatic:
         if not job.subjects:
@@ -107,7 +107,7 @@ class _Place(NamedTuple):
         return _Place(self.starts.moved(share * step), tuple(own))
 
 
-def _bound(grouping: Grouping, tangent: _Tangent, rows: Rows) -> Grouping:
+def _bound(grouping: Grouping, tangent: Tangent, rows: Rows) -> Grouping:
     if not grouping.parameters:
         return grouping
     try:

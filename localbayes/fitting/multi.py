@@ -102,11 +102,13 @@ def _origin(fit: Fit) -> tuple[float, Array]:
 
 
 def with_predictors(main: Fit, others: list[Fit]) -> Fit:
-    family = main.job.multi
+    level = _origin(main)[0] if isinstance(main.job.multi, Ordinal) else 0.0
+    return together(replace(main, level=level), others)
+
+
+def together(main: Fit, others: list[Fit]) -> Fit:
+    family, each = main.job.multi, (main, *others)
     assert family is not None
-    if isinstance(family, Ordinal):
-        main = replace(main, level=_origin(main)[0])
-    each = main, *others
     joint = tuple(one.automatic.curve for one in each)
     predictors = Predictors(family, tuple(one.curve for one in each), joint)
     fit = replace(main, predictors=predictors, each=each)

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..arrays import Array, take
 from ..batches import Batch, Batches, Held
+from ..errors import lacks_rows
 from ..families.base import Family, has_offset
 from ..records import Points, Rows, Sample, Working
 from ..windows.axes import Axes
@@ -88,13 +89,19 @@ class Pool:
     def batches(self, width: int = 0) -> Batches:
         """A row has `width` dense columns."""
         found = self.stream if self.rows is None else Held.of(self.rows, width)
-        assert found is not None
+        if found is None:
+            raise lacks_rows()
         return found
 
     @property
     def reduced(self) -> bool:
         """Is nothing known of the rows but the sums in bins?"""
         return self.rows is None and self.sample is None
+
+    @property
+    def kept_bins(self) -> Pooled | None:
+        """Those that stand for the rows, if it is `reduced`."""
+        return self._made.get(1) if self.reduced else None
 
     @property
     def some(self) -> Rows:

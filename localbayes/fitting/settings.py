@@ -32,7 +32,7 @@ _TREND_MODES = 6
 
 
 @dataclass(frozen=True)
-class _AtView:
+class VarianceAlong:
     """The joint fit's variance along one term's covariates, with the others at their medians."""
 
     variance: Variance
@@ -50,7 +50,9 @@ def _variance(automatic: Automatic, k: int) -> Variance | None:
         return automatic.variance
     axes = automatic.curve.axes
     middle = np.array([float(axis.quantile(0.5)) for axis in axes])
-    return _AtView(automatic.variance, Embedding(automatic.job.plans[k].domain, len(axes)), middle)
+    return VarianceAlong(
+        automatic.variance, Embedding(automatic.job.plans[k].domain, len(axes)), middle
+    )
 
 
 def search_for(automatic: Automatic, partial: Partial, k: int) -> Search:
@@ -77,7 +79,7 @@ def from_joint(automatic: Automatic, pool: Pool, k: int) -> Setting:
 
 
 @dataclass(frozen=True)
-class _Trend:
+class Trend:
     """The global columns as a smooth function of the covariates and groups."""
 
     domain: Domain
@@ -96,11 +98,11 @@ class _Trend:
 
 
 def with_trend(terms: GlobalTerms, domain: Domain, rows: Rows, weight: Array) -> GlobalTerms:
-    columns = _Trend(domain, np.zeros(0)).columns(rows.points)
+    columns = Trend(domain, np.zeros(0)).columns(rows.points)
     sums = (columns.T * weight) @ np.c_[columns, terms.columns(rows.points) - terms.centre]
     coef = np.linalg.lstsq(sums[:, : len(sums)], sums[:, len(sums) :], rcond=1e-10)[0]
     coef[: domain.groups] += terms.centre
-    return replace(terms, trend=_Trend(domain, coef))
+    return replace(terms, trend=Trend(domain, coef))
 
 
 class Alone(NamedTuple):

@@ -32,7 +32,7 @@ Placing = Callable[[Array], Points]  # from values of x to the model's points, f
 
 
 @dataclass(frozen=True)
-class _Remainder(JointCurve):
+class Remainder(JointCurve):
     """The whole model, with its random effects, but for some terms."""
 
     omitted: frozenset[str] = frozenset()
@@ -168,7 +168,7 @@ def _parted(fit: Fit, shaped: list[int]) -> tuple[list[Curve], Curve | None, boo
         return own, None, True
     values = {field.name: getattr(whole, field.name) for field in fields(whole)}
     values |= {"walls": None, "known": None if job.single else whole.known}
-    rest = _Remainder(**values, omitted=frozenset().union(*labels))
+    rest = Remainder(**values, omitted=frozenset().union(*labels))
     return own, swapped(rest, [k for k in fit.swaps if k not in shaped]), True
 
 

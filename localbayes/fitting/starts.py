@@ -22,12 +22,12 @@ from .plan import StartPlan
 THIN_GROUP = 5  # rows, or as much information as they would hold
 
 
-def _inputs(points: Points) -> Array:
+def inputs_of(points: Points) -> Array:
     return points.inputs
 
 
 @dataclass(frozen=True)
-class _Line:
+class LineColumns:
     covariates: list[int]
 
     def __call__(self, points: Points) -> Array:
@@ -86,7 +86,7 @@ def _line(names: tuple[str, ...], axes: Axes, objective: Objective) -> Start:
         chosen = np.column_stack([axes[k].linear(x[:, k]) for k in [*free, j]])
         if not axis.period and np.linalg.matrix_rank(chosen - chosen[0], 1e-8) > len(free):
             free.append(j)
-    return fit_linear(_Line(free), ("Intercept", *(names[j] for j in free)), objective)
+    return fit_linear(LineColumns(free), ("Intercept", *(names[j] for j in free)), objective)
 
 
 def fit_start(
@@ -104,7 +104,7 @@ def fit_start(
     if wanted.kind == "line":
         start = _line(wanted.names, axes, objective)
     elif wanted.kind == "linear":
-        start = fit_linear(_inputs, wanted.names, objective)
+        start = fit_linear(inputs_of, wanted.names, objective)
     elif wanted.kind == "knots":
         assert working is not None
         spline = delete_knots(axes[wanted.covariate], wanted.covariate, working)

@@ -189,7 +189,7 @@ def with_centred_factors(job: Job, rows: Rows) -> Job:
     plans = []
     for plan in job.plans:
         if (domain := plan.domain).factor is not None:
-            z = domain.multiplier(rows.points)
+            z = replace(domain, factor_centre=0.0, factor_unit=1.0).multiplier(rows.points)
             centre = np.average(z, weights=rows.count) * (domain.covariates in plain)
             unit = np.sqrt(np.average((z - centre) ** 2, weights=rows.count))
             if not unit > 1e-12 * abs(centre):

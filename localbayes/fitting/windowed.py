@@ -43,7 +43,7 @@ class Noise:
 
 
 @dataclass(frozen=True)
-class _LocalSigma:
+class LocalSigma:
     curve: LocalBayes
 
     def __call__(self, points: Points) -> Array:
@@ -274,7 +274,7 @@ def fit_windowed(
         reach = curve.reach
     else:
         curve, evidence = _local_bayes(plan, prior, model, anchors, search, noise)
-        variance = _LocalSigma(curve) if curve.variance == "local" else variance
+        variance = LocalSigma(curve) if curve.variance == "local" else variance
         findings += _window_findings(
             model, anchors, evidence if prior.cells is None else None, curve, search
         )

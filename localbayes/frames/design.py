@@ -317,7 +317,7 @@ class Design:
                 self.guides[j] = guide
         if self.by is not None:
             self.by.learn(columns)
-            self.levels = self.by.levels
+            self.levels = self.by.checked_levels()
             self._check_groups()
         groups = [*(effect.members for effect in self.random), self.strata, self.cluster]
         for part in (*self.offsets, *self.parts.values(), *groups, self.serial):

@@ -138,6 +138,10 @@ def _apply(function: Any, *args: Any, _by_label: bool = False, **options: Any) -
     raise failures[0]
 
 
+def _power(base: Any, power: Any) -> Any:
+    return (base * 1.0) ** power
+
+
 def _alike(value: Any, other: Any) -> Any:
     """A time of day, or a date without a zone, in the terms of the column that it meets."""
     kind = other.kind if isinstance(other, Column) else None
@@ -167,6 +171,8 @@ class _Run:
         match node:
             case ast.Name(alias):
                 return self.columns[alias]
+            case ast.BinOp(a, ast.Pow(), b):  # never in integers, which could grow without end
+                return _apply(_power, self.operand(a), self.operand(b))
             case ast.BinOp(a, op, b) | ast.Compare(a, [op], [b]) if type(op) in _OPERATORS:
                 left, right = self.operand(a), self.operand(b)
                 return _apply(_OPERATORS[type(op)], _alike(left, right), _alike(right, left))

@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
 from ..batches import thinned
-from ..errors import LocalBayesError, warn
+from ..errors import LocalBayesError, lacks_rows, warn
 from ..families import Family
 from ..families.base import has_offset
 from ..families.multi.base import MultiFamily
@@ -19,7 +19,7 @@ from ..records import Points
 from ..windows.axes import Axes, Axis
 from .columns import Columns, lookalikes, used_levels
 from .design import Design
-from .partitions import DaskBatches, Partitions, check_supported
+from .partitions import DaskBatches, Partitions, check_supported, refuse
 from .reader import Query, Reader, Table, Usable
 from .response import check_zeros, with_levels
 from .survey import check_rows, learn_kinds, take_survey
@@ -41,10 +41,21 @@ class Intake:
     missing: int
     weightless: int
     origin: tuple[float, ...]  # where each covariate's grid begins
+    outlined: bool = False  # the sample is made up, for a fit that was saved without its rows
+    origins: tuple[tuple[float, ...], ...] = ()  # of each predictor, if the fit was saved
 
     @property
     def design(self) -> Design:
         return self.reader.design
+
+    def without_rows(self) -> Intake:
+        return replace(self, table=None, sample=None, partitions=None)
+
+    def refuse(self, feature: str, remedy: str = "") -> NoReturn:
+        """For what needs the rows in memory."""
+        if self.partitions is not None:
+            refuse(f"{feature} ({remedy})" if remedy else feature)
+        raise lacks_rows(feature)
 
     def for_predictor(self, k: int, axes: Axes) -> Intake:
         """As the formula of one linear predictor reads the rows, if it has its own."""
@@ -53,10 +64,10 @@ class Intake:
             return self
         table, sample = (own and _for_predictor(own, k) for own in (self.table, self.sample))
         seen = table or sample
-        assert seen is not None
+        origin = self.origins[k] if self.origins or seen is None else _origins(axes, seen)
         extras = {name: v for name, v in self.reader.extras.items() if name == "weights"}
         reader = replace(self.reader, design=design, extras=extras)
-        return replace(self, reader=reader, table=table, sample=sample, origin=_origins(axes, seen))
+        return replace(self, reader=reader, table=table, sample=sample, origin=origin)
 
 
 def _for_predictor(table: Table, k: int) -> Table:

@@ -96,8 +96,7 @@ class Factors:
 class ByGroups(Factors):
     """Every combination is a group, and a level that the fit never saw is an error."""
 
-    def learn(self, columns: Columns) -> None:
-        super().learn(columns)
+    def checked_levels(self) -> tuple[Any, ...]:
         for variable, size in zip(self.variables, self.shape):
             if size > limits.GROUPS:
                 raise LocalBayesError(
@@ -109,9 +108,6 @@ class ByGroups(Factors):
                 f"The by= variables have {size:,} combinations of levels, and the limit is "
                 f"{limits.CELLS:,}. Merge rare levels."
             )
-
-    @property
-    def levels(self) -> tuple[Any, ...]:
         each = [variable.kind.levels for variable in self.variables]
         return each[0] if len(each) == 1 else tuple(product(*each))
 

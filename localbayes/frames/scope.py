@@ -33,7 +33,7 @@ _ALIAS = re.compile(r"_v\d+_")
 
 
 @dataclass(frozen=True)
-class _Module:
+class ModuleName:
     """Modules cannot be pickled, but their names can."""
 
     name: str
@@ -120,7 +120,7 @@ class Scope:
             )
         ):
             self.captured[name] = (
-                _Module(value.__name__) if isinstance(value, ModuleType) else value
+                ModuleName(value.__name__) if isinstance(value, ModuleType) else value
             )
         elif called and not hasattr(builtins, name):
             raise self.error(
@@ -141,7 +141,7 @@ class Scope:
         modules = {
             k: importlib.import_module(v.name)
             for k, v in self.captured.items()
-            if isinstance(v, _Module)
+            if isinstance(v, ModuleName)
         }
         return {**FUNCTIONS, **self.captured, **modules}
 

@@ -28,14 +28,14 @@ def _basis(name: str, inner: Callable[..., Any], first: str, **defaults: Any) ->
     """A basis with better defaults, which refuses a size that data or machine cannot bear."""
 
     def basis(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
+        sizes = {**dict(zip([first], args)), **options}
+        size = max((sizes[k] for k in ("df", "degree") if is_number(sizes.get(k))), default=1)
+        knots = np.size(options.get("knots", ()))
+        if max([size, knots, *filter(is_number, args)]) > limits.COLUMNS:
+            raise LocalBayesError(
+                f"{name}(...) may have at most {limits.COLUMNS} columns. Use fewer."
+            )
         if not _state:
-            sizes = {**dict(zip([first], args)), **options}
-            size = max((sizes[k] for k in ("df", "degree") if is_number(sizes.get(k))), default=1)
-            knots = np.size(options.get("knots", ()))
-            if max([size, knots, *filter(is_number, args)]) > limits.COLUMNS:
-                raise LocalBayesError(
-                    f"{name}(...) may have at most {limits.COLUMNS} columns. Use fewer."
-                )
             distinct = len(np.unique(x[:10_000]))
             if size >= distinct and size >= (distinct := len(np.unique(x))):
                 raise LocalBayesError(

@@ -163,7 +163,8 @@ class Theory:
     def headings(self) -> list[str]:
         return [variable.name for variable in self.variables]
 
-    def learn(self, columns: Columns) -> None:
+    def prepare(self) -> None:
+        """Find its inputs, with nothing learnt."""
         scope, parameters = self.scope, set(self.names)
         inputs: dict[str, str] = {}
 
@@ -179,6 +180,9 @@ class Theory:
 
         self.body = ast.unparse(Inputs().visit(ast.parse(self.code.strip(), mode="eval")))
         self.variables = [Variable(scope, code, "any") for code in inputs]
+
+    def learn(self, columns: Columns) -> None:
+        self.prepare()
         for variable in self.variables:
             variable.learn(columns)
 

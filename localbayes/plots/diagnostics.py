@@ -16,7 +16,6 @@ from ..arrays import Array, evenly
 from ..fitting.fit import Fit
 from ..frames.design import TableRows
 from ..frames.kinds import Kind
-from ..frames.partitions import refuse
 from ..results.effects import effects_by_level
 from ..results.goodness import Series, scores, series_of
 from ..results.places import Places
@@ -193,7 +192,7 @@ def _of_categories(views: Views, rows: RowFit, covariates: list[Along]) -> list[
 
 def draw_diagnostics(views: Views, rows: RowFit | None) -> Figure:
     if rows is None:
-        refuse("plot_diagnostics(), which needs the rows")
+        views.intake.refuse("plot_diagnostics()")
     fit, design, covariates = views.fit, views.whole.design, dict[str, Along]()
     for k, places in enumerate(views.predictors):
         for along in _covariates(places, rows, k):

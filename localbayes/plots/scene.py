@@ -75,7 +75,7 @@ class Scene:
 
     @property
     def survival(self) -> bool:
-        return self.rows is not None and self.rows.table.rows.time is not None
+        return "Surv" in self.places.fit.family.forms
 
     @property
     def ratio(self) -> bool:

@@ -45,7 +45,7 @@ class Subject:
         intake, family = self.whole.intake, self.whole.fit.family
         name, exposure = intake.design.response[0].name, intake.reader.extras.get("exposure")
         if family.trials:
-            success = None if intake.table is None else intake.table.success
+            success = intake.reader.coding[1] if intake.reader.coding else None
             if len(intake.design.response) == 2:
                 return f"proportion {name}"
             return f"P({name})" if success is None else f"P({name} = {success})"

@@ -35,7 +35,7 @@ def _ratio(expected: Array | float, found: Array) -> Array:
     return np.where(found > expected, np.maximum(expected, 0) / np.maximum(found, 1e-300), 1.0)
 
 
-def _pointwise_weight(windows: Windows) -> Array:
+def pointwise_weight(windows: Windows) -> Array:
     """(2.6), by the trace statistic above order 0; for the Gamma prior, (7.3)."""
     if windows.square is None:
         return _ratio(windows.rank[:, None], windows.statistic)
@@ -44,7 +44,7 @@ def _pointwise_weight(windows: Windows) -> Array:
 
 
 def _pointwise(anchors: Anchors) -> Shrinkage:
-    return Weight(_pointwise_weight)
+    return Weight(pointwise_weight)
 
 
 def _average_weight(anchors: Anchors, factor: float = 1.0) -> Array:
@@ -70,7 +70,7 @@ def _stein(anchors: Anchors) -> Shrinkage:
 
 
 @dataclass(frozen=True)
-class _LocalAverage:
+class LocalAverage:
     """rho(x) from a kernel average of P0 over the anchors, or the pooled weight far from all."""
 
     x: Array
@@ -96,7 +96,7 @@ def _smoothed(anchors: Anchors) -> Shrinkage:
     windows, share = anchors.windows, anchors.share
     found = share[:, None] * windows.statistic
     return Weight(
-        _LocalAverage(
+        LocalAverage(
             windows.x, share * windows.rank, found, anchors.window, SMOOTHING * anchors.width
         )
     )

@@ -91,7 +91,7 @@ class Trace:
 
     def _past_jumps(self, limits: Array) -> Array:
         """A jump may lie anywhere between two rows, so a limit at one moves out to the row."""
-        section, rows, k = self.section, self.section.seen, np.searchsorted(self.x, limits)
+        section, rows, k = self.section, self.section.rows, np.searchsorted(self.x, limits)
         before, after = (self.x.take(k + step, mode="clip") for step in (-1, 1))
         if period := section.period:
             phases = self.x[0] + np.unique((rows - self.x[0]) % period)

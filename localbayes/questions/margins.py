@@ -239,8 +239,10 @@ def marginal_effects(
         raise LocalBayesError("The formula has no column to find the effect of. Add a term.")
     names = list(known) if variables is None else _names("variables", variables)
     predictors = [known[check_choice("Each of the variables", name, known)] for name in names]
-    if is_dask(data) or (data is None and places.intake.table is None):
+    if is_dask(data):
         refuse("marginal_effects() over all its rows (give a sample in memory as data=)")
+    if places.intake.outlined or (data is None and places.intake.table is None):
+        places.intake.refuse("marginal_effects()", "give a sample in memory as data=")
     query, count, labels = _own_rows(places, by) if data is None else _new_rows(places, by, data)
     keys = [np.zeros(len(count)), *(pd.Series(own.array, name=n) for n, own in labels.items())]
     grouped = pd.Series(count).groupby(keys, observed=True, dropna=False)

@@ -10,14 +10,13 @@ import pandas as pd
 
 from ..arrays import Array
 from ..errors import LocalBayesError
-from ..frames.partitions import refuse
 from ..results.residuals import RowFit
 from ..results.results import Results
 
 
 def rows_of(result: Results) -> RowFit:
     if result._rows is None:
-        refuse("compare() and anova(), which match the fits row by row")
+        result._intake.refuse("compare() or anova()")
     return result._rows
 
 

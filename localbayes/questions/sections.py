@@ -83,12 +83,33 @@ class Section:
             return self._cycles[0][0], self._cycles[0][0] + self.period
         return self.seen[0], self.seen[-1]
 
+    @cached_property
+    def _spread(self) -> Array:
+        """Quantiles of the column, as far as a curve in it has them."""
+        for own in self.movers.values():
+            for j in self._covariates(own):
+                if own.design.names[j] == self.along.name:
+                    return own.fit.pool.axes[j].values
+                if (
+                    j in own.design.guides
+                    and own.design.covariates[j].aliases[0] in self.along.seen
+                ):
+                    return np.unique(own.design.guides[j].driver)
+        return np.zeros(0)
+
+    @property
+    def rows(self) -> Array:
+        """The values that were `seen`. A fit that was saved without its rows has quantiles."""
+        if not self.places.intake.outlined:
+            return self.seen
+        return np.unique(np.clip(np.r_[self._spread, self.seen], self.seen[0], self.seen[-1]))
+
     def grid(self, low: float, high: float, fineness: int = 1) -> Array:
         """Evenly spaced points, and more where the rows are crowded."""
         cycles = max(((high - low) / period for _, period in self._cycles), default=0)
         df = max(own.fit.curve.df / own.fit.pool.groups for own in self.movers.values())
         size = int(np.clip(max(_PER_DF * df, _PER_CYCLE * cycles), _FEWEST, _MOST)) * fineness
-        inside = np.r_[low, self.seen[(low < self.seen) & (self.seen < high)], high]
+        inside = np.r_[low, self._spread[(low < self._spread) & (self._spread < high)], high]
         crowded = np.quantile(inside, np.linspace(0, 1, size // 3)[1:-1])
         return np.union1d(np.linspace(low, high, size), crowded)
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtr
 
-from ..errors import check_alpha, warn
+from ..errors import check_alpha, lacks_rows, warn
 from ..fitting.coefficients import Coefficients
 from ..fitting.fit import Fit
 from ..fitting.multi import all_coefficients, family_params, total_df
@@ -45,7 +45,8 @@ class Fitted:
             if values.ndim > 1:
                 return pd.DataFrame(values, index, list(self._fit.family.levels), copy=True)
             return pd.Series(values, index=index, name=name, copy=True)
-        assert self._intake.partitions is not None
+        if self._intake.partitions is None:
+            raise lacks_rows(name)
         work = partial(partition_column, portable(self._fit), self._intake.reader, name)
         return self._intake.partitions.frame.map_partitions(work, meta=(name, float))
 
@@ -54,7 +55,8 @@ class Fitted:
         with busy(self._progress):
             if self._rows is not None:
                 return function(self._rows)
-            assert self._intake.partitions is not None
+            if self._intake.partitions is None:
+                raise lacks_rows()
             work = partial(partition_total, portable(self._fit), self._intake.reader, function)
             return self._intake.partitions.total(work)
 
@@ -113,6 +115,10 @@ class Fitted:
     @property
     def family_params(self) -> dict[str, float]:
         """The family's own parameters, such as Student's `df`; empty if it has none."""
+        return dict(self._family_params)
+
+    @cached_property
+    def _family_params(self) -> dict[str, float]:
         return family_params(self._fit)
 
     @cached_property
@@ -139,7 +145,7 @@ class Fitted:
         squares = max(self.deviance + dependence.squares, 1e-6 * self.scale * self.df_resid)
         return self._total("loglik", squares / self.nobs) + dependence.loglik(squares / self.nobs)
 
-    @property
+    @cached_property
     def _parameters(self) -> float:
         """Random effects count for their covariances, since `llf` has integrated them out."""
         job, joint = self._fit.job, self._fit.joint

@@ -13,7 +13,15 @@ from scipy.spatial import cKDTree
 from ..arrays import Array, evenly, weighted_quantile
 from ..curves.base import Curve, Jet
 from ..curves.lattice import mesh_size
-from ..errors import LocalBayesError, check_choice, check_flag, check_whole, listing, warn
+from ..errors import (
+    LocalBayesError,
+    check_choice,
+    check_flag,
+    check_whole,
+    lacks_rows,
+    listing,
+    warn,
+)
 from ..fitting.fit import Fit
 from ..frames.design import Design, TableRows
 from ..frames.grids import along_each
@@ -31,6 +39,7 @@ from .posterior import Target, TargetPosterior
 from .residuals import RowFit, row_fit
 
 _GRID = 200  # points along one covariate
+_BY_ROW = "row-by-row results other than predict(), fitted values and residuals"
 
 
 @dataclass(frozen=True)
@@ -107,7 +116,8 @@ class Places:
 
     @cached_property
     def rows(self) -> RowFit:
-        assert self.intake.table is not None
+        if self.intake.table is None:
+            self.intake.refuse("A forecast")
         return row_fit(self.fit, self.intake.table)
 
     def covariates_of(self, target: Target) -> list[int]:
@@ -163,7 +173,8 @@ class Places:
     @cached_property
     def observed(self) -> tuple[Points, Array]:
         """The rows' points and counts; for a Dask table, its bins' or its sample's."""
-        rows = self.fit.pool.some
+        outline = self.intake.sample if self.intake.outlined else None
+        rows = self.fit.pool.some if outline is None else outline.rows
         return rows.points, rows.count
 
     @cached_property
@@ -211,6 +222,10 @@ class Places:
             grids.append(self.section(span, np.stack(lines, axis=-1).reshape(-1, len(span))))
         return np.vstack(grids)
 
+    def _need_rows(self, feature: str) -> None:
+        if self.intake.outlined:
+            self.intake.refuse(feature)
+
     def whole(self, target: Target) -> Array:
         """What "the whole curve" means for a simultaneous band, whichever rows are asked for."""
         own, x = self.covariates_of(target), self.observed[0].x
@@ -218,6 +233,7 @@ class Places:
             np.clip(3000 // len(self.groups_of(target)), 30, _GRID if len(own) == 1 else 800)
         )
         if len(own) > 1:
+            self._need_rows("A simultaneous band in several covariates")
             x = x[np.lexsort(x.T[::-1])[evenly(len(x), size)]]
             return x if self.fit.job.single else np.vstack([x, self.mesh(target)[::4]])
         return self.section(
@@ -227,6 +243,7 @@ class Places:
     def everywhere(self, target: Target) -> Query:
         """Where a simultaneous band must hold. For what is not local, that is at the rows."""
         if self.fit.job.plain or (target.term is not None and self.smooth(target) is None):
+            self._need_rows("A simultaneous band of global terms")
             points = replace(self.own_rows.points, members=None)
             return Query.of(points.take(evenly(len(points), 800)))
         return self.for_groups(self.whole(target), self.groups_of(target))
@@ -264,10 +281,13 @@ class Places:
         if grid and new is None and self.fit.job.plain:
             return with_keywords(self._along_each(target), given)
         if grid and new is None and target.term is not None and self.smooth(target) is None:
+            self._need_rows("A global term's band at each row")
             return self.own_rows
-        if is_dask(new) or (new is None and not grid and self.intake.table is None):
-            refuse(
-                "row-by-row results other than predict(), fitted values and residuals (use bands())"
+        if is_dask(new):
+            refuse(f"{_BY_ROW} (use bands())")
+        if new is None and not grid and self.intake.table is None:
+            self.intake.refuse(
+                _BY_ROW if self.intake.partitions else "A result for each row", "use bands()"
             )
         if new is not None:
             needed = self.design.read_by(self.smooth(target), target.term)
@@ -282,7 +302,8 @@ class Places:
     def own_rows(self) -> Query:
         """The fit's rows; for a Dask table, its sample."""
         table = self.intake.table or self.intake.sample
-        assert table is not None
+        if table is None:
+            raise lacks_rows("A grid over this formula's columns")
         return table.query
 
     def in_group(self, query: Query, group: int) -> Query:
@@ -304,6 +325,8 @@ class Places:
 
     def in_hole(self, domain: Domain, x: Array, group: int | None = None) -> Array:
         """For two covariates: more than 15% of the range from any row; further, if they are few."""
+        if self.intake.outlined:
+            return np.zeros(len(x), dtype=bool)
         points, axes = self.observed[0], domain.axes
         own = np.arange(len(points))
         own = own if group is None else own[domain.view(points).group == group]

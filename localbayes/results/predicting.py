@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -47,8 +46,7 @@ def _predict(
 def _for_workers(view: View, target: Target) -> View:
     places = view.places
     curves = {} if target.term is None else {target.term: places.curve(target)}
-    intake = replace(places.intake, table=None, sample=None, partitions=None)
-    return view._replace(places=Places(intake, portable(places.fit), curves))
+    return view._replace(places=Places(places.intake.without_rows(), portable(places.fit), curves))
 
 
 def _with_covariates(

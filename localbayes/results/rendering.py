@@ -114,7 +114,7 @@ class Facts(NamedTuple):
     @property
     def paired(self) -> Cells:
         half = (len(self.short) + 1) // 2
-        return [a + b for a, b in zip(self.short[:half], [*self.short[half:], ["", ""]])]
+        return [[*a, *b] for a, b in zip(self.short[:half], [*self.short[half:], ["", ""]])]
 
     @property
     def cells(self) -> Cells:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
+from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -23,6 +24,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
     from statsmodels.iolib.summary import Summary
+
+    from .summary import Wording
 
 
 class Results(Observing):
@@ -220,11 +223,42 @@ class Results(Observing):
         """
         from .summary import summarise  # statsmodels is slow to import
 
-        job, alpha = self._fit.job, check_alpha(alpha)
+        return summarise(self, alpha=check_alpha(alpha), wording=self._wording)
+
+    @cached_property
+    def _wording(self) -> Wording:
+        from .summary import Wording
+
+        job = self._fit.job
         tested = job.plans and (job.start.named or not job.flat) and not job.prefix
-        test = self._test if tested else None
         with busy(self._progress):
-            return summarise(self, self.spec, test, alpha)
+            return Wording.of(self, self.spec, self._test if tested else None)
+
+    def save(self, path: str | PathLike[str], data: bool = True) -> None:
+        """Write the fit to a file that `localbayes.load` opens, in this and every later release.
+
+        The file holds no code. If the formula calls functions of your own, a warning names them.
+
+        Parameters
+        ----------
+        path : str or Path
+            Any older file there is replaced once the new one is whole.
+        data : bool
+            Keep the rows that were used. Without them the file's size does not grow with their
+            number, and residuals and whatever else needs them say so.
+
+        Examples
+        --------
+        >>> import tempfile, localbayes as lbr
+        >>> res = lbr.fit("flow ~ local(year)", lbr.datasets.load("nile"))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     res.save(f"{folder}/nile.lbr", data=False)
+        ...     lbr.load(f"{folder}/nile.lbr").bands().equals(res.bands())
+        True
+        """
+        from ..storage.files import save
+
+        save(self, path, data)
 
     def plot(
         self,
@@ -303,6 +337,10 @@ class Results(Observing):
         from ..plots.look import Look
         from ..plots.scene import drawable
 
+        if self._intake.outlined:
+            data = False
+            if rug:
+                self._intake.refuse("rug=True")
         look = Look.of(
             alpha, simultaneous, prediction, draws, data, start, start_weight, rug, legend, color
         )

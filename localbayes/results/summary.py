@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.special import expit
 
@@ -260,19 +262,27 @@ def _notes(results: Fitted, spec: ModelSpec, test: StartTest | None) -> Notes:
     return Notes([note for note in notes if note])
 
 
-def summarise(results: Fitted, spec: ModelSpec, test: StartTest | None, alpha: float) -> FitSummary:
-    """`test` is None where the fit has no start that could be corrected."""
-    intake, fit = results._intake, results._fit
-    long, short = _model(spec, intake, fit), _headline(results, intake, fit)
-    if len(short[0][1]) > 28:  # a family with a long title
-        long.insert(1, short.pop(0))
-    return FitSummary(
-        Content(
-            Facts(long, short),
-            _terms(results, fit),
-            _notes(results, spec, test),
-            _coefficients(results, fit, alpha),
-            _effects(intake, fit),
-            _details(results, intake, fit),
-        )
-    )
+class Wording(NamedTuple):
+    """All of a summary that does not depend on its alpha."""
+
+    head: Facts
+    terms: SummaryTable
+    notes: Notes
+    effects: SummaryTable
+    details: Facts
+
+    @classmethod
+    def of(cls, results: Fitted, spec: ModelSpec, test: StartTest | None) -> Wording:
+        """`test` is None where the fit has no start that could be corrected."""
+        intake, fit = results._intake, results._fit
+        long, short = _model(spec, intake, fit), _headline(results, intake, fit)
+        if len(short[0][1]) > 28:  # a family with a long title
+            long.insert(1, short.pop(0))
+        head, notes = Facts(long, short), _notes(results, spec, test)
+        effects, details = _effects(intake, fit), _details(results, intake, fit)
+        return cls(head, _terms(results, fit), notes, effects, details)
+
+
+def summarise(results: Fitted, wording: Wording, alpha: float) -> FitSummary:
+    coefficients = _coefficients(results, results._fit, alpha)
+    return FitSummary(Content(coefficients=coefficients, **wording._asdict()))

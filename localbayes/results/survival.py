@@ -18,8 +18,10 @@ from .residuals import RowFit
 def survival_table(
     places: Places, rows: RowFit | None, new: Any, times: Any, predict: Callable[[], pd.Series]
 ) -> pd.DataFrame:
-    if rows is None or rows.cox is None:
+    if "Surv" not in places.fit.family.forms:
         raise LocalBayesError("survival_function() is for family='cox'.")
+    if rows is None or rows.cox is None:
+        places.intake.refuse("survival_function()")
     labels = rows.cox.times if times is None else [times] if np.ndim(times) == 0 else times
     at = read_column(pd.Series(labels), "times", need_number=True)[0]
     if not (at >= 0).all():

@@ -75,7 +75,7 @@ class Splines:
     axis: Axis
     detail: int = 1  # how many times as fine as the first basis
 
-    @property
+    @cached_property
     def intervals(self) -> int:
         return min(INTERVALS * self.detail, max(self.axis.distinct + 1, 4))
 

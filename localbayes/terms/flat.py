@@ -119,11 +119,11 @@ class Shrunk(Flat):
         return [MixturePrior("", slice(0, self.size), [shape], PRIOR.start_holds)]
 
 
-def _first(points: Points) -> Array:
+def first_level(points: Points) -> Array:
     return constant(0, len(points))
 
 
-INTERCEPT = Flat("Intercept", Levels(_first, np.ones((1, 1))), np.zeros(1), np.ones(1))
+INTERCEPT = Flat("Intercept", Levels(first_level, np.ones((1, 1))), np.zeros(1), np.ones(1))
 # Labels that no term of a formula can have.
 START, GLOBALS, FOLLOWED = "(start)", "(globals)", "(followed)"
 

@@ -48,7 +48,7 @@ class GroupCurves(Smooth):
         """Could they do without their common curve?"""
         return self.smooth and not self._alone and self.domain.groups <= _FEW
 
-    @property
+    @cached_property
     def count(self) -> int:
         """The modes of each covariate."""
         size = len(self.domain.axes)

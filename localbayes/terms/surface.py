@@ -88,7 +88,7 @@ class Interaction:
     def _counts(self) -> tuple[int, ...]:
         return tuple(min(axis.distinct - 1, int(self.radius)) for axis in self.axes)
 
-    @property
+    @cached_property
     def index(self) -> Array:
         return _index(self.radius, self._counts)
 
