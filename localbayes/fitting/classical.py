@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..arrays import independent
 from ..families.multi.base import MultiLikelihood
 from ..families.pearson import Pearson
 from ..gam.fit import Solved
@@ -17,11 +18,18 @@ from .plan import Job
 _EXACT, _STALLED = 1e-16, 1e-10
 
 
+def _is_concave(solution: Solution) -> bool:
+    """Is its information positive? The solver would raise its diagonal until it was."""
+    own = solution.model.flat.columns
+    return bool(independent(solution.equations.gram[own][:, own], tolerance=0).all())
+
+
 def _by_observed(solution: Solution, likelihood: MultiLikelihood) -> Solution:
     """The observed information reaches a maximum in a few steps, as the expected may not."""
-    try:
-        found = newton(solution.expanded(likelihood=replace(likelihood, observed=True)), _EXACT)
-    except np.linalg.LinAlgError:
+    with np.errstate(invalid="ignore"):  # a level's information may be negative
+        found = solution.expanded(likelihood=replace(likelihood, observed=True))
+        found = newton(found, _EXACT, _is_concave)
+    if not _is_concave(found):
         return converged(solution, _EXACT)
     return found.expanded(likelihood=likelihood) if likelihood.family.orthogonal else found
 

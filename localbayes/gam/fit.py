@@ -117,7 +117,13 @@ def _smooth(request: Request) -> Solution:
     A family's own parameters, and what clusters are worth, are first measured round a moderately
     smooth fit. Round a flat one, all the signal would pass for spread, and might stay hidden.
     """
-    solution = _begin(request, request.family.pilot or request.family)
+    family = request.family
+    first = family.first if isinstance(family, MultiFamily) else None
+    solution = _begin(request, first or family.pilot or family)
+    if first is not None:
+        solution = newton(solution, ROUGH)
+        likelihood = replace(solution.model.likelihood, family=family)
+        solution = solution.expanded(about=solution.fitted, likelihood=likelihood)
     clustered = request.batches.sample.rows.cluster is not None
     if clustered or request.owners or solution.model.likelihood.family.params:
         solution = newton(solution, ROUGH if request.owners else FINE)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from operator import methodcaller
@@ -63,7 +64,9 @@ def _moved(old: Solution, new: Solution) -> float:
 
 def _widening(old: Solution, new: Solution) -> float:
     """The move of the random effects' variances, where the weights have yet to follow it."""
-    if (model := new.model).effects is None or old.model.effects is None or model.tilt is None:
+    if (model := new.model).effects is None or old.model.effects is None:
+        return 0.0
+    if model.tilt is None and not model.rows.several:  # where a variance has terms, they move too
         return 0.0
     return model.effects.moved(old.model.effects, model.sums.weight)
 
@@ -123,7 +126,7 @@ def _stepped(solution: Solution, refit: bool) -> Solution:
             found = ahead.model.sums.loss if ahead else _loss(model, about)
         excess = _excess(found - loss, slope, square, share)
         gain = _TRUST * share * (2 - share) * square + 1e-11 * abs(loss)
-        if excess <= gain + slack or share < 1e-6:
+        if excess <= gain + slack or not share >= 1e-6:
             break
         # To the least of the parabola that has the true loss there.
         share = float(
@@ -145,10 +148,12 @@ def _stepped(solution: Solution, refit: bool) -> Solution:
     return solution.expanded(about=about, likelihood=likelihood, leverage=leverage)
 
 
-def newton(solution: Solution, tolerance: float = FINE) -> Solution:
-    """Newton's steps alone, under the priors as they are."""
+def newton(
+    solution: Solution, tolerance: float = FINE, sound: Callable[[Solution], bool] = bool
+) -> Solution:
+    """Newton's steps alone, under the priors as they are, while the working model is `sound`."""
     for _ in range(_ROUNDS):
-        if step_length(solution) < tolerance:
+        if not sound(solution) or step_length(solution) < tolerance:
             break
         solution = _stepped(solution, refit=True)
     return solution

@@ -149,7 +149,8 @@ class Solution:
     def exact(self) -> bool:
         """Is nothing left but rounding error?"""
         if isinstance(likelihood := self.model.likelihood, MultiLikelihood):
-            return bool(likelihood.floor) and bool(likelihood.vanished(self.eta).all())
+            noiseless = bool(likelihood.floor) and not likelihood.family.discrete
+            return noiseless and bool(likelihood.vanished(self.eta).all())
         return self.posterior.rss < 1e3 * self.equations.floor
 
     @property

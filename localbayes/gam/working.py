@@ -238,11 +238,26 @@ class WorkingModel:
             share[at] = np.sum(white**2) / max(len(at), 1)
         return np.maximum(1 - share, 1e-6)
 
+    def _distinct(self, own: Array) -> Array:
+        """Which of some columns repeat no earlier one at the rows, whatever their information."""
+        layout, chosen = self.layout, np.eye(self.layout.size)[:, own]
+        values = dict[int, Array]()
+        for cells, rows, basis, at in zip(
+            layout.cells, self.rows.maps, layout.bases, layout.slices
+        ):
+            if chosen[at].any():
+                part = rows.spread(basis.times(chosen[at]))
+                values[cells.predictor] = values.get(cells.predictor, 0) + part
+        return independent(np.sum([each.T @ each for each in values.values()], axis=0))
+
     @cached_property
     def flat(self) -> NormalPrior:
         """For the flat terms' columns, but for any that repeat earlier ones."""
         own = self.layout.flat
-        own = own[independent(self.gram[np.ix_(own, own)])]
+        kept = independent(self.gram[np.ix_(own, own)])
+        if self.rows.several and not kept.all():  # a row may say nothing of one predictor
+            kept |= self._distinct(own)
+        own = own[kept]
         share = np.ones(len(own))
         if self.rows.batch.rows.time is not None and self.tables.coupling is not None:
             share = self._within_risk_sets(own)

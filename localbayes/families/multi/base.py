@@ -65,11 +65,17 @@ class MultiFamily(Family):
     pools = False
     discrete = False
     least = 1e-14  # a dispersion that the likelihood cannot tell from none
+    serial, mixed = False, True  # does it take ar(...), and random effects?
     orthogonal = False  # is a classical fit's covariance from the expected information?
 
     @property
     def base(self) -> Family | None:
         """The family that it is where the other predictors are constant, if there is one."""
+        return None
+
+    @property
+    def first(self) -> MultiFamily | None:
+        """One with the same predictors to take the first steps, if its own may lead astray."""
         return None
 
     @property
@@ -83,6 +89,10 @@ class MultiFamily(Family):
     def typical(self, eta: Array, count: Array) -> Array:
         """For each predictor but the first, the log of its exponential's mean over the rows."""
         return np.log(np.exp(np.clip(eta, -230, 230)) @ count / count.sum())
+
+    def needs(self, role: Role, y: Array) -> dict[str, Array]:
+        """The kinds of row that a level must have, for a finite effect on one predictor."""
+        return {}
 
     def level(self, rows: Rows) -> float:
         """A first guess at the main predictor, less the offset."""
@@ -209,10 +219,11 @@ class MultiLikelihood(Likelihood):
         return Pearson(count, squares / variance, 1 / variance, crude)
 
     def vanished(self, eta: Array) -> Array:
-        """The rows whose dispersion is held up by its floor."""
+        """The rows whose dispersion is held up by its floor, though their mean would show it."""
         if (k := self.family.find("variance")) is None:
             return np.zeros(eta.shape[1], dtype=bool)
-        return self._over(eta[k])[0] > _HELD
+        shown = self.family.loosening(np.r_[np.maximum(eta[:1], 0), eta[1:]])
+        return self._over(eta[k])[0] > _HELD * shown**2
 
     def updated(self, eta: Array, df: float) -> MultiLikelihood:
         """Heavy tails make the score of a spread or a skew noisier than its information says."""

@@ -50,8 +50,15 @@ class Dispersed(MultiFamily):
         """The base family and its scale, at the other predictors."""
         return self.base, _exp(eta[1])
 
+    def log_zero(self, weight: Array, eta: Array) -> Array:
+        """The log probability of a zero, with all its digits where that is nearly certain."""
+        return np.full(eta.shape[1], -np.inf)
+
     def _mean(self, eta: Array) -> Array:
         return self.link.inverse(eta[0])
+
+    def needs(self, role: Role, y: Array) -> dict[str, Array]:
+        return {"a count above zero": y > 0} if self.discrete else {}
 
     def level(self, rows: Rows) -> float:
         return self.base.likelihood(rows).level()
@@ -85,6 +92,7 @@ class Dispersed(MultiFamily):
 
 
 class DispersedGaussian(Dispersed):
+    serial = True
     orthogonal, least = True, 0.0
 
     def slopes(self, y: Array, weight: Array, eta: Array) -> Slopes:
@@ -200,6 +208,9 @@ class DispersedCounts(Dispersed):
         excess = np.sum(rows.mass * (rows.y - mean) ** 2 - rows.count * mean)
         return [float(np.log(np.clip(excess / np.sum(rows.count * mean**2), 0.05, 5)))]
 
+    def log_zero(self, weight: Array, eta: Array) -> Array:
+        return -weight * _exp(-eta[1]) * np.log1p(self._mean(eta) * _exp(eta[1]))
+
     def loosening(self, eta: Array) -> Array:
         return expit(eta[0] + eta[1])
 
@@ -226,6 +237,9 @@ class Counts(Dispersed):
 
     def guesses(self, rows: Rows, main: Array) -> list[float]:
         return []
+
+    def log_zero(self, weight: Array, eta: Array) -> Array:
+        return -weight * self._mean(eta)
 
     def slopes(self, y: Array, weight: Array, eta: Array) -> Slopes:
         score, information = self.base.derivatives(y, weight, eta[0])

@@ -15,11 +15,15 @@ from .categories import Categories
 
 class Multinomial(Categories):
     name = "multinomial"
+    mixed = False
     no_distribution = "the levels have no order. Use predict() for their probabilities"
 
     @property
     def roles(self) -> tuple[Role, ...]:  # type: ignore[override]
         return tuple(Role("formula", str(level)) for level in self.levels[1:])
+
+    def needs(self, role: Role, y: Array) -> dict[str, Array]:
+        return {f"the outcome {level!r}": y == k for k, level in enumerate(self.levels)}
 
     def level(self, rows: Rows) -> float:
         first, second, *_ = self._totals(rows)

@@ -27,6 +27,12 @@ class Ordinal(Categories):
     def roles(self) -> tuple[Role, ...]:  # type: ignore[override]
         return MEAN, *(Role("cut") for _ in self.levels[2:])
 
+    def needs(self, role: Role, y: Array) -> dict[str, Array]:
+        return {
+            f"an outcome above {self.levels[0]!r}": y > 0,
+            f"an outcome below {self.levels[-1]!r}": y < len(self.levels) - 1,
+        }
+
     def _cuts(self, rows: Rows) -> Array:
         below = np.cumsum(self._totals(rows))
         return logit(below[:-1] / below[-1])

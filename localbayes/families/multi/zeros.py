@@ -35,12 +35,23 @@ class WithZeros(MultiFamily):
             return f"{self.name} with zeros"
         return f"{'hurdle' if self.hurdle else 'zero-inflated'} {self.name}"
 
+    @property
+    def first(self) -> MultiFamily | None:
+        """Under a high mean, rows of nothing but zeros pass for extra ones, and never lower it."""
+        return None if self.hurdle else _Apart(self.others, False)
+
     def _possible(self, y: Array) -> Array:
         """With some value that the other family can have, in place of each zero that it cannot."""
         return y if self.discrete else np.where(y == 0, 0.5, y)
 
     def faults(self, y: Array, weights: Array | None) -> Iterator[Fault]:
         return self.others.faults(self._possible(y), weights)
+
+    def needs(self, role: Role, y: Array) -> dict[str, Array]:
+        wanted = {"a value above zero": y > 0}
+        if role.kind == "zero":
+            return wanted | {"a zero": y == 0}
+        return wanted | ({"a count above 1": y > 1} if self.hurdle and self.discrete else {})
 
     def level(self, rows: Rows) -> float:
         return self.others.level(rows.take(np.flatnonzero(rows.y)))
@@ -55,11 +66,8 @@ class WithZeros(MultiFamily):
 
     def _own_zero(self, weight: Array, eta: Array) -> tuple[Array, Array]:
         """Under the other family, the log probability of a zero, and the probability of none."""
-        if not self.discrete:
-            return np.full(eta.shape[1], -np.inf), np.ones(eta.shape[1])
-        logs = np.minimum(self.others.density(np.zeros(eta.shape[1]), weight, eta[:-1]), 0)
-        small = np.minimum(self.link.inverse(eta[0]), 1e-9)  # where those logs have no digits left
-        return logs, np.maximum(-np.expm1(logs), small)
+        logs = self.others.log_zero(weight, eta[:-1])
+        return logs, np.maximum(-np.expm1(logs), 1e-300)
 
     def _kept(self, some: Array, eta: Array) -> Array:
         """What multiplies the other family's probabilities above zero."""
@@ -122,3 +130,17 @@ class WithZeros(MultiFamily):
         mean, variance = self.others.moments(weight, eta[:-1])
         kept = self._kept(self._own_zero(weight, eta)[1], eta)
         return kept * mean, np.maximum(kept * (variance + (1 - kept) * mean**2), 1e-300)
+
+
+class _Apart(WithZeros):
+    """The other family fits all the rows, and the last predictor half of the zeros."""
+
+    def density(self, y: Array, weight: Array, eta: Array) -> Array:
+        zeros = (y == 0) / 2 * eta[-1] + log_expit(-eta[-1])
+        return self.others.density(y, weight, eta[:-1]) + zeros
+
+    def slopes(self, y: Array, weight: Array, eta: Array) -> Slopes:
+        (score, blocks), last = self.others.slopes(y, weight, eta[:-1]), len(eta) - 1
+        extra = expit(eta[-1])
+        blocks[last, last] = extra * expit(-eta[-1])
+        return Slopes(np.vstack([score, (y == 0) / 2 - extra]), blocks)
