@@ -40,7 +40,8 @@ def _with_predictors(family: Family, variance: str, zero: bool, hurdle: bool) ->
     piloted = variance == "local" and family.uneven and family.robust
     _refuse(
         dispersed and name not in (*DISPERSED, "lms") and not piloted,
-        f"variance={'a formula' if variance == 'formula' else repr(variance)} is for the families "
+        f"{'A formula in variance=' if variance == 'formula' else f'variance={variance!r}'} is for "
+        "the families "
         f"{listing([*DISPERSED, 'lms'])}{', and for quantile and adaptive' * (variance == 'local')}"
         f"; got family={name!r}. Leave variance out"
         + ", or use family='negativebinomial'" * family.counts
@@ -76,8 +77,8 @@ def _check(job: Job, family: MultiFamily, spec: ModelSpec) -> None:
         "a named prior": job.prior is not None and not ordinary,
         "h, span or a correction": not (job.automatic or ordinary),
         "start(...)": spec.start is not None and family.base is None,
-        "ar(...)": job.serial and family.name != "gaussian",
-        "random effects": job.groupings and family.name == "multinomial",
+        "ar(...)": job.serial and not family.serial,
+        "random effects": job.groupings and not family.mixed,
         "offset(...)": spec.offsets and family.name == "multinomial",
         "shape=": job.shaped and family.name == "multinomial",
         "removing the intercept": not job.intercept and family.name == "ordinal",
@@ -124,6 +125,12 @@ class Formulas:
             if role.kind in self.texts:
                 own = parse_terms(role.kind, self.texts[role.kind], spec.response)
                 design = Design.of(own, frame, caller, labels, scope)
+                response = [alias for part in design.response for alias in part.aliases]
+                _refuse(
+                    design.columns_of(response) <= design.columns_of(design.predictors),
+                    f"{role.kind}= reads the response, {spec.response}, and a distribution cannot "
+                    "depend on its own outcome. Use the columns that predict it instead.",
+                )
                 design.others = Others(())
                 found[k] = Options(own, design, caller)
         designs = (found[k].design if k and k in found else None for k in range(len(family.roles)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import islice
@@ -15,10 +16,12 @@ from ..curves.base import Curve
 from ..curves.lattice import Lattice
 from ..families.base import Family, Likelihood, Visit
 from ..families.multi.base import MultiLikelihood
+from ..families.multi.categories import Categories
 from ..families.pearson import Pearson
 from ..families.student import Student
 from ..gam.fit import Solved
 from ..gam.solution import Solution
+from ..gam.working import WorkingModel
 from ..limits import REPAIRS
 from ..records import Rows
 from ..terms.smooth import Domain
@@ -71,14 +74,34 @@ def overdispersion(likelihood: Likelihood, visit: Visit, df: float) -> list[Find
     return []
 
 
-def _off_edges(job: Job, batch: Batch) -> tuple[dict[int, tuple[Array, int]], dict[int, Array]]:
-    """By level and by group: the rows, and those off each end of the response's range.
+def _written(job: Job) -> Iterator[tuple[int, Job]]:
+    """The predictors that have a formula of their own."""
+    for k, own in enumerate(job.each):
+        if not k or not (own.follows or own.role.kind == "formula"):
+            yield k, own
+
+
+def _in_predictor(k: int, found: list[Finding]) -> list[Finding]:
+    return [Finding("in predictor", (k, finding)) for finding in found] if k else found
+
+
+def _needs(job: Job, predictor: int, y: Array) -> list[tuple[str, Array]]:
+    """The kinds of row that a finite effect needs: unnamed, those off each end of the range."""
+    if job.multi is not None and job.several:
+        return list(job.multi.needs(job.each[predictor].role, y).items())
+    return [("", y != edge) for edge in job.family.bounds]
+
+
+def _off_edges(
+    whole: Job, predictor: int, batch: Batch
+) -> tuple[dict[int, tuple[Array, int]], dict[int, Array]]:
+    """By level and by group of one predictor: the rows, and those of each kind that it needs.
 
     A product of factors has their combinations as levels. Another has those at which each column
     is 1 and at which all are 0, and also counts its values that are neither.
     """
-    rows, levels, groups = batch.rows, {}, {}
-    marks = np.array([np.ones(len(rows.y)), *(rows.y != edge for edge in job.family.bounds)])
+    job, rows, levels, groups = whole.each[predictor], batch.for_predictor(predictor).rows, {}, {}
+    marks = np.array([np.ones(len(rows.y)), *(own for _, own in _needs(whole, predictor, rows.y))])
     for k, product in enumerate(job.globals.products):
         if product.levels:
             codes, size = product.codes(rows.points), int(np.prod(product.levels))
@@ -104,35 +127,47 @@ def off_edge(family: Family, batches: Batches, edge: float) -> tuple[int, float]
     return batches.total(partial(_off_edge, family, edge))
 
 
-def _on_edge(sums: Array) -> list[int]:
-    return np.flatnonzero((sums[0] > 0) & (sums[1:] == 0).any(axis=0)).tolist()
+def _lacking(sums: Array, needs: list[str]) -> dict[int, str]:
+    """For each level that lacks some kind of row, the first such kind."""
+    places = np.flatnonzero((sums[0] > 0) & (sums[1:] == 0).any(axis=0)).tolist()
+    return {j: needs[np.argmin(sums[1:, j])] for j in places}
 
 
-def _sizes(domain: Domain, family: Family, batch: Batch) -> GroupSizes:
-    view = domain.view(batch.rows.points)
+def _sizes(domain: Domain, family: Family, predictor: int, batch: Batch) -> GroupSizes:
+    view = domain.view(batch.for_predictor(predictor).rows.points)
     return GroupSizes.of(batch.rows, view.group, view.x, domain.groups, family)
 
 
-def _thin(job: Job, batches: Batches, k: int) -> list[int]:
-    return batches.total(partial(_sizes, job.plans[k].domain, job.family)).thin
+def _thin(job: Job, batches: Batches, k: int, predictor: int = 0) -> list[int]:
+    domain = job.each[predictor].plans[k].domain
+    return batches.total(partial(_sizes, domain, job.family, predictor)).thin
 
 
-def eventless(job: Job, batches: Batches) -> list[Finding]:
-    """Groups, and levels of global factors, whose responses are all on the edge of their range."""
-    if job.family.linear or not (job.globals.names or any(p.domain.groups > 1 for p in job.plans)):
+def _eventless(whole: Job, batches: Batches, predictor: int) -> list[Finding]:
+    job, needs = whole.each[predictor], [name for name, _ in _needs(whole, predictor, np.zeros(0))]
+    if not needs or not (job.globals.names or any(p.domain.groups > 1 for p in job.plans)):
         return []
-    (levels, groups), found = batches.total(partial(_off_edges, job)), []
+    (levels, groups), found = batches.total(partial(_off_edges, whole, predictor)), []
     columns = iter(job.globals.names)
     for product, (sums, numbers) in zip(job.globals.products, levels.values()):
         own = list(islice(columns, product.width))
         names = [*(f"{name} = 1" for name in own), " = ".join([*own, "0"])]
-        named = [product.label(j) if product.levels else names[j] for j in _on_edge(sums)]
-        found += [] if numbers else [Finding("eventless", name) for name in named]
+        for j, need in () if numbers else _lacking(sums, needs).items():
+            name = product.label(j) if product.levels else names[j]
+            found.append(Finding("eventless", (name, need)))
     for k, sums in groups.items():
-        if empty := _on_edge(sums):  # thin groups have a warning of their own
-            empty = sorted(set(empty) - set(_thin(job, batches, k)))
-        found += [Finding("eventless groups", empty, k)] if empty else []
+        empty = _lacking(sums, needs)
+        thin = _thin(whole, batches, k, predictor) if empty else []  # they have their own warning
+        for need in dict.fromkeys(empty.values()):
+            chosen = tuple(g for g in empty if empty[g] == need and g not in thin)
+            found += [Finding("eventless groups", (chosen, need), k)] * bool(chosen)
     return found
+
+
+def eventless(job: Job, batches: Batches) -> list[Finding]:
+    """Groups, and levels of global factors, whose responses leave an effect no finite estimate."""
+    each = () if job.family.linear else _written(job)
+    return [found for k, _ in each for found in _in_predictor(k, _eventless(job, batches, k))]
 
 
 def collapsed(family: Family, rows: Rows, scale: float) -> list[Finding]:
@@ -153,8 +188,12 @@ def collapsed(family: Family, rows: Rows, scale: float) -> list[Finding]:
 
 
 def _is_sorted(solution: Solution) -> bool:
-    """Does the fit put every 0 below every 1, while the prior holds it well away from those?"""
+    """Does the fit tell all the outcomes apart, while the prior holds it well away from them?"""
     model, y = solution.model, solution.model.likelihood.rows.y
+    if isinstance(family := model.likelihood.family, Categories):
+        shares = np.exp(family.logs(solution.eta))
+        held = 1 - np.average(shares.max(axis=0), weights=model.likelihood.rows.count) > _HELD_BACK
+        return bool(held and (shares.argmax(axis=0) == y).all())
     if not (model.likelihood.family.trials and model.batches.whole and set(np.unique(y)) == {0, 1}):
         return False
     eta = solution.eta
@@ -162,7 +201,25 @@ def _is_sorted(solution: Solution) -> bool:
     return bool(held and eta[y == 0].max() < eta[y == 1].min())
 
 
-def of_joint_fit(job: Job, solved: Solved, starts: GroupStarts | None) -> list[Finding]:
+def _of_terms(
+    job: Job, model: WorkingModel, starts: GroupStarts | None, predictor: int
+) -> list[Finding]:
+    """Thin groups, and smooths that are alike, in one predictor."""
+    found, layout = list[Finding](), model.layout
+    for k, plan in enumerate(job.each[predictor].plans):
+        if plan.automatic and plan.domain.groups > 1:
+            separate = starts is not None and starts.separate and not predictor
+            thin = starts.thin if starts and separate else _thin(job, model.batches, k, predictor)
+            found += [Finding("thin groups", thin, k)] if thin else []
+    terms = [t for t, cells in zip(layout.terms, layout.cells) if cells.predictor == predictor]
+    points = model.likelihood.rows.points.for_predictor(predictor)
+    return found + [Finding("alike", pair) for pair in alike(terms, points)]
+
+
+def of_joint_fit(
+    job: Job, solved: Solved, starts: GroupStarts | None, kept: list[Array]
+) -> list[Finding]:
+    """`kept` has each predictor's global columns."""
     solution, converged = solved.solutions[0], solved.converged
     model, df = solution.model, solution.spent
     likelihood, working = model.likelihood, model.rows
@@ -178,11 +235,6 @@ def of_joint_fit(job: Job, solved: Solved, starts: GroupStarts | None) -> list[F
         found.append(Finding("sorted"))
     if len(solution.repairs) >= REPAIRS:
         found.append(Finding("many repairs", REPAIRS))
-    for k, plan in enumerate(job.plans):
-        if plan.automatic and plan.domain.groups > 1:
-            separate = starts is not None and starts.separate
-            thin = starts.thin if starts and separate else _thin(job, model.batches, k)
-            found += [Finding("thin groups", thin, k)] if thin else []
     if (
         isinstance(likelihood, MultiLikelihood)
         and (lost := likelihood.vanished(solution.eta)).any()
@@ -191,7 +243,8 @@ def of_joint_fit(job: Job, solved: Solved, starts: GroupStarts | None) -> list[F
         found.append(
             Finding("vanished", (float(share), rows.points.take(np.flatnonzero(lost)[:1])))
         )
-    main = [
-        term for term, cells in zip(model.layout.terms, model.layout.cells) if not cells.predictor
-    ]
-    return found + [Finding("alike", pair) for pair in alike(main, rows.points)]
+    for k, own in _written(job):
+        dropped = [name for j, name in enumerate(own.globals.names) if k and j not in kept[k]]
+        about = _of_terms(job, model, starts, k) + [Finding("dropped", dropped)] * bool(dropped)
+        found += _in_predictor(k, about)
+    return found

@@ -141,6 +141,6 @@ def finished(
         starts=starts,
         kept=kept[0],
         grid=grid,
-        findings=of_joint_fit(job, solved, starts),
+        findings=of_joint_fit(job, solved, starts, kept),
     )
     return _parted(whole, best, kept) if job.several else whole

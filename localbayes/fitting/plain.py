@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from .automatic import Automatic
+from .checks import eventless
 from .linearised import fit_linearised
 from .outcome import Finding
 from .plan import Job
@@ -32,8 +33,13 @@ def _separated(automatic: Automatic) -> list[str]:
 
 def fit_plain(job: Job, pool: Pool) -> Automatic:
     """By maximum likelihood, with Wald's bands; or under the weak prior, if there is no maximum."""
+    # Two predictors can share the way to infinity, so that neither seems to run off.
+    if job.several and job.classical and eventless(job, pool.batches(len(job.globals.names))):
+        return fit_linearised(replace(job, separated=True), pool)
     automatic = fit_linearised(job, pool)
     if not (kinds := _separated(automatic)):
         return replace(automatic, curve=replace(automatic.curve, walls=None))
     automatic = fit_linearised(replace(job, separated=True), pool)
+    if any(finding.kind == "vanished" for finding in automatic.findings):  # which says why
+        return automatic
     return replace(automatic, findings=[*automatic.findings, Finding("separated", kinds[0])])

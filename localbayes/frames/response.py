@@ -85,6 +85,13 @@ def _as_coded(variable: Variable, columns: Columns, index: pd.Index, coding: Cod
     return np.searchsorted(coding, y) * 1.0
 
 
+def _refuse_dates(variable: Variable) -> None:
+    if variable.kind.name == "date":
+        raise LocalBayesError(
+            f"The response {variable.name} holds dates. Use the time since some origin."
+        )
+
+
 def _whole_levels(variable: Variable, columns: Columns, index: pd.Index) -> tuple[Coding, Coding]:
     """The values that it takes, and those that it skips in its even steps."""
     y = variable.numbers(columns, index)
@@ -101,6 +108,7 @@ def _whole_levels(variable: Variable, columns: Columns, index: pd.Index) -> tupl
 def with_levels(family: Family, variable: Variable, columns: Columns, index: pd.Index) -> Family:
     """A family of categories, with those that some rows have."""
     column, name, ordered = variable.column(columns), variable.name, family.name == "ordinal"
+    _refuse_dates(variable)
     if column.kind.name != "factor":
         levels, empty = _whole_levels(variable, columns, index)
         empty *= ordered
@@ -112,7 +120,7 @@ def with_levels(family: Family, variable: Variable, columns: Columns, index: pd.
         )
     else:
         levels = used_levels(column.data)
-        empty = tuple(v for v in column.data.categories if v not in levels) * bool(column.kind.held)
+        empty = tuple(v for v in column.data.categories if v not in levels)
     if not 2 <= len(levels) <= limits.CATEGORIES:
         remedy = "Merge some, or use a family for numbers." if levels[1:] else "Use more rows."
         raise LocalBayesError(
@@ -189,10 +197,7 @@ def read_response(
     first = parts[0]
     if "Surv" in family.forms:
         return _survival(parts, columns, index)
-    if first.kind.name == "date":
-        raise LocalBayesError(
-            f"The response {first.name} holds dates. Use the time since some origin."
-        )
+    _refuse_dates(first)
     if len(parts) == 2:
         remedy = " Successes cannot exceed the trials."
         wins, losses = _counts(first, columns, index), _counts(parts[1], columns, index, remedy)

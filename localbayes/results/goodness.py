@@ -184,12 +184,14 @@ def _enough(x: Array, series: Array, axis: Axis) -> Array:
     return np.flatnonzero(place <= np.partition(place, _SERIES_ROWS)[_SERIES_ROWS])
 
 
-def autocorrelated(rows: RowFit, freedom: dict[int, float]) -> Autocorrelation | None:
+def autocorrelated(
+    rows: RowFit, freedom: dict[int, float], predictor: int = 0
+) -> Autocorrelation | None:
     """The first covariate along which the residuals are clearly and materially correlated.
 
     `freedom` has, for each covariate to try, the degrees of freedom spent along it.
     """
-    score, information = scores(rows)
+    score, information = scores(rows, predictor)
     clear = -ndtri(_FALSE_ALARM / max(len(freedom), 1))
     for j, df in freedom.items():
         x, codes, axis = rows.table.query.points.x[:, j], series_of(rows), rows.fit.pool.axes[j]
@@ -215,12 +217,12 @@ def is_exact(rows: RowFit) -> bool:
     )
 
 
-def clustered(rows: RowFit, covariate: int, df: float) -> bool:
+def clustered(rows: RowFit, covariate: int, df: float, predictor: int = 0) -> bool:
     """Are rows that share a covariate's value clearly and materially alike, beyond a smooth curve?
 
     That shows in the residuals, or in a curve that has spent its `df` on following each value.
     """
-    (score, information), points = scores(rows), rows.table.query.points
+    (score, information), points = scores(rows, predictor), rows.table.query.points
     own = _enough(points.x[:, covariate], points.group, rows.fit.pool.axes[covariate])
     values, cell = np.unique(points.x[own, covariate], return_inverse=True)
     cell = np.unique(cell + len(values) * points.group[own], return_inverse=True)[1]

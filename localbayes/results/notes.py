@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from typing import NamedTuple
+
+import numpy as np
 
 from ..arrays import Array
 from ..errors import listing
@@ -48,6 +51,11 @@ def _in_words(finding: Finding, fit: Fit, design: Design) -> Note:
     match finding.kind:
         case "said":
             return Note(*detail)
+        case "in predictor":
+            k, inner = detail
+            assert design.others is not None
+            note = _in_words(inner, fit.each[k], design.others.designs[k] or design)
+            return note._replace(text=f"In {fit.each[k].job.role.kind}=: {note.text}")
         case "bound":
             rule, bound = detail
             why = (
@@ -149,11 +157,13 @@ def _in_words(finding: Finding, fit: Fit, design: Design) -> Note:
                 True,
             )
         case "eventless" | "eventless groups":
-            named = (
-                detail if isinstance(detail, str) else f"group {listing(levels[g] for g in detail)}"
+            where, need = detail
+            where = (
+                where if isinstance(where, str) else f"group {listing(levels[g] for g in where)}"
             )
+            lack = f"is no row with {need}" if need else "are no events, or nothing but events,"
             return Note(
-                f"There are no events, or nothing but events, in {named}. Its effect has no finite "
+                f"There {lack} in {where}. Its effect has no finite "
                 "estimate and comes from a weak prior, as does its standard error. Merge that "
                 "level with another, or drop its rows.",
                 True,
@@ -205,17 +215,27 @@ def _in_words(finding: Finding, fit: Fit, design: Design) -> Note:
     )
 
 
+def _subject(finding: Finding) -> Hashable:
+    kind, detail, term = finding
+    if kind == "in predictor":
+        return detail[0], _subject(detail[1])
+    return (
+        kind,
+        term,
+        detail if kind in ("eventless", "eventless groups", "alike", "said") else None,
+    )
+
+
 def findings_in_words(fit: Fit, design: Design) -> list[Note]:
     """Each kind once for each term, unless it names something new."""
-    named = ("eventless", "alike", "said")
-    findings = {(f.kind, f.term, f.detail if f.kind in named else None): f for f in fit.findings}
-    notes = [_in_words(finding, fit, design) for finding in findings.values()]
+    findings = {_subject(finding): finding for finding in fit.findings}.values()
+    notes = [_in_words(finding, fit, design) for finding in findings]
     if len(fit.job.plans) == 1:
         return notes
     own = ("bound", "thin", "oversmoothed", "unstable", "thin groups")
     return [
         note._replace(text=f"In {fit.job.plans[term].label}: {note.text}") if kind in own else note
-        for (kind, term, _), note in zip(findings, notes)
+        for (kind, _, term), note in zip(findings, notes)
     ]
 
 
@@ -229,8 +249,15 @@ def describe(candidate: Candidate, fit: Fit, design: Design) -> str:
     return "the start, kept as it is" if name == ABSENT else f"the start, plus a departure: {name}"
 
 
-def _dependence(fit: Fit, design: Design, rows: RowFit, df: Array) -> list[str]:
-    """`df` is that of each term."""
+def _remedy(fit: Fit, term: str) -> str:
+    """A term for some dependence, or robust errors where the family does not take it."""
+    family = fit.job.multi
+    taken = family is None or (family.serial if term.startswith("ar(") else family.mixed)
+    return term if taken else "cluster(id)"
+
+
+def _dependence(fit: Fit, design: Design, rows: RowFit, df: Array, predictor: int) -> list[str]:
+    """`df` is that of each term, in one of the predictors that have the formula's."""
     misfit = any(finding.kind == "oversmoothed" for finding in fit.findings)
     if misfit or fit.job.serial or fit.job.clusters or rows.cox is not None:
         return []
@@ -240,20 +267,21 @@ def _dependence(fit: Fit, design: Design, rows: RowFit, df: Array) -> list[str]:
             (j,) = plan.domain.covariates
             freedom[j] = freedom.get(j, 1) + own
     for j, spent in () if fit.job.groupings else freedom.items():
-        if clustered(rows, j, spent):
+        if clustered(rows, j, spent, predictor):
             return [
                 f"Rows that share a value of {design.names[j]} are more alike than a smooth curve "
                 "explains: they may be duplicated or clustered. The curve is then too wiggly, the "
                 "bands are too narrow, and repairs cannot be trusted. Drop the copies, or add "
-                "(1 | id) for the clusters."
+                f"{_remedy(fit, '(1 | id)')} for the clusters."
             ]
     if is_exact(rows):
         return []
-    if (found := autocorrelated(rows, freedom)) is None:
+    if (found := autocorrelated(rows, freedom, predictor)) is None:
         return [
             f"The curve in {design.names[j]} spends {spent:.0f} degrees of freedom on "
             f"{len(rows.resid):,} rows, and may be following correlated errors. If so, it is too "
-            f"wiggly and the bands are too narrow: add ar({design.names[j]})."
+            "wiggly and the bands are too narrow: add "
+            f"{_remedy(fit, f'ar({design.names[j]})')}."
             for j, spent in freedom.items()
             if spent > max(_ABSORBING * len(rows.resid), INTERVALS)
         ]
@@ -267,13 +295,16 @@ def _dependence(fit: Fit, design: Design, rows: RowFit, df: Array) -> list[str]:
     return [
         f"The residuals are autocorrelated along {name} (lag 1: {found.found:.2f}, where "
         f"{found.expected:.2f} is expected). If the errors are correlated, the curve is too wiggly "
-        f"and the bands are too narrow: add {remedy}. If they are not, the curve misses fine "
-        "detail: give a narrow h."
+        f"and the bands are too narrow: add {_remedy(fit, remedy)}. If they are not, the curve "
+        f"misses fine detail{'' if fit.job.several else ': give a narrow h'}."
     ]
 
 
 def notes_on_rows(fit: Fit, intake: Intake, rows: RowFit | None, df: Array) -> list[str]:
-    notes = [] if rows is None else _dependence(fit, intake.design, rows, df)
+    notes, sums = list[str](), [job for job in fit.job.each if job.role.kind == "formula"]
+    for k, own in enumerate(np.array_split(df, len(sums))):
+        if rows is not None and not notes:
+            notes += _dependence(fit, intake.design, rows, own, k)
     if dropped := describe_dropped(intake.missing, intake.weightless):
         notes.append(f"Rows dropped: {dropped}.")
     matrices = [m for m in (intake.design.start, intake.design.terms) if isinstance(m, Matrix)]
