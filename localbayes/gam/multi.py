@@ -16,7 +16,7 @@ from scipy.sparse import csr_array
 
 from ..arrays import Array
 from ..batches import Batch
-from ..families.multi.base import MultiLikelihood, Slopes
+from ..families.multi.base import Derivatives, MultiLikelihood
 from ..records import Points
 from ..terms.cells import Cells
 from ..terms.priors import PRIOR
@@ -113,19 +113,19 @@ class MultiRows(WorkingRows):
     def _about(self) -> Array:
         return self._each(self.expansion.about)
 
-    def _slopes_at(self, sums: Array) -> Slopes:
+    def _slopes_at(self, sums: Array) -> Derivatives:
         units = self.expansion.units
         return self._likelihood.slopes(self._whole(sums)).scaled(units, units)
 
     @cached_property
-    def _true(self) -> Slopes:
+    def _true(self) -> Derivatives:
         found = self._slopes_at(self._about)
         for k in range(len(found.score) * (not self._likelihood.observed)):
             own = found.information[k, k]
             found.information[k, k] = np.maximum(own, 1e-12 * own.mean())
         return found
 
-    def _adjusted(self, found: Slopes) -> Slopes:
+    def _adjusted(self, found: Derivatives) -> Derivatives:
         """The dispersion allows for the main predictor's leverage, as REML does, and for tails."""
         likelihood, leverage = self._likelihood, self.expansion.leverage
         if (k := likelihood.family.find("variance")) is None:
@@ -146,7 +146,7 @@ class MultiRows(WorkingRows):
         return self.expansion.leverage(self)
 
     @cached_property
-    def _slopes(self) -> Slopes:
+    def _slopes(self) -> Derivatives:
         return self._adjusted(self._true)
 
     @cached_property
@@ -204,7 +204,7 @@ class MultiRows(WorkingRows):
         about = self.expansion.about
         return self._each(about, inside=False) if about.inside else self._about
 
-    def _under(self, serial: Serial | None) -> Slopes:
+    def _under(self, serial: Serial | None) -> Derivatives:
         """Of serial errors, which are normal, the variance is told by the innovations."""
         if serial is None:
             return self._slopes
@@ -214,9 +214,9 @@ class MultiRows(WorkingRows):
         score = np.array([score[0], score[1] + (squares - errors**2) / 2])
         # Far from the best correlation, the expected information would promise too much.
         blocks = blocks | {(1, 1): blocks[1, 1] * max(squares.sum() / count.sum(), 1)}
-        return self._adjusted(Slopes(score, blocks))
+        return self._adjusted(Derivatives(score, blocks))
 
-    def _pulls(self, found: Slopes, serial: Serial | None) -> tuple[Array, Array]:
+    def _pulls(self, found: Derivatives, serial: Serial | None) -> tuple[Array, Array]:
         """The scores; and the information times the working response."""
         score, pull = found.score.copy(), found.times(self._binned)
         if serial is not None:

@@ -23,7 +23,7 @@ from ..arrays import Array, log_sum, square_root
 from ..curves.assembled import Swapped
 from ..curves.base import Curve
 from ..curves.derived import Predictors
-from ..families.multi.base import Slopes
+from ..families.multi.base import Derivatives
 from ..families.quantile import Quantile
 from ..families.student import Scaled
 from ..families.tweedie import Tweedie
@@ -275,7 +275,7 @@ class MultiLeftOut(LeftOut):
         return self._predictors.covariance(self.rows.table.query.points)
 
     @cached_property
-    def _slopes(self) -> Slopes:
+    def _slopes(self) -> Derivatives:
         """As the fit weighed them: under heavy tails a row has less say in a spread or a skew."""
         family, table = self._predictors.family, self.rows.table
         likelihood = replace(family.likelihood(table.rows), classical=self.rows.fit.job.classical)

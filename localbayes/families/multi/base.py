@@ -36,7 +36,7 @@ class Role(NamedTuple):
 MEAN, VARIANCE = Role("formula"), Role("variance", "variance")
 
 
-class Slopes(NamedTuple):
+class Derivatives(NamedTuple):
     """Of each row's log likelihood, in the predictors."""
 
     score: Array
@@ -51,10 +51,10 @@ class Slopes(NamedTuple):
                 total[b] += block * values[a]
         return total
 
-    def scaled(self, score: Array, root: Array) -> Slopes:
+    def scaled(self, score: Array, root: Array) -> Derivatives:
         """Each predictor's score, and each side of its information, times a factor of its own."""
         blocks = {(a, b): own * (root[a] * root[b]) for (a, b), own in self.information.items()}
-        return Slopes(self.score * score, blocks)
+        return Derivatives(self.score * score, blocks)
 
 
 class MultiFamily(Family):
@@ -110,7 +110,7 @@ class MultiFamily(Family):
         """Each row's log likelihood."""
         raise NotImplementedError
 
-    def slopes(self, y: Array, weight: Array, eta: Array) -> Slopes:
+    def slopes(self, y: Array, weight: Array, eta: Array) -> Derivatives:
         """With the expected information, or the observed where that is never negative."""
         raise NotImplementedError
 
@@ -187,7 +187,7 @@ class MultiLikelihood(Likelihood):
             each = each - self._over(eta[k])[1]
         return float(np.nan_to_num(-2 * np.sum(self.rows.count * each), nan=np.inf))
 
-    def _expected(self, eta: Array) -> Slopes:
+    def _expected(self, eta: Array) -> Derivatives:
         found = self.family.slopes(self.rows.y, self.rows.weight, eta)
         if (k := self.family.find("variance")) is not None:
             floor, pull = self._over(eta[k])
@@ -195,15 +195,17 @@ class MultiLikelihood(Likelihood):
             found.information[k, k] = found.information[k, k] + floor
         return found
 
-    def slopes(self, eta: Array) -> Slopes:
+    def slopes(self, eta: Array) -> Derivatives:
         """Of all the copies of each row."""
         found, count = self._expected(eta), self.rows.count
         if self.observed:
             steps = _NUDGE * np.eye(len(eta))[:, :, None]
             bend = [self._expected(eta - s).score - self._expected(eta + s).score for s in steps]
             blocks = {(a, b): own[a] for b, own in enumerate(bend) for a in range(b + 1)}
-            found = Slopes(found.score, {at: own / (2 * _NUDGE) for at, own in blocks.items()})
-        return Slopes(found.score * count, {at: v * count for at, v in found.information.items()})
+            found = Derivatives(found.score, {at: own / (2 * _NUDGE) for at, own in blocks.items()})
+        return Derivatives(
+            found.score * count, {at: v * count for at, v in found.information.items()}
+        )
 
     def derivatives(self, eta: Array) -> tuple[Array, Array]:
         found = self.slopes(eta)

@@ -19,7 +19,7 @@ from ..negativebinomial import NegativeBinomial
 from ..poisson import Poisson
 from ..predictive import Tails
 from ..student import Student
-from .base import MEAN, VARIANCE, MultiFamily, Role, Slopes
+from .base import MEAN, VARIANCE, Derivatives, MultiFamily, Role
 
 _TAILS = 10.0  # the degrees of freedom round which the prior of Student's lies
 _TABLE = np.linspace(-8, 8, 65)  # of the log mean and the log size of a negative binomial
@@ -95,10 +95,10 @@ class DispersedGaussian(Dispersed):
     serial = True
     orthogonal, least = True, 0.0
 
-    def slopes(self, y: Array, weight: Array, eta: Array) -> Slopes:
+    def slopes(self, y: Array, weight: Array, eta: Array) -> Derivatives:
         precision, errors = weight * _exp(-eta[1]), y - eta[0]
         score = np.array([precision * errors, (precision * errors**2 - 1) / 2])
-        return Slopes(score, {(0, 0): precision, (1, 1): np.full(len(y), 0.5)})
+        return Derivatives(score, {(0, 0): precision, (1, 1): np.full(len(y), 0.5)})
 
 
 class DispersedStudent(Dispersed):
@@ -114,7 +114,7 @@ class DispersedStudent(Dispersed):
     def guesses(self, rows: Rows, main: Array) -> list[float]:
         return [*super().guesses(rows, main), float(np.log(_TAILS))]
 
-    def slopes(self, y: Array, weight: Array, eta: Array) -> Slopes:
+    def slopes(self, y: Array, weight: Array, eta: Array) -> Derivatives:
         precision, errors = weight * _exp(-eta[1]), y - eta[0]
         v, squares = np.exp(np.clip(eta[2, 0], -5, 15)), precision * errors**2
         kept, ones = (v + 1) / (v + squares), np.ones(len(y))
@@ -127,7 +127,7 @@ class DispersedStudent(Dispersed):
             (1, 2): -ones * v / ((v + 1) * (v + 3)),
             (2, 2): ones * max(v * v * told, 3.5 / (v + 6) ** 2),
         }
-        return Slopes(np.array([*score, v * tails / 2 + score[1]]), blocks)
+        return Derivatives(np.array([*score, v * tails / 2 + score[1]]), blocks)
 
     def moments(self, weight: Array, eta: Array) -> tuple[Array, Array]:
         """With 2 degrees of freedom or fewer, the variance is infinite."""
@@ -140,7 +140,7 @@ class DispersedGamma(Dispersed):
 
     orthogonal = True
 
-    def slopes(self, y: Array, weight: Array, eta: Array) -> Slopes:
+    def slopes(self, y: Array, weight: Array, eta: Array) -> Derivatives:
         shape, ratio = weight * _exp(-eta[1]), y / self._mean(eta)
         large = np.minimum(shape, 1e6)  # beyond which these have reached their limits
         expected, told = (
@@ -148,7 +148,7 @@ class DispersedGamma(Dispersed):
             large * (large * zeta(2, large) - 1),
         )
         score = [shape * (ratio - 1), shape * (ratio - 1 - np.log(ratio)) - expected]
-        return Slopes(np.array(score), {(0, 0): shape, (1, 1): told})
+        return Derivatives(np.array(score), {(0, 0): shape, (1, 1): told})
 
 
 class DispersedBeta(Dispersed):
@@ -162,7 +162,7 @@ class DispersedBeta(Dispersed):
         share = min(self._squares(rows, main) / 2, 0.9)
         return [float(np.log(share / (1 - share)))]
 
-    def slopes(self, y: Array, weight: Array, eta: Array) -> Slopes:
+    def slopes(self, y: Array, weight: Array, eta: Array) -> Derivatives:
         total = weight * _exp(-eta[1])
         a, b = shapes_of(eta[0], total)
         first, second = np.log(y) - digamma(a), np.log1p(-y) - digamma(b)
@@ -174,7 +174,7 @@ class DispersedBeta(Dispersed):
             (0, 1): slope * (b * bends[1] - a * bends[0]),
             (1, 1): np.maximum(told, 0.5),
         }
-        return Slopes(np.array(score), blocks)
+        return Derivatives(np.array(score), blocks)
 
     def moments(self, weight: Array, eta: Array) -> tuple[Array, Array]:
         return self._mean(eta), self.link.slope(eta[0]) / (1 + weight * _exp(-eta[1]))
@@ -214,7 +214,7 @@ class DispersedCounts(Dispersed):
     def loosening(self, eta: Array) -> Array:
         return expit(eta[0] + eta[1])
 
-    def slopes(self, y: Array, weight: Array, eta: Array) -> Slopes:
+    def slopes(self, y: Array, weight: Array, eta: Array) -> Derivatives:
         from scipy.ndimage import map_coordinates  # slow to import
 
         mean, size, share = self._mean(eta), weight * _exp(-eta[1]), self.loosening(eta)
@@ -223,7 +223,7 @@ class DispersedCounts(Dispersed):
         places = (np.log([weight * mean, size]) - _TABLE[0]) / (_TABLE[1] - _TABLE[0])
         told = np.exp(map_coordinates(_size_information(), places, order=1, mode="nearest"))
         blocks = {(0, 0): size * share, (1, 1): told * share**2 / 2}
-        return Slopes(np.array([pull, pull - size * rise]), blocks)
+        return Derivatives(np.array([pull, pull - size * rise]), blocks)
 
 
 class Counts(Dispersed):
@@ -241,9 +241,9 @@ class Counts(Dispersed):
     def log_zero(self, weight: Array, eta: Array) -> Array:
         return -weight * self._mean(eta)
 
-    def slopes(self, y: Array, weight: Array, eta: Array) -> Slopes:
+    def slopes(self, y: Array, weight: Array, eta: Array) -> Derivatives:
         score, information = self.base.derivatives(y, weight, eta[0])
-        return Slopes(score[None], {(0, 0): information})
+        return Derivatives(score[None], {(0, 0): information})
 
 
 DISPERSED: dict[str, Dispersed] = {

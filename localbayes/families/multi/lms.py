@@ -18,7 +18,7 @@ from ...records import Rows
 from ..base import Fault
 from ..links import Log
 from ..predictive import Tails
-from .base import MEAN, VARIANCE, MultiFamily, Role, Slopes
+from .base import MEAN, VARIANCE, Derivatives, MultiFamily, Role
 
 # Under a negative power the far tail has no moments, so they are from a rule that stays out of it.
 _NODES, _WEIGHTS = hermegauss(5)
@@ -67,7 +67,7 @@ class BoxCox(MultiFamily):
         normal = -z * z / 2 - np.log(np.sqrt(2 * np.pi) * spread * y)
         return normal + eta[2] * apart
 
-    def slopes(self, y: Array, weight: Array, eta: Array) -> Slopes:
+    def slopes(self, y: Array, weight: Array, eta: Array) -> Derivatives:
         (apart, spread, z), power = self._score(y, weight, eta), eta[2]
         t = np.minimum(power * apart, 100)
         near = np.abs(t) < 1e-4
@@ -86,7 +86,7 @@ class BoxCox(MultiFamily):
             (1, 2): skew * spread / 2,
             (2, 2): 1.75 * spread**2,
         }
-        return Slopes(np.array(score), blocks)
+        return Derivatives(np.array(score), blocks)
 
     def sides(self, y: Array, weight: Array, eta: Array) -> Tails:
         _, spread, z = self._score(y, weight, eta)

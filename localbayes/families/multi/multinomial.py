@@ -9,7 +9,7 @@ from scipy.special import log_softmax
 
 from ...arrays import Array
 from ...records import Rows
-from .base import Role, Slopes
+from .base import Derivatives, Role
 from .categories import Categories
 
 
@@ -40,11 +40,11 @@ class Multinomial(Categories):
         """The probability of its own level."""
         return np.exp(self.logs(eta)[predictor + 1])
 
-    def slopes(self, y: Array, weight: Array, eta: Array) -> Slopes:
+    def slopes(self, y: Array, weight: Array, eta: Array) -> Derivatives:
         logs, codes = self.logs(eta)[1:], np.arange(1, len(self.levels))
         shares, others = np.exp(logs), -np.expm1(logs)
         blocks = {
             (a, b): weight * shares[a] * (others[b] if a == b else -shares[b])
             for a, b in combinations_with_replacement(range(len(eta)), 2)
         }
-        return Slopes(weight * np.where(y == codes[:, None], others, -shares), blocks)
+        return Derivatives(weight * np.where(y == codes[:, None], others, -shares), blocks)

@@ -10,7 +10,7 @@ from scipy.special import expit, log_expit, logit
 
 from ...arrays import Array
 from ...records import Rows
-from .base import MEAN, Role, Slopes
+from .base import MEAN, Derivatives, Role
 from .categories import Categories
 
 
@@ -53,7 +53,7 @@ class Ordinal(Categories):
         """The expected number of the level."""
         return expit(-_ends(eta)[1:]).sum(axis=0)
 
-    def slopes(self, y: Array, weight: Array, eta: Array) -> Slopes:
+    def slopes(self, y: Array, weight: Array, eta: Array) -> Derivatives:
         codes, rows, ends = y.astype(np.intp), np.arange(len(y)), _ends(eta)
         low, high = ends[codes, rows], ends[codes + 1, rows]
         tie = 1 / np.expm1(np.clip(high - low, 1e-100, 230))
@@ -67,4 +67,6 @@ class Ordinal(Categories):
             blocks[k, k] = (above | below) * shared - blocks[0, k]
             if k > 1:
                 blocks[k - 1, k] = -shared * below
-        return Slopes(weight * np.array(score), {at: weight * own for at, own in blocks.items()})
+        return Derivatives(
+            weight * np.array(score), {at: weight * own for at, own in blocks.items()}
+        )

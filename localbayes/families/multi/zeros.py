@@ -15,7 +15,7 @@ from ...arrays import Array
 from ...records import Rows
 from ..base import Fault
 from ..predictive import Tails
-from .base import MultiFamily, Role, Slopes
+from .base import Derivatives, MultiFamily, Role
 from .dispersed import Dispersed
 
 _FEWEST = 1e-6  # the least probability of a count above zero, for its information
@@ -81,7 +81,7 @@ class WithZeros(MultiFamily):
             return np.where(y == 0, zero, above - np.log(some))
         return np.where(y == 0, np.logaddexp(zero, other + own), above)
 
-    def _cut_off(self, y: Array, weight: Array, eta: Array) -> tuple[Slopes, Array]:
+    def _cut_off(self, y: Array, weight: Array, eta: Array) -> tuple[Derivatives, Array]:
         """Of the other family above zero; and its score at zero."""
         found = self.others.slopes(self._possible(y), weight, eta[:-1])
         if not self.discrete:
@@ -98,14 +98,14 @@ class WithZeros(MultiFamily):
         if (0, 1) in blocks:  # whose information for the dispersion is not exact
             most = 0.999 * np.sqrt(blocks[0, 0] * blocks[1, 1])
             blocks[0, 1] = np.clip(blocks[0, 1], -most, most)
-        return Slopes(found.score + odds * at_zero, blocks), at_zero
+        return Derivatives(found.score + odds * at_zero, blocks), at_zero
 
-    def slopes(self, y: Array, weight: Array, eta: Array) -> Slopes:
+    def slopes(self, y: Array, weight: Array, eta: Array) -> Derivatives:
         (above, at_zero), extra, last = self._cut_off(y, weight, eta), expit(eta[-1]), len(eta) - 1
         score = np.vstack([above.score * (y > 0), (y == 0) - extra])
         if self.hurdle:
             blocks = {at: own * (y > 0) for at, own in above.information.items()}
-            return Slopes(score, blocks | {(last, last): extra * expit(-eta[-1])})
+            return Derivatives(score, blocks | {(last, last): extra * expit(-eta[-1])})
         # Whether a row is zero depends on every predictor: `rate` is the gradient of its logit.
         own, some = self._own_zero(weight, eta)
         positive = self._kept(some, eta) * some
@@ -117,7 +117,7 @@ class WithZeros(MultiFamily):
             for b in range(len(eta))
             for a in range(b + 1)
         }
-        return Slopes(score + rate * np.where(y == 0, positive, -zero), blocks)
+        return Derivatives(score + rate * np.where(y == 0, positive, -zero), blocks)
 
     def sides(self, y: Array, weight: Array, eta: Array) -> Tails:
         (own, some), extra = self._own_zero(weight, eta), expit(eta[-1])
@@ -139,8 +139,8 @@ class _Apart(WithZeros):
         zeros = (y == 0) / 2 * eta[-1] + log_expit(-eta[-1])
         return self.others.density(y, weight, eta[:-1]) + zeros
 
-    def slopes(self, y: Array, weight: Array, eta: Array) -> Slopes:
+    def slopes(self, y: Array, weight: Array, eta: Array) -> Derivatives:
         (score, blocks), last = self.others.slopes(y, weight, eta[:-1]), len(eta) - 1
         extra = expit(eta[-1])
         blocks[last, last] = extra * expit(-eta[-1])
-        return Slopes(np.vstack([score, (y == 0) / 2 - extra]), blocks)
+        return Derivatives(np.vstack([score, (y == 0) / 2 - extra]), blocks)
