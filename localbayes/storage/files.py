@@ -87,6 +87,7 @@ def _results(path: Path, context: Mapping[str, Any]) -> Results:
     results = Results(Model(spec, intake, fit.pool, fit.job, "auto"), spec, intake, fit, "auto")
     read(document["report"], "report").put_in(results)
     if read(document["check"], "check").holds(results):
+        str(results.summary())  # so that a report which is not whole fails here
         return results
     if formulas.needs:
         raise LocalBayesError(

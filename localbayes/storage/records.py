@@ -21,7 +21,7 @@ from ..errors import NO_ROWS
 from .archive import Malformed
 from .values import from_json, to_json
 
-_FIELD = re.compile(r"(?P<mark>[!=]?)(?P<name>\w+)(?:@(?P<source>\w+))?:(?P<type>\S+)")
+_FIELD = re.compile(r"([!=]?)(\w+)(?:@(\w+))?(?:\(([\w,]+)\))?:(\S+)")
 _PLAIN = {"bool": bool, "text": str}
 _OMITTED = {"omitted": "rows"}
 
@@ -29,6 +29,7 @@ _OMITTED = {"omitted": "rows"}
 class Field(NamedTuple):
     name: str
     source: str  # the attribute that holds it
+    shape: str  # a letter for each dimension, which has one length throughout a record
     type: str
     of_rows: bool  # it is left out of a file without the rows
     derived: bool  # a fit works it out, and the stored value then takes the place of that
@@ -38,7 +39,8 @@ class Field(NamedTuple):
 class Record:
     """One kind of record. Its fields are written `name:type`, with spaces between them.
 
-    A `!` or an `=` before one marks it as in `Field`, and `name@attribute` renames it.
+    A `!` or an `=` before one marks it as in `Field`, `name@attribute` renames it, and
+    `name(m,k)` gives its shape.
     """
 
     name: str
@@ -50,16 +52,21 @@ class Record:
 
     @cached_property
     def fields(self) -> list[Field]:
-        found = (_FIELD.fullmatch(text) for text in self.written.split())
         return [
-            Field(
-                m["name"], m["source"] or m["name"], m["type"], m["mark"] == "!", m["mark"] == "="
-            )
-            for m in found
-            if m is not None
+            Field(name, source or name, shape.replace(",", ""), kind, mark == "!", mark == "=")
+            for mark, name, source, shape, kind in _FIELD.findall(self.written)
         ]
 
+    def _check_shapes(self, values: dict[str, Any]) -> None:
+        lengths: dict[str, int] = {}
+        for field in self.fields:
+            if field.shape and (own := values[field.name]) is not None:
+                shape = (len(own),) if isinstance(own, tuple) else own.shape
+                if shape != tuple(map(lengths.setdefault, field.shape, (*shape, -1))):
+                    raise Malformed(f"the {field.name} of a {self.name} has the wrong shape")
+
     def made(self, values: dict[str, Any]) -> Any:
+        self._check_shapes(values)
         given = {field.source: values[field.name] for field in self.fields if not field.derived}
         if "__self__" in given:
             return getattr(given["__self__"], self.of.__name__)

@@ -114,7 +114,7 @@ def restored(scope: Scope, columns: tuple[StoredColumn, ...] | list[StoredColumn
         kind, data = scope.kinds[alias := aliases[name, use]], numbers.astype(float, copy=False)
         if kind.name == "factor":
             data = pd.Categorical.from_codes(numbers, pd.Index(levels, object, tupleize_cols=False))
-        if numbers.ndim != 1 or (exact is not None and not (kind.held and len(exact) == len(data))):
+        if exact is not None and not (kind.held and len(exact) == len(data)):
             raise Malformed(f"the column {name!r} has the wrong shape")
         found[alias] = Column(data, kind, None if exact is None else np.array(exact, dtype=object))
     return found

@@ -59,7 +59,9 @@ THEORY = "start(nonlinear(a * sin(b * x), a=1, b=5))"
 AUTOMATIC = {
     "repairs": kind("step ~ local(x) + start(x)"),
     "sum": kind("y ~ local(x) + z:local(u) + local(hour, period=24) + g * w + poly(t, 2)"),
+    "multiplied": kind("y ~ z:local(x, by=g) + local(u)"),
     "surface": kind("y ~ local(x, u)", weights="w"),
+    "volume": kind("y ~ local(x, u, z)"),
     "groups": kind("y ~ local(x, by=g:k)"),
     "group-starts": kind("y ~ local(x, by=g) + start(bs(x, df=4))"),
     "knots": kind("y ~ local(x, df=5) + start(knots(x))"),
@@ -80,7 +82,7 @@ AUTOMATIC = {
     "binomial": kind("won ~ local(x) + g", "binomial"),
     "quasibinomial": kind("cbind(wins, 8 - wins) ~ local(x)", "quasibinomial"),
     "beta": kind("share ~ local(x)", "beta"),
-    "gamma": kind("amount ~ local(x, u, z)", "gamma"),
+    "gamma": kind("amount ~ local(x)", "gamma"),
     "tweedie": kind("claims ~ local(x)", "tweedie"),
     "cox": kind("Surv(time, event) ~ local(x) + z + strata(k)", "cox"),
     "local-variance": kind("y ~ local(x) + g", variance="local"),
@@ -96,6 +98,7 @@ WINDOWED = {
     "window-in-sum": kind("y ~ local(x, span=0.5) + local(u) + z"),
     "window-groups": kind("y ~ local(x, h=0.5, by=g)", variance="local"),
     "window-adaptive": kind("y ~ local(x, h='adaptive', shape='decreasing')"),
+    "thin-group": kind("y ~ local(x, h=0.5, by=I(t < 3))"),
     "flat": kind("won ~ local(x, h=0.6) + z", "binomial", prior="flat"),
     "stein": kind("y ~ local(x, h=0.4, by=k)", prior="stein", variance="local"),
     "pooled": kind("y ~ local(x, h=0.4, order=1)", prior="pooled"),
@@ -105,14 +108,19 @@ WINDOWED = {
     "correlated": kind("y ~ local(x)", prior=lbr.Prior("ml", structure="correlated", cells=12)),
     "structure": kind("y ~ local(x, h=0.4, order=1)", prior=lbr.Prior(2.0, structure=tilted)),
 }
-KINDS = AUTOMATIC | WINDOWED
+PARTITIONED = {"dask": kind("y ~ local(x, h=0.3, order=0)"), "dask-sum": kind("y ~ local(x) + g")}
+KINDS = AUTOMATIC | WINDOWED | PARTITIONED
 CONTEXT = {"squashed": squashed, "structure": tilted}
 NEW = table(6, seed=1).assign(t=range(100, 130, 5))
 
 
-def fitted(name, data=None):
-    formula, options = KINDS[name]
-    return lbr.fit(formula, table() if data is None else data, **options)
+def fitted(name):
+    (formula, options), data = KINDS[name], table()
+    if name in PARTITIONED:
+        import dask.dataframe as dd
+
+        data = dd.from_pandas(table(25_000 if name == "dask" else 500)[["x", "y", "g"]], 2)
+    return lbr.fit(formula, data, **options)
 
 
 def _drawn(ax):

@@ -23,6 +23,8 @@ from ..records import Record
 
 
 def _sum(built_walls: Walls | None, chosen: Any, omitted: Any = None, **fields: Any) -> JointCurve:
+    if built_walls and built_walls.loadings.shape[1] != fields["posterior"].loadings.shape[1]:
+        raise Malformed("a sum's walls do not belong to its posterior")
     fields |= {"walls": built_walls, "chosen": None if chosen is None else frozenset(chosen)}
     return (
         JointCurve(**fields) if omitted is None else Remainder(**fields, omitted=frozenset(omitted))
@@ -63,7 +65,7 @@ RECORDS = (
         "walls",
         "",
         Walls,
-        "family:family eta:array loadings:array mass:array scale:float",
+        "family:family eta(m):array loadings(m,e):array mass(m):array scale:float",
         "Where the fit is very unsure: the predictor, its loadings and the weight there. They "
         "limit a band whose normal approximation is too wide.",
     ),
@@ -177,7 +179,7 @@ RECORDS = (
         "start",
         "",
         Start,
-        "form:form params:array cov:array bread:array df:float names:[text] report:array|none "
+        "form:form params(p):array cov(p,p):array bread:array df:float names:[text] report:array|none "
         "level:float separated:bool",
         "A fitted start. `report` times `params` are the parameters as they were written.",
     ),

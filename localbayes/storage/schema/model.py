@@ -42,7 +42,7 @@ RECORDS = (
         "coefficients",
         "",
         Coefficients,
-        "groups:[int|none] names:[text] values:array cov:array degrees:array",
+        "groups(p):[int|none] names(p):[text] values(p):array cov(p,p):array degrees(p):array",
         "Those of `params`, each with its group and the degrees of freedom of its t distribution.",
     ),
     Record(
@@ -88,7 +88,7 @@ RECORDS = (
         "global_names",
         "",
         Globals,
-        "names:[text] owners:[text] products:[product]",
+        "names(p):[text] owners(p):[text] products:[product]",
         "Each global column's name and term, and the products that make them.",
     ),
     Record(

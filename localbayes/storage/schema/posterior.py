@@ -37,26 +37,33 @@ def _posterior(**fields: Any) -> Posterior:
     return found
 
 
+def _effects(**fields: Any) -> RandomPart:
+    found = RandomPart(**fields)
+    if sum(own.levels * own.width for own in found.groupings) != len(found.mean):
+        raise Malformed("there are more or fewer random effects than levels")
+    return found
+
+
 def _surface(parts: tuple[Any, ...], **fields: Any) -> Surface:
     return Surface(given=parts, **fields)
 
 
 _SMOOTH = "label:text domain:domain departure:bool smooth:bool repairs:[text]|none"
-_FLAT = "label:text read:function centre:array unit:array alike:array|none"
+_FLAT = "label:text read:function centre(p):array unit(p):array alike:array|none"
 
 RECORDS = (
     Record(
         "axis",
         "",
         Axis,
-        "values:array shares:array distinct:int period:float|none =warp:float",
+        "values(m):array shares(m):array distinct:int period:float|none =warp:float",
         "Quantiles of a covariate's distinct values, their shares, and how many there are.",
     ),
     Record(
         "domain",
         "",
         Domain,
-        "covariates:[int<400] axes:[axis] groups:int<201 stride:int<10001 factor:int<41|none "
+        "covariates(d):[int<400] axes(d):[axis] groups:int<201 stride:int<10001 factor:int<41|none "
         "factor_centre:float factor_unit:float",
         "What one local term reads: its covariates, its by= groups, and any multiplier.",
     ),
@@ -153,9 +160,9 @@ RECORDS = (
         "posterior",
         "",
         Posterior,
-        "terms:[term] repairs:[repair] coef:array root:array alternatives:[alternatives] "
-        "random:effects|none weights:[weights] df:array effects_df:float scale:float "
-        "correlation:correlation noisy:float",
+        "terms(t):[term] repairs:[repair] coef(p):array root(p,e):array "
+        "alternatives:[alternatives] random:effects|none weights:[weights] df(t):array "
+        "effects_df:float scale:float correlation:correlation noisy:float",
         "The mean of each term's coefficients, then of each repair's; and a root of the "
         "covariance's normal part.",
         _posterior,
@@ -164,46 +171,48 @@ RECORDS = (
         "repair",
         "",
         Repair,
-        "term:count domain:domain group:int<200|none windows:windows weight:array size:array "
-        "variance:array interval:array scale:float precision:float evidence:float gain:float "
-        "probability:float",
+        "term:count domain:domain group:int<200|none windows:windows weight(k):array "
+        "size(k):array variance(k):array interval(q,d):array scale:float precision:float "
+        "evidence:float gain:float probability:float",
         "A column that is the sum of its windows, each times its weight and its size.",
     ),
     Record(
         "windows",
         "",
         RepairWindows,
-        "profile@kind:array centre:array width:array period:array",
+        "profile@kind(k):array centre(k,d):array width(k):array period(d):array",
         "The candidates for a repair, each a profile of (x - centre) / width.",
     ),
     Record(
         "alternatives",
         "",
         Alternatives,
-        "weight:array apart:array repair:count|none in_set@given:count|none",
+        "weight(a):array apart(a,p):array repair:count|none in_set@given:count|none",
         "Cases of which one is true, and how far each moves the coefficients from their mean.",
     ),
     Record(
         "weights",
         "",
         Weights,
-        "term:count component:text shapes:[text] weight:array df:array bends:float slope:float",
+        "term:count component:text shapes(s):[text] weight(s):array df(s):array bends:float "
+        "slope:float",
         "The posterior weight of each shape of a component, and the sizes of its prior.",
     ),
     Record(
         "effects",
         "",
         RandomPart,
-        "groupings:[grouping] mean:array slope:array root:sparse|array factors:[array] "
-        "logdet:float squares:float",
+        "groupings(g):[grouping] mean(q):array slope(q,p):array root(e,q):sparse|array "
+        "factors(g):[array] logdet:float squares:float",
         "The random effects, which are normal round `mean` less `slope` times the coefficients' "
         "error.",
+        _effects,
     ),
     Record(
         "grouping",
         "",
         Grouping,
-        "label:text member:count levels:count columns@own:span standardising:array "
+        "label:text member:count levels:count columns@own:span standardising(w,w):array "
         "parameters:[count] gradient:function|none",
         "One random term. The effects as written are `standardising` times those stored.",
     ),

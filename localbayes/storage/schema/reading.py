@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from ...frames.guides import Guide
 from ...frames.kinds import Kind
 from ...frames.matrices import TermColumns
@@ -9,6 +11,11 @@ from ..reading import Expression, Formula, Products, StoredFormulas, Transform
 from ..records import Record
 from ..rows import StoredRows
 from ..tables import StoredColumn
+
+
+def _kind(levels: Any, **fields: Any) -> Kind:
+    return Kind(levels=tuple(dict.fromkeys(levels)), **fields)  # each must be fit for a label
+
 
 RECORDS = (
     Record(
@@ -35,6 +42,7 @@ RECORDS = (
         Kind,
         "name:text zone:value levels:value held:text clock:bool doubt:text",
         "A number, date, duration or factor. Dates are days since 1970, and durations days.",
+        _kind,
     ),
     Record(
         "expression",
@@ -68,14 +76,14 @@ RECORDS = (
         "guide",
         "",
         Guide,
-        "x:array driver:array",
+        "x(m):array driver(m):array",
         "Some values of a covariate that is an expression, and those of its first column.",
     ),
     Record(
         "column",
         "",
         StoredColumn,
-        "name:text use:text numbers:array levels:value exact:value",
+        "name:text use:text numbers(n):array levels:value exact:value",
         "Values of one column: floats, or for a factor the codes of its `levels`.",
     ),
     Record(

@@ -38,7 +38,7 @@ RECORDS = (
         "rows",
         "",
         Rows,
-        "points:points y:array weight:array count:array offset:array "
+        "points:points y(n):array weight(n):array count(n):array offset(n):array "
         + _optional("scatter time entry strata clock series cluster"),
         "Rows as numbers, or the bins that stand for them.",
     ),

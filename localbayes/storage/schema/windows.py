@@ -69,7 +69,8 @@ RECORDS = (
         "sites",
         "",
         Sample,
-        "points:points y:array weight:array count:array offset:array scatter:array squares:array",
+        "points:points y(n):array weight(n):array count(n):array offset(n):array "
+        "scatter(n):array squares(n):array",
         "Tied or binned rows: their mean, weight and number, and sums of squares round the mean.",
     ),
     Record(
