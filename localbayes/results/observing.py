@@ -93,7 +93,9 @@ class Observing(Predicting):
         if not (levels := self._fit.family.levels):
             return frame
         codes = frame.fillna(-1).astype(int)
-        return codes.apply(pd.Categorical.from_codes, categories=list(levels), ordered=True)
+        kind = pd.CategoricalDtype(list(levels), ordered=True)
+        named = [pd.Categorical.from_codes(own, dtype=kind) for own in codes.to_numpy().T]
+        return pd.DataFrame(dict(enumerate(named)), index=query.index).set_axis(shares, axis=1)
 
     def zscores(
         self, new: Any = None, *, offset: Any = None, exposure: Any = None, weights: Any = None

@@ -219,3 +219,10 @@ def test_refusals_name_the_cause():
         lbr.fit("Surv(time, event) ~ x", DATA, family="cox").zscores()
     with refused("Dask"):
         fitted("gaussian").zscores(pytest.importorskip("dask.dataframe").from_pandas(DATA, 2))
+
+
+def test_ordinal_quantiles_of_no_rows_are_an_empty_table_of_levels():
+    data = DATA.assign(o=pd.qcut(DATA["y"], 3, labels=[*"LMH"]))
+    res = lbr.fit("o ~ x", data, family="ordinal")
+    pd.testing.assert_frame_equal(res.quantiles(data[:0]), res.quantiles(data)[:0])
+    assert res.quantiles(data[:2], q=(0.5, 0.5)).shape == (2, 2)
