@@ -14,7 +14,7 @@ from scipy.special import stdtr
 from ..errors import check_alpha, lacks_rows, warn
 from ..fitting.coefficients import Coefficients
 from ..fitting.fit import Fit
-from ..fitting.multi import all_coefficients, family_params, total_df
+from ..fitting.multi import all_coefficients, family_params
 from ..fitting.verdicts import TermTest, test_each_term
 from ..frames.intake import Intake
 from ..progress import busy
@@ -151,8 +151,9 @@ class Fitted:
         job, joint = self._fit.job, self._fit.joint
         count = self.df_model + (self._fit.family.name != "cox")
         if self._fit.each:  # a constant dispersion or tail counts no more than it does elsewhere
-            roles = [one.job.role.kind for one in self._fit.each]
-            count = total_df(self._fit) - roles.count("variance") - roles.count("tails")
+            # The tails have a prior, so they spend only a part of a degree of freedom.
+            counted = (one for one in self._fit.each if one.job.role.kind != "tails")
+            count = float(sum(one.curve.df - (one.job.role.kind == "variance") for one in counted))
         if joint is not None:
             count += sum(g.width * (g.width + 1) / 2 for g in job.groupings)
             count += joint.posterior.noisy - joint.posterior.effects_df

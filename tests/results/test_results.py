@@ -3,8 +3,11 @@
 import tracemalloc
 
 import numpy as np
+import pytest
 from cases import NEW, close, fit, table
 from scipy import stats
+
+import localbayes as lbr
 
 
 def test_statsmodels_names():
@@ -28,3 +31,11 @@ def test_sample_holds_little_more_than_its_answer():
 def test_a_term_of_many_rows_has_mean_zero():
     res = fit("gaussian", table(40_000), "local(x) + local(u)")
     assert abs(res.predict(term="local(x)").mean()) < 1e-12
+
+
+@pytest.mark.parametrize("family", ["gaussian", "student"])
+@pytest.mark.parametrize(("variance", "count"), [("auto", 2), ("~ 1", 2), ("~ z", 3)])
+def test_aic_counts_neither_a_constant_dispersion_nor_the_tails(family, variance, count):
+    x, z, noise = np.random.default_rng(0).normal(size=(3, 200))
+    res = lbr.fit("y ~ x", {"x": x, "z": z, "y": x + noise}, family=family, variance=variance)
+    assert res.aic / 2 + res.llf == pytest.approx(count, abs=1e-4)
