@@ -15,7 +15,7 @@ from .families.multi.zeros import WithZeros
 from .fitting.multi import Unobserved
 from .fitting.plan import Globals, Job, Plan, StartPlan
 from .fitting.pool import Pool
-from .formula.parser import parse_terms
+from .formula.parser import argument_of, parse_terms
 from .formula.spec import ModelSpec
 from .frames.design import Design, Others
 from .frames.scope import Scope
@@ -124,7 +124,8 @@ class Formulas:
         for k, role in enumerate(family.roles):
             if role.kind in self.texts:
                 own = parse_terms(role.kind, self.texts[role.kind], spec.response)
-                design = Design.of(own, frame, caller, labels, scope)
+                named = replace(scope, argument=argument_of(role.kind, spec.response))
+                design = Design.of(own, frame, caller, labels, named)
                 response = [alias for part in design.response for alias in part.aliases]
                 _refuse(
                     design.columns_of(response) <= design.columns_of(design.predictors),

@@ -10,7 +10,7 @@ from .. import limits
 from ..errors import LocalBayesError, is_number
 from .arguments import read_crossed, read_options, read_value, read_variable
 from .dependence import read_cluster, read_random, read_serial, read_strata
-from .pieces import Piece
+from .pieces import Argument, Piece
 from .spec import (
     LOCAL_OPTIONS,
     Deferred,
@@ -45,13 +45,19 @@ def parse(formula: str) -> ModelSpec:
         raise LocalBayesError(
             f"The formula must be text, {_EXAMPLE}; got {type(formula).__name__}."
         )
+    return _parse(formula)
+
+
+def _parse(formula: str, argument: Argument | None = None) -> ModelSpec:
     if len(formula) > limits.FORMULA_LENGTH:
         raise LocalBayesError(
             f"A formula may have at most {limits.FORMULA_LENGTH:,} characters; this one has "
             f"{len(formula):,}. Compute long expressions as columns first."
         )
-    whole = Piece.of(formula)
+    whole = Piece.of(formula, argument)
     sides = whole.split("~")
+    if len(sides) != 2 and argument is not None:
+        raise whole.error("The terms follow a single ~, as in '~ local(x)'.")
     if len(sides) != 2:
         raise whole.error(f"A formula needs exactly one ~ between response and terms, {_EXAMPLE}.")
     if not sides[0]:
@@ -100,13 +106,17 @@ def parse(formula: str) -> ModelSpec:
     )
 
 
+def argument_of(name: str, response: ResponseSpec) -> Argument:
+    return Argument(name, len(f"{response} "))
+
+
 def parse_terms(argument: str, text: object, response: ResponseSpec) -> ModelSpec:
     """The one-sided formula of an argument such as variance=, beside the model's response."""
     if not isinstance(text, str) or not text.lstrip().startswith("~"):
         raise LocalBayesError(
             f"{argument}= takes terms after a ~, such as '~ 1' or '~ local(x) + g'; got {text!r}."
         )
-    spec = parse(f"{response} {text.strip()}")
+    spec = _parse(f"{response} {text.strip()}", argument_of(argument, response))
     if spec.start or spec.offsets or spec.random or spec.serial or spec.strata or spec.cluster:
         raise LocalBayesError(
             f"{argument}= takes local(...) and global terms; got {text!r}. A start, an offset and "

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import ast
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from .. import limits
 from ..errors import LocalBayesError, ignoring
@@ -13,8 +14,20 @@ QUOTED = re.compile(r"""`[^`]*`|'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\"""", re.DOTA
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 
 
-def underlined(message: str, formula: str, start: int, stop: int) -> LocalBayesError:
-    first = max(start - 60, 0)
+class Argument(NamedTuple):
+    """An argument such as variance=, whose terms are read with the response put before them."""
+
+    name: str
+    begins: int  # where in that formula the user's own text does
+
+
+def underlined(
+    message: str, formula: str, start: int, stop: int, argument: Argument | None = None
+) -> LocalBayesError:
+    begins = 0 if argument is None else argument.begins
+    message = message if argument is None else f"In {argument.name}=: {message}"
+    start = max(start, begins)
+    first = max(start - 60, begins)
     shown = re.sub(r"\s", " ", formula[first : start + 100])
     marks = " " * (start - first) + "^" * min(max(stop - start, 1), 100)
     return LocalBayesError(f"{message}\n    {shown}\n    {marks}")
@@ -29,33 +42,37 @@ class Piece:
     depth: tuple[int, ...]
     start: int
     stop: int
+    argument: Argument | None = None
 
     @classmethod
-    def of(cls, formula: str) -> Piece:
+    def of(cls, formula: str, argument: Argument | None = None) -> Piece:
+        def error(message: str, at: int) -> LocalBayesError:
+            return underlined(message, formula, at, at + 1, argument)
+
         masked = QUOTED.sub(lambda m: ("_" if m[0][0] == "`" else "\0") * len(m[0]), formula)
         depth, opened = [], list[int]()
         for at, char in enumerate(masked):
             if char in "`'\"":
-                raise underlined("This quote is never closed.", formula, at, at + 1)
+                raise error("This quote is never closed.", at)
             if char in "#\\;" or (formula[at] == "\0"):
-                raise underlined("This character has no meaning here.", formula, at, at + 1)
+                raise error("This character has no meaning here.", at)
             if char in _CLOSERS.values() and (not opened or _CLOSERS[masked[opened.pop()]] != char):
-                raise underlined("This bracket matches no opening one.", formula, at, at + 1)
+                raise error("This bracket matches no opening one.", at)
             depth.append(len(opened))
             if char in _CLOSERS:
                 opened.append(at)
             if len(opened) > limits.FORMULA_NESTING:
                 message = f"Brackets may be nested at most {limits.FORMULA_NESTING} deep."
-                raise underlined(message, formula, at, at + 1)
+                raise error(message, at)
         if opened:
-            raise underlined("This bracket is never closed.", formula, opened[-1], opened[-1] + 1)
-        return cls(formula, masked, tuple(depth), 0, len(formula)).part(0, len(formula))
+            raise error("This bracket is never closed.", opened[-1])
+        return cls(formula, masked, tuple(depth), 0, len(formula), argument).part(0, len(formula))
 
     def part(self, start: int, stop: int) -> Piece:
         """The stretch between two places in the formula, without its surrounding blanks."""
         text = self.masked[start:stop]
         first = start + len(text) - len(text.lstrip())
-        return Piece(self.formula, self.masked, self.depth, first, first + len(text.strip()))
+        return replace(self, start=first, stop=first + len(text.strip()))
 
     def __bool__(self) -> bool:
         return self.stop > self.start
@@ -71,7 +88,7 @@ class Piece:
         return "".join("**" if m == "^" else " " if m.isspace() else c for c, m in typed)
 
     def error(self, message: str) -> LocalBayesError:
-        return underlined(message, self.formula, self.start, self.stop)
+        return underlined(message, self.formula, self.start, self.stop, self.argument)
 
     def find(self, pattern: str) -> list[re.Match[str]]:
         """Matches outside any brackets and quotes."""

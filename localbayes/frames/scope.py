@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import LocalBayesError, suggestion
-from ..formula.pieces import QUOTED, underlined
+from ..formula.pieces import QUOTED, Argument, underlined
 from .kinds import Kind
 from .tables import is_dask, label_for, labels_of, unknown_column
 from .transforms import FUNCTIONS
@@ -45,13 +45,14 @@ class Scope:
     uses: dict[str, tuple[str, str]] = field(default_factory=dict)  # alias: (column, role)
     kinds: dict[str, Kind] = field(default_factory=dict)
     captured: dict[str, Any] = field(default_factory=dict)  # only the caller's names that are used
+    argument: Argument | None = None  # if it is not the main formula
 
     def error(self, message: str, text: str) -> LocalBayesError:
         """An error that underlines `text` in the formula, if it can be found there."""
-        found = re.search(rf"(?<!\w){re.escape(text)}(?!\w)", self.formula)
-        return (
-            underlined(message, self.formula, *found.span()) if found else LocalBayesError(message)
-        )
+        pattern, argument = re.compile(rf"(?<!\w){re.escape(text)}(?!\w)"), self.argument
+        if found := pattern.search(self.formula, argument.begins if argument else 0):
+            return underlined(message, self.formula, *found.span(), argument)
+        return LocalBayesError(f"In {argument.name}=: {message}" if argument else message)
 
     def alias(self, name: str, role: str) -> str:
         """`role` is 'number', 'factor', or 'any' for whatever the column turns out to be."""

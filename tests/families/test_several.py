@@ -390,3 +390,21 @@ def test_errors(formula, options, message):
     data = DATA.assign(day=pd.to_datetime(DATA["visits"] % 3, unit="D"))
     with pytest.raises(lbr.LocalBayesError, match=message):
         lbr.fit(formula, data, **options)
+
+
+@pytest.mark.parametrize("argument", ["variance", "zero"])
+@pytest.mark.parametrize(
+    ("terms", "marks"),
+    [
+        ("~nope", " ^^^^"),
+        ("~ local(x, foo=1)", "           ^^^"),
+        ("~ local(x, df=nope)", "              ^^^^"),
+        ("~ (x", "  ^"),
+        ("~ x ~ x", "^^^^^^^"),
+    ],
+)
+def test_an_error_in_other_terms_names_the_argument_and_shows_them_as_typed(argument, terms, marks):
+    data = {"x": np.arange(30.0), "y": np.arange(30) % 4}
+    with pytest.raises(lbr.LocalBayesError, match=f"^In {argument}=: ") as caught:
+        lbr.fit("y ~ x", data, family="negativebinomial", **{argument: terms})
+    assert str(caught.value).split("\n")[1:] == [f"    {terms}", f"    {marks}"]
