@@ -14,6 +14,7 @@ lint: .venv-test/ready
 	.venv-test/bin/mypy
 
 vignettes: .venv-test/ready
+	.venv-test/bin/python docs/format_tables.py
 	.venv-test/bin/python vignettes/build.py $(PAGES)
 
 docs: .venv-docs/ready

@@ -28,7 +28,7 @@ class Unsupported(LocalBayesError):
 def lacks_rows(feature: str = "This") -> LocalBayesError:
     return LocalBayesError(
         f"{feature} needs the rows of the fit, which its file does not hold. Save the fit with "
-        "data=True, from a table in memory; or for a prediction, give the rows as new=."
+        "data=True, from a table in memory. predict() and bands() of new rows do without them."
     )
 
 

@@ -61,3 +61,8 @@ def test_every_table_has_its_source():
 def test_the_site_lists_every_page():
     listed = re.findall(r"[\w/-]+\.md", (ROOT / "index.md").read_text(encoding="utf-8"))
     assert {page.relative_to(ROOT).as_posix() for page in PAGES} <= set(listed)
+
+
+def test_the_tables_of_the_file_format_are_those_of_the_code():
+    text = (ROOT / "docs" / "format.md").read_text(encoding="utf-8")
+    assert runpy.run_path(str(ROOT / "docs" / "format_tables.py"))["with_tables"](text) == text

@@ -16,7 +16,7 @@ from ..families.multi.categories import Categories
 from ..families.multi.ordinal import Ordinal
 from .look import coordinates, literal
 from .scene import Scene
-from .sections import Section
+from .sections import Strip
 
 _PALE = 0.25  # the share of white in an area, on which the rows must show
 _NUMBERED = 8, 0.07  # the most bars that have their shares written in, and the least such share
@@ -50,7 +50,7 @@ def draw_key(panels: list[Axes], title: str, first: list[str]) -> None:
     ax.legend(handles, labels, title=literal(title), fontsize="small", ncols=columns, **place)
 
 
-def _bars(ax: Axes, section: Section, shares: Array, colors: Array, labels: list[str]) -> None:
+def _bars(ax: Axes, section: Strip, shares: Array, colors: Array, labels: list[str]) -> None:
     for own, top, color, label in zip(shares, np.cumsum(shares, axis=0), colors, labels):
         options = {"color": color, "edgecolor": "white", "linewidth": 0.6, "label": label}
         bars = ax.bar(section.grid, own, bottom=top - own, **options)
@@ -60,7 +60,7 @@ def _bars(ax: Axes, section: Section, shares: Array, colors: Array, labels: list
             ax.bar_label(bars, texts, label_type="center", fontsize="x-small", color=ink)
 
 
-def _observed(ax: Axes, scene: Scene, section: Section, shares: Array) -> None:
+def _observed(ax: Axes, scene: Scene, section: Strip, shares: Array) -> None:
     """The rows' shares in stretches, stacked likewise, so that each belongs on a boundary."""
     each = [
         scene.pooled(section.x, np.interp(section.x, section.grid, own), section.rows, level=k)
@@ -78,7 +78,7 @@ def _observed(ax: Axes, scene: Scene, section: Section, shares: Array) -> None:
     ax.scatter(np.tile(x, len(tops)), tops.ravel(), 16, "white", label=label, **options)
 
 
-def draw_stacks(panels: list[Axes], scene: Scene, sections: list[Section]) -> None:
+def draw_stacks(panels: list[Axes], scene: Scene, sections: list[Strip]) -> None:
     fit, look = scene.subject.whole.fit, scene.look
     assert fit.predictors is not None and isinstance(fit.family, Categories)
     colors = _PALE + (1 - _PALE) * np.array([to_rgb(color) for color in palette(fit.family)])

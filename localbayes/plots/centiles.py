@@ -15,7 +15,7 @@ from ..frames.reader import with_keywords
 from ..results.observations import observations
 from .look import coordinates, inches_across, jittered, literal, scatter
 from .scene import Scene
-from .sections import Section
+from .sections import Strip
 
 USUAL = (0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97)
 _LEAD, _LINE, _LETTER = 9, 1.15, 0.65  # points before a name; its height and a letter's, in ems
@@ -73,7 +73,7 @@ def _weight(scene: Scene) -> tuple[float, bool]:
     return float(np.quantile(weight, 0.5, method="lower")), not np.ptp(weight)
 
 
-def _centiles(scene: Scene, section: Section, shares: tuple[float, ...], weight: float) -> Array:
+def _centiles(scene: Scene, section: Strip, shares: tuple[float, ...], weight: float) -> Array:
     query = with_keywords(section.query, {} if weight == 1 else {"weights": weight})
     posterior = scene.places.plain(query)
     new = observations(posterior, posterior.marginal())
@@ -89,7 +89,7 @@ def _reach(centiles: Array, y: Array) -> tuple[float, float]:
     return (low - room, high + room) if room else (-np.inf, np.inf)
 
 
-def _rows(ax: Axes, scene: Scene, section: Section, y: Array, reach: tuple[float, float]) -> str:
+def _rows(ax: Axes, scene: Scene, section: Strip, y: Array, reach: tuple[float, float]) -> str:
     """Returns what there is to say of those that are left out."""
     x = jittered(section.x) if section.levels else coordinates(section.kind, section.x)
     shown = (y >= reach[0]) & (y <= reach[1])
@@ -99,7 +99,7 @@ def _rows(ax: Axes, scene: Scene, section: Section, y: Array, reach: tuple[float
     return f"{far:,} row{'s' * (far > 1)} off the scale" if far else ""
 
 
-def _lines(ax: Axes, section: Section, found: Array, shares: tuple[float, ...], color: Any) -> Any:
+def _lines(ax: Axes, section: Strip, found: Array, shares: tuple[float, ...], color: Any) -> Any:
     """Returns their colour."""
     at, stepped = section.at, len(np.unique(found)) < found.size / 4 or not np.any(found % 1)
     if section.levels:  # a dash across each
@@ -125,7 +125,7 @@ def _lines(ax: Axes, section: Section, found: Array, shares: tuple[float, ...], 
 
 
 def draw_centiles(
-    panels: list[Axes], scene: Scene, sections: list[Section], shares: tuple[float, ...]
+    panels: list[Axes], scene: Scene, sections: list[Strip], shares: tuple[float, ...]
 ) -> None:
     """The rows are shown only if they differ in nothing but what the chart shows."""
     look, family, rows = scene.look, scene.places.fit.family, scene.rows

@@ -22,7 +22,7 @@ from .figure import Drawing
 from .linear import draw_global
 from .look import Look
 from .scene import Predict, Scene
-from .sections import Section, check_count, global_aliases, numbers_of, sections_of
+from .sections import Strip, check_count, global_aliases, numbers_of, sections_of
 from .subject import Subject
 from .surface import draw_surfaces
 
@@ -126,7 +126,7 @@ def _each(scenes: list[Scene]) -> list[Drawing]:
 
 
 def _over(
-    sections: list[Section], draw: Callable[..., None], scale: int = 0, **given: Any
+    sections: list[Strip], draw: Callable[..., None], scale: int = 0, **given: Any
 ) -> list[Drawing]:
     draw = partial(draw, sections=check_count(sections), **given)
     names = tuple(section.name for section in sections)
@@ -134,7 +134,7 @@ def _over(
 
 
 @dataclass(frozen=True)
-class Request:
+class PlotRequest:
     views: Views
     rows: RowFit | None
     predict: Predict

@@ -12,12 +12,12 @@ from .curve import Estimates, draw_line, draw_marks, scale
 from .linear import draw_dots
 from .look import Extent
 from .scene import Scene
-from .sections import Section
+from .sections import Strip
 
 _DODGE = 0.5  # the width over which the levels' dots are spread
 
 
-def _panel(ax: Axes, scenes: list[Scene], section: Section) -> None:
+def _panel(ax: Axes, scenes: list[Scene], section: Strip) -> None:
     first = scenes[0]
     extent, levels, target = (
         Extent(ax, first.ratio),
@@ -47,7 +47,7 @@ def _panel(ax: Axes, scenes: list[Scene], section: Section) -> None:
     section.finish(ax, first.at_zero, first.relative_to)
 
 
-def draw_sections(panels: list[Axes], scenes: list[Scene], sections: list[Section]) -> None:
+def draw_sections(panels: list[Axes], scenes: list[Scene], sections: list[Strip]) -> None:
     """`scenes` has one for each level of a category, or else just one."""
     whole, look = scenes[0].subject.whole, scenes[0].look
     if levels := whole.fit.family.levels:

@@ -27,7 +27,7 @@ _MOST_PANELS = 36
 
 
 @dataclass(frozen=True)
-class Section:
+class Strip:
     name: str
     kind: Kind
     grid: Array  # for a factor, the numbers of its levels
@@ -114,7 +114,7 @@ class _Cutter:
                 found.append((code, given, own & (member == k), names))
         return [panel for panel in found if panel[2].any()]
 
-    def local(self, j: int) -> list[Section]:
+    def local(self, j: int) -> list[Strip]:
         scene, found = self.scene, []
         name, kind = scene.places.design.names[j], scene.places.design.covariates[j].kind
         for code, factors, own, group in self._panels(grouped=True):
@@ -122,10 +122,10 @@ class _Cutter:
             x, given = scene.places.section([j], grid[:, None]), np.zeros(len(grid), dtype=int)
             query = _query(scene, x, code, subset(factors, given))
             rows = np.flatnonzero(own), scene.along(j)[own]
-            found.append(Section(name, kind, grid, [], query, *rows, group, self._held(name, True)))
+            found.append(Strip(name, kind, grid, [], query, *rows, group, self._held(name, True)))
         return found
 
-    def other(self, name: str) -> list[Section]:
+    def other(self, name: str) -> list[Strip]:
         scene, columns, found = self.scene, self.columns[name], []
         alias, column = next(iter(columns.items()))
         if column.varies:
@@ -144,11 +144,11 @@ class _Cutter:
         for code, factors, own, group in self._panels(grouped=False):
             query = _query(scene, medians, code, subset(factors, same) | values)
             rows, held = (np.flatnonzero(own), x[own]), self._held(name, False)
-            found.append(Section(name, kind, grid, levels, query, *rows, group, held))
+            found.append(Strip(name, kind, grid, levels, query, *rows, group, held))
         return found
 
 
-def sections_of(scene: Scene, split: bool = False) -> list[Section]:
+def sections_of(scene: Scene, split: bool = False) -> list[Strip]:
     """Along each column, and along a local covariate once for each by= group.
 
     With `split`, a few factors beside the only number are treated as groups.
@@ -167,7 +167,7 @@ def sections_of(scene: Scene, split: bool = False) -> list[Section]:
     return found + [one for n in columns if n not in cutter.split for one in cutter.other(n)]
 
 
-def check_count(sections: list[Section]) -> list[Section]:
+def check_count(sections: list[Strip]) -> list[Strip]:
     if len(sections) > _MOST_PANELS:
         raise LocalBayesError(
             f"This plot would have {len(sections):,} panels, and the limit is {_MOST_PANELS}. Draw "

@@ -332,7 +332,7 @@ class Results(Observing):
         >>> [name.get_text() for name in chart.plot(quantiles=(0.05, 0.5, 0.95)).texts]
         ['5th', '50th', '95th']
         """
-        from ..plots.choice import Request
+        from ..plots.choice import PlotRequest
         from ..plots.figure import draw
         from ..plots.look import Look
         from ..plots.scene import drawable
@@ -346,7 +346,7 @@ class Results(Observing):
         )
         with busy(self._progress):
             rows, predict = drawable(self._rows), partial(self._prediction, warns=False)
-            request = Request(self._views, rows, predict, look, deriv, which, term, reference)
+            request = PlotRequest(self._views, rows, predict, look, deriv, which, term, reference)
             return draw(ax, request.drawings(quantiles))
 
     def plot_diagnostics(self) -> Figure:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
+from ..arrays import Array
 from ..errors import LocalBayesError, check_flag, ignoring, listing, warn
 from ..fitting.multi import together
 from ..formula.parser import parse
@@ -40,12 +42,29 @@ def _given(intake: Intake, structure: Any) -> dict[str, Any]:
 
 
 def _check_pooled(sites: list[Sample | Working]) -> None:
+    """The paper's estimator keeps the sums at its sites, even in a file without the rows."""
     if any(own.count.sum() < 2 * len(own.count) for own in sites):
         raise LocalBayesError(
             "This fit has the paper's estimator, which works out each window from the rows in it, "
             "and they are too few to be pooled. So it cannot be saved without them. Save it with "
             "data=True, or fit without h, span and a named prior."
         )
+    if alone := max((int((own.count == 1).sum()) for own in sites), default=0):
+        warn(
+            f"The paper's estimator keeps the mean of each pool of rows, and in {alone:,} of these "
+            "there is one row, which can be read from the file. If that matters, round the "
+            "covariate, or fit without h, span and a named prior."
+        )
+
+
+def _check_opens(write: Writer, document: Any, context: Mapping[str, Any], path: Path) -> None:
+    """So that nobody learns only later that a fit is lost."""
+    try:
+        _results(json.loads(json.dumps(document)), write.arrays, context, path)
+    except Exception as error:
+        raise LocalBayesError(
+            f"This fit is not saved, because its file would not open again: {error}"
+        ) from error
 
 
 def save(results: Results, path: Any, data: Any) -> None:
@@ -63,8 +82,9 @@ def save(results: Results, path: Any, data: Any) -> None:
         document["predictors"] = write(fit.each or [fit])
         document["report"] = write(Report.of(results))
         document["check"] = write(Check.of(results, restored(intake.design.scope, ranges.columns)))
-    _check_pooled([] if data else write.met(Sample, Working))
-    archive.write(path, document, write.arrays)
+        _check_pooled([] if data else write.met(Sample, Working))
+        _check_opens(write, document, {_STRUCTURE: structure} | intake.design.scope.captured, path)
+        archive.write(path, document, write.arrays)
     if formulas.needs:
         given = ", ".join(f"{name!r}: {name}" for name in formulas.needs)
         warn(
@@ -73,8 +93,11 @@ def save(results: Results, path: Any, data: Any) -> None:
         )
 
 
-def _results(path: Path, context: Mapping[str, Any]) -> Results:
-    document, arrays = archive.read(path)
+@ignoring()
+@np.errstate(all="ignore")
+def _results(
+    document: Any, arrays: Mapping[str, Array], context: Mapping[str, Any], path: Path
+) -> Results:
     read = Parser(SCHEMA, arrays)
     formulas = read(document["formulas"], "formulas")
     reader = reader_of(formulas, context)
@@ -104,8 +127,7 @@ def load(path: Any, context: Mapping[str, Any] | None) -> Results:
         )
     path = archive.as_path(path)
     try:
-        with ignoring(), np.errstate(all="ignore"):
-            return _results(path, context or {})
+        return _results(*archive.read(path), context or {}, path)
     except LocalBayesError:
         raise
     except PermissionError as error:

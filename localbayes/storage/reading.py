@@ -12,7 +12,7 @@ import pandas as pd
 from ..arrays import Array
 from ..errors import LocalBayesError, listing
 from ..families.base import Family
-from ..formula.parser import parse
+from ..formula.parser import argument_of, parse
 from ..frames.design import Design, Others
 from ..frames.guides import Guide
 from ..frames.kinds import Kind
@@ -50,6 +50,7 @@ class Products(NamedTuple):
 
 class Formula(NamedTuple):
     text: str
+    argument: str | None  # such as 'variance', if it is not the main formula
     covariates: list[str]
     periods: tuple[float | None, ...]
     origin: tuple[float, ...]
@@ -120,6 +121,7 @@ def _products(matrix: object) -> Products | None:
 def _formula(design: Design, origin: tuple[float, ...]) -> Formula:
     return Formula(
         text=design.scope.formula,
+        argument=None if design.scope.argument is None else design.scope.argument.name,
         covariates=design.names,
         periods=design.periods,
         origin=origin,
@@ -216,11 +218,15 @@ def reader_of(found: StoredFormulas, context: Mapping[str, Any]) -> Reader:
     names = {name: importlib.import_module(own) for name, own in found.modules.items()}
     names |= found.values | given_by(context, found.needs)
     frame = pd.DataFrame(columns=list(dict.fromkeys(name for name, _, _ in found.kinds)))
-    scope, designs = Scope(""), list[Design | None]()
-    for formula in found.formulas:
-        spec = formula and parse(formula.text)
-        labels = bool(spec) and found.family.takes_labels(spec.response.kind)  # type: ignore[union-attr]
-        designs.append(Design.of(spec, frame, names, labels, scope) if spec else None)
+    scope = Scope("")
+
+    def design_of(formula: Formula) -> Design:
+        spec = parse(formula.text)
+        argument = argument_of(formula.argument, spec.response) if formula.argument else None
+        labels = found.family.takes_labels(spec.response.kind)
+        return Design.of(spec, frame, names, labels, replace(scope, argument=argument))
+
+    designs = [None if own is None else design_of(own) for own in found.formulas]
     main, kinds = designs[0], {(name, use): kind for name, use, kind in found.kinds}
     assert main is not None
     scope.kinds.update({alias: kinds[use] for alias, use in scope.uses.items()})

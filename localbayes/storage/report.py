@@ -83,17 +83,23 @@ class Report(NamedTuple):
             vars(places)["medians"] = medians
 
 
-def _values(results: Results, columns: Columns) -> tuple[list[Array], list[Array]]:
+def _values(results: Results, columns: Columns) -> tuple[list[Array], list[Array], Array | None]:
     size, fit = max([1, *(len(own.data) for own in columns.values())]), results._fit
     points = results._intake.design.points(columns, pd.RangeIndex(size))
     jets = [own.curve.jet(points.for_predictor(k)) for k, own in enumerate(fit.each or [fit])]
-    return [jet.mean[:, 0] for jet in jets], [np.sqrt(np.abs(jet.cov[:, 0, 0])) for jet in jets]
+    se = [np.sqrt(np.abs(jet.cov[:, 0, 0])) for jet in jets]
+    return [jet.mean[:, 0] for jet in jets], se, fit.variance and fit.variance(points)
+
+
+def _agree(now: Any, then: Any, slack: Array | float) -> bool:
+    return np.shape(now) == np.shape(then) and np.allclose(now, then, 1e-7, slack, equal_nan=True)
 
 
 class Check(NamedTuple):
     columns: list[StoredColumn]
     mean: list[Array]
     se: list[Array]
+    variance: Array | None
 
     @classmethod
     def of(cls, results: Results, outline: Columns) -> Check:
@@ -103,7 +109,7 @@ class Check(NamedTuple):
         try:
             return cls(stored(results._intake.design.scope, columns), *_values(results, columns))
         except LocalBayesError:
-            return cls([], [], [])
+            return cls([], [], [], None)
 
     def holds(self, results: Results) -> bool:
         if not self.mean:
@@ -112,8 +118,11 @@ class Check(NamedTuple):
         if any(len(own.data) > _CHECKED for own in columns.values()):
             raise Malformed("its check is too long")
         close = _CLOSE_IF_DRAWN if results._fit.job.shaped else _CLOSE
-        each = zip(self.mean, self.se, *_values(results, columns), strict=True)
+        means, errors, variance = _values(results, columns)
+        if variance is not None and not _agree(variance, self.variance, 0):
+            return False
+        each = zip(self.mean, self.se, means, errors, strict=True)
         return all(
-            np.allclose([now, its_se], [mean, se], 1e-7, close * np.nan_to_num(se), equal_nan=True)
+            _agree([now, its_se], [mean, se], close * np.nan_to_num(se))
             for mean, se, now, its_se in each
         )

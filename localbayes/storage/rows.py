@@ -20,6 +20,7 @@ from ..records import Points, Rows
 from .tables import Labels, StoredColumn, index_of, levels_of, restored, stored
 
 _ROWS_A_CELL = 10  # on average, for each combination of levels to have ranges of its own
+_TELLING = 3  # the ends of fewer rows are those rows, so such a cell gets the whole column's
 
 
 class StoredRows(NamedTuple):
@@ -79,6 +80,7 @@ def _outline(design: Design, table: Table) -> tuple[Columns, Array]:
     for alias, (data, kind, _) in ((a, own) for a, own in columns.items() if a not in labels):
         middles = weighted_quantile(data, count, 0.5), -weighted_quantile(-data, count, 0.5)
         ends = pd.Series(data).groupby(cell).agg(["min", "max"]).to_numpy().T
+        ends = np.where(np.bincount(cell) < _TELLING, [[data.min()], [data.max()]], ends)
         found[alias] = Column(np.r_[middles, *ends, ends[0, cell[rows[2 + ends.size :]]]], kind)
     return found, 1.0 * (np.arange(len(rows)) < 2)
 

@@ -23,7 +23,7 @@ STORED |= {f"{name}-no-rows.lbr": (name, False) for name in (*ALSO_WITHOUT_ROWS,
 
 
 def new_rows():
-    new = pd.read_csv(FOLDER / "new.csv", float_precision="round_trip")
+    new = pd.read_csv(FOLDER / "new.csv")
     return new.assign(day=pd.to_datetime(new.day, utc=True).dt.tz_convert("Europe/Oslo"))
 
 
@@ -32,7 +32,7 @@ def predictions(res):
     new, terms = new_rows(), {"model": None} | {term: term for term in res.terms.index}
     found = {name: res.bands(new, term=term) for name, term in terms.items()}
     found = {name: own.select_dtypes(float).to_dict("list") for name, own in found.items()}
-    return found | {"params": {"mean": list(res.params), "se": list(res.bse)}}
+    return found | {"params": {"mean": list(res.params), "mean_se": list(res.bse)}}
 
 
 def members_of(content):

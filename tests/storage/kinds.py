@@ -98,6 +98,7 @@ WINDOWED = {
     "window-in-sum": kind("y ~ local(x, span=0.5) + local(u) + z"),
     "window-groups": kind("y ~ local(x, h=0.5, by=g)", variance="local"),
     "window-adaptive": kind("y ~ local(x, h='adaptive', shape='decreasing')"),
+    "automatic-start": kind("y ~ local(x, h=0.3) + start(auto)"),
     "thin-group": kind("y ~ local(x, h=0.5, by=I(t < 3))"),
     "flat": kind("won ~ local(x, h=0.6) + z", "binomial", prior="flat"),
     "stein": kind("y ~ local(x, h=0.4, by=k)", prior="stein", variance="local"),
@@ -108,7 +109,11 @@ WINDOWED = {
     "correlated": kind("y ~ local(x)", prior=lbr.Prior("ml", structure="correlated", cells=12)),
     "structure": kind("y ~ local(x, h=0.4, order=1)", prior=lbr.Prior(2.0, structure=tilted)),
 }
-PARTITIONED = {"dask": kind("y ~ local(x, h=0.3, order=0)"), "dask-sum": kind("y ~ local(x) + g")}
+PARTITIONED = {
+    "dask": kind("y ~ local(x, h=0.3, order=0)"),
+    "dask-curve": kind("y ~ local(x)"),
+    "dask-sum": kind("y ~ local(x) + g"),
+}
 KINDS = AUTOMATIC | WINDOWED | PARTITIONED
 CONTEXT = {"squashed": squashed, "structure": tilted}
 NEW = table(6, seed=1).assign(t=range(100, 130, 5))

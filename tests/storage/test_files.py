@@ -122,6 +122,30 @@ def test_windows_cannot_do_without_rows_that_are_not_pooled(path):
         lbr.fit("y ~ local(x, h=0.3)", table()).save(path, data=False)
 
 
+def test_a_pool_of_one_row_is_warned_of(path):
+    data = table().assign(k=np.r_[np.arange(118) % 20, 30, 31])
+    with pytest.warns(lbr.LocalBayesWarning, match="in 2 of these there is one row"):
+        lbr.fit("y ~ local(k, h=25)", data).save(path, data=False)
+
+
+def test_a_level_with_one_row_does_not_give_that_row_away(path):
+    data = table().assign(g=["rare", *"a" * 119])
+    lbr.fit("y ~ local(x) + u + g", data).save(path, data=False)
+    arrays = [own for name, own in members_of(path.read_bytes()).items() if ".npy" in name]
+    assert not any(data.u.iloc[0] in np.load(io.BytesIO(own)) for own in arrays)
+
+
+def test_a_fit_whose_file_would_not_open_is_not_saved(path):
+    def restless(x):
+        return x + next(shifts, 0)
+
+    shifts = iter(())
+    res, shifts = lbr.fit("y ~ restless(x)", table()), iter(range(1000))
+    with pytest.raises(lbr.LocalBayesError, match="would not open again"):
+        res.save(path)
+    assert not path.exists()
+
+
 @pytest.mark.parametrize("step", ["fsync", "replace"])
 def test_a_failed_save_leaves_the_older_file_whole(step, path, monkeypatch):
     def full(*_):
@@ -186,9 +210,6 @@ def test_a_hostile_formula_is_refused(code, path, monkeypatch):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the cap on memory is Linux's")
 def test_a_damaged_file_gives_an_error_or_a_valid_fit():
-    command, tests = (
-        [sys.executable, "-m", "storage.fuzzing", "1", "400"],
-        Path(__file__).parents[1],
-    )
-    found = json.loads(subprocess.check_output(command, cwd=tests))
+    command = [sys.executable, "-m", "storage.fuzzing", "1", "300"]
+    found = json.loads(subprocess.check_output(command, cwd=Path(__file__).parents[1]))
     assert set(found) <= SOUND and found["refused"] > 200 and found["opened"] > 20

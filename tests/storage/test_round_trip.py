@@ -14,6 +14,7 @@ from storage.files import FOLDER, STORED, members_of, predictions
 from storage.kinds import (
     CONTEXT,
     KINDS,
+    PARTITIONED,
     WINDOWED,
     WITH_ROWS,
     WITHOUT_ROWS,
@@ -58,7 +59,7 @@ def test_a_fresh_process_gives_the_same_answers(saved, name):
     wanted, found = saved[0][name], saved[1](f"{name}-True")
     assert not isinstance(wanted["bands"], str)
     for question, answer in wanted.items():
-        if isinstance(answer, str) and "Dask" in answer:  # its partitions are not saved
+        if name in PARTITIONED and (question == "residuals" or "Dask" in str(answer)):
             assert "needs the rows" in found[question]
         else:
             assert_same(found[question], answer)
@@ -85,7 +86,7 @@ def test_a_stored_file_predicts_what_it_did(file):
     drawn = "shape=" in KINDS[name][0]  # from random draws, which NumPy may come to change
     for part, columns in wanted.items():
         for column, values in columns.items():
-            slack = drawn * 0.3 * np.max(columns["se"], initial=0)
+            slack = drawn * 0.3 * np.max(columns["mean_se"], initial=0)
             np.testing.assert_allclose(found[part][column], values, 1e-8, 1e-10 + slack)
 
 

@@ -179,8 +179,8 @@ RECORDS = (
         "start",
         "",
         Start,
-        "form:form params(p):array cov(p,p):array bread:array df:float names:[text] report:array|none "
-        "level:float separated:bool",
+        "form:form params(p):array cov(p,p):array bread:array df:float names:[text] "
+        "report:array|none level:float separated:bool",
         "A fitted start. `report` times `params` are the parameters as they were written.",
     ),
     Record(

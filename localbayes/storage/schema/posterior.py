@@ -39,7 +39,8 @@ def _posterior(**fields: Any) -> Posterior:
 
 def _effects(**fields: Any) -> RandomPart:
     found = RandomPart(**fields)
-    if sum(own.levels * own.width for own in found.groupings) != len(found.mean):
+    square = [own.shape for own in found.factors] == [(g.width,) * 2 for g in found.groupings]
+    if not square or sum(g.levels * g.width for g in found.groupings) != len(found.mean):
         raise Malformed("there are more or fewer random effects than levels")
     return found
 
@@ -137,7 +138,7 @@ RECORDS = (
         "by_level",
         "function",
         flat.Levels,
-        "codes:function table:array factor:function|none",
+        "codes:function table(l,p):array factor:function|none",
         "The row of `table` that `codes` gives, times any `factor`.",
     ),
     Record("first_level", "function", flat.first_level, "", "The code 0."),

@@ -31,9 +31,9 @@ RECORDS = (
         "formula",
         "",
         Formula,
-        "text:text covariates:[text] periods:[float|none] origin:[float] expressions:[expression] "
-        "start:products|none terms:products|none seen:[array] slopes:[([text],{array})] "
-        "clock:(text,int<32)|none typical:[column] guides:{guide}",
+        "text:text argument:text|none covariates:[text] periods:[float|none] origin:[float] "
+        "expressions:[expression] start:products|none terms:products|none seen:[array] "
+        "slopes:[([text],{array})] clock:(text,int<32)|none typical:[column] guides:{guide}",
         "One formula, and what it learnt from the rows. `seen` has the levels of each grouping.",
     ),
     Record(

@@ -48,7 +48,7 @@ RECORDS = (
         "check",
         "",
         Check,
-        "columns:[column] mean:[array] se:[array]",
-        "Each predictor and its standard error at a few made-up rows.",
+        "columns:[column] mean:[array] se:[array] variance:array|none",
+        "At a few made-up rows: each predictor, its standard error, and any relative variance.",
     ),
 )

@@ -70,7 +70,7 @@ RECORDS = (
         "",
         Sample,
         "points:points y(n):array weight(n):array count(n):array offset(n):array "
-        "scatter(n):array squares(n):array",
+        "scatter(n):array squares(n,k):array",
         "Tied or binned rows: their mean, weight and number, and sums of squares round the mean.",
     ),
     Record(
