@@ -212,8 +212,11 @@ class MultiRows(WorkingRows):
         errors = score[0] / np.sqrt(self.weight)
         squares = serial.innovations(errors) ** 2
         score = np.array([score[0], score[1] + (squares - errors**2) / 2])
-        # Far from the best correlation, the expected information would promise too much.
-        blocks = blocks | {(1, 1): blocks[1, 1] * max(squares.sum() / count.sum(), 1)}
+        # Far from the best correlation, the expected information would promise to gain more than
+        # the whole sum of squares. So it gives way to the observed, row by row.
+        mean = max(squares.sum() / count.sum(), 1)
+        observed = squares / np.maximum(count, 1e-300) * (1 - 1 / mean)
+        blocks = blocks | {(1, 1): blocks[1, 1] * np.maximum(mean, observed)}
         return self._adjusted(Derivatives(score, blocks))
 
     def _pulls(self, found: Derivatives, serial: Serial | None) -> tuple[Array, Array]:

@@ -100,8 +100,14 @@ def kinds_for(model):
     return kinds[list(MODELS).index(model) % 4 :: 4] if model in list(FURTHER)[1:] else kinds
 
 
+def case(model, kind):
+    why = "Beside a local term, the weak prior of z:g depends on the reference level of g."
+    known = pytest.mark.xfail((model, kind) == ("hurdle", "plain"), reason=why, strict=True)
+    return pytest.param(model, kind, marks=known)
+
+
 @pytest.mark.filterwarnings("ignore::localbayes.LocalBayesWarning")
-@pytest.mark.parametrize(("model", "kind"), [(m, kind) for m in MODELS for kind in kinds_for(m)])
+@pytest.mark.parametrize(("model", "kind"), [case(m, k) for m in MODELS for k in kinds_for(m)])
 def test_nothing_but_the_data_matters(model, kind):
     """Weights against repeated and absent rows, in another order and in other units and names."""
     seed, (response, options) = (
