@@ -1,12 +1,15 @@
 PYTHON ?= python3
 
-.PHONY: demo test lint vignettes docs
+.PHONY: demo test test-all lint vignettes docs
 
 demo: .venv-demo/ready
 	.venv-demo/bin/python vignettes/demo.py
 
 test: .venv-test/ready
 	.venv-test/bin/python -m pytest -n auto
+
+test-all: .venv-test/ready
+	.venv-test/bin/python -m pytest -n auto -m ""
 
 lint: .venv-test/ready
 	.venv-test/bin/ruff check .

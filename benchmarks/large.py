@@ -1,7 +1,11 @@
-"""What bins cost in accuracy, and a table too long for memory. Usage: large.py [SECTION ...]"""
+"""What bins cost in accuracy, the size of a saved fit, and a table too long for memory.
+
+Usage: large.py [SECTION ...]
+"""
 
 import os
 import resource
+import tempfile
 import time
 from unittest import mock
 
@@ -77,6 +81,17 @@ def binning():
         report(formula[:56], _gap(binned, exact), high=0.1)
 
 
+def saving():
+    """the size in MB of a saved fit of five curves"""
+    with tempfile.TemporaryDirectory() as folder:
+        for n in (100_000, MILLION):
+            res, path = lbr.fit(f"five ~ {FIVE}", table(n)), f"{folder}/fit.lbr"
+            res.save(path, data=False)
+            report(f"{n:,} rows, data=False", os.path.getsize(path) / MILLION, high=1)
+            res.save(path)
+            report(f"{n:,} rows, data=True", os.path.getsize(path) / MILLION)
+
+
 def _partition(seed):
     rng = np.random.default_rng(seed)
     (x, u, v), level = rng.uniform(size=(3, MILLION)), rng.integers(8, size=MILLION)
@@ -129,4 +144,4 @@ def dask():
 
 
 if __name__ == "__main__":
-    main([binning, dask])
+    main([binning, saving, dask])

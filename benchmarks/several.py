@@ -18,9 +18,6 @@ SIZES, GRID, FOLDS = (300, 1500), np.linspace(0.02, 0.98, 49), 10
 SPREAD, ZERO = {"variance": "~ local(x)"}, {"zero": "~ local(x)"}
 
 
-CURVES = []  # of the replicate in hand
-
-
 def random_curve(rng):
     """A few waves of falling size, with a standard deviation of 0.7."""
     cycles, phases = rng.uniform(0.2, 1.8, 3), rng.uniform(0, 2 * np.pi, 3)
@@ -32,49 +29,38 @@ def random_curve(rng):
     return lambda x: 0.7 * (raw(x) - raw(GRID).mean()) / raw(GRID).std()
 
 
-def wave(x):
-    return CURVES[0](x)
+# From two random curves' values at x, each model gives a response. With it come the true curves
+# there: by `which`, or by level.
+def gaussian(x, wave, bump, rng):
+    sd = 0.5 * np.exp(0.5 * bump)
+    return rng.normal(wave, sd), {"mean": wave, "sd": sd}
 
 
-def bump(x):
-    return CURVES[1](x)
+def student(x, wave, bump, rng):
+    scale, df = 0.4 * np.exp(0.5 * bump), 5
+    y = wave + scale * rng.standard_t(df, len(x))
+    return y, {"mean": wave, "sd": scale * np.sqrt(df / (df - 2))}
 
 
-def extra(x):
-    return expit(bump(x) - 1)
-
-
-# Each model gives a response at x, and the true curves there: by `which`, or by level.
-def gaussian(x, rng):
-    sd = 0.5 * np.exp(0.5 * bump(x))
-    return rng.normal(wave(x), sd), {"mean": wave(x), "sd": sd}
-
-
-def student(x, rng):
-    scale, df = 0.4 * np.exp(0.5 * bump(x)), 5
-    y = wave(x) + scale * rng.standard_t(df, len(x))
-    return y, {"mean": wave(x), "sd": scale * np.sqrt(df / (df - 2))}
-
-
-def gamma(x, rng):
-    mean, shape = np.exp(1 + 0.6 * wave(x)), 5 * np.exp(-bump(x))
+def gamma(x, wave, bump, rng):
+    mean, shape = np.exp(1 + 0.6 * wave), 5 * np.exp(-bump)
     return rng.gamma(shape, mean / shape), {"mean": mean, "sd": mean / np.sqrt(shape)}
 
 
-def negativebinomial(x, rng):
-    mean, theta = np.exp(2 + 0.6 * wave(x)), 3 * np.exp(-bump(x))
+def negativebinomial(x, wave, bump, rng):
+    mean, theta = np.exp(2 + 0.6 * wave), 3 * np.exp(-bump)
     y = rng.negative_binomial(theta, theta / (theta + mean))
     return y, {"mean": mean, "sd": np.sqrt(mean + mean**2 / theta)}
 
 
-def beta(x, rng):
-    mean, precision = expit(0.8 * wave(x)), 15 * np.exp(-bump(x))
+def beta(x, wave, bump, rng):
+    mean, precision = expit(0.8 * wave), 15 * np.exp(-bump)
     y = rng.beta(mean * precision, (1 - mean) * precision)
     return y, {"mean": mean, "sd": np.sqrt(mean * (1 - mean) / (1 + precision))}
 
 
-def lms(x, rng):
-    median, spread, power = 20 + 4 * wave(x), 0.15 * np.exp(0.4 * bump(x)), 0.65 - 0.6 * x
+def lms(x, wave, bump, rng):
+    median, spread, power = 20 + 4 * wave, 0.15 * np.exp(0.4 * bump), 0.65 - 0.6 * x
 
     def response(z):
         return median * (1 + power * spread * z).clip(0) ** (1 / power)
@@ -84,26 +70,27 @@ def lms(x, rng):
     return response(rng.normal(size=len(x))), {"mean": mean, "sd": np.sqrt(square - mean**2)}
 
 
-def with_zeros(x, rng, y, mean):
-    return y * (rng.random(len(x)) > extra(x)), {"mean": (1 - extra(x)) * mean, "zero": extra(x)}
+def with_zeros(bump, rng, y, mean):
+    extra = expit(bump - 1)
+    return y * (rng.random(len(y)) > extra), {"mean": (1 - extra) * mean, "zero": extra}
 
 
-def inflated_poisson(x, rng):
-    rate = np.exp(1.2 + 0.6 * wave(x))
-    return with_zeros(x, rng, rng.poisson(rate), rate)
+def inflated_poisson(x, wave, bump, rng):
+    rate = np.exp(1.2 + 0.6 * wave)
+    return with_zeros(bump, rng, rng.poisson(rate), rate)
 
 
-def hurdle_poisson(x, rng):
+def hurdle_poisson(x, wave, bump, rng):
     """A positive count is the first event of a Poisson process, and those that follow it."""
-    rate = np.exp(0.8 + 0.6 * wave(x))
+    rate = np.exp(0.8 + 0.6 * wave)
     positive = -np.expm1(-rate)
     left = rate + np.log1p(-positive * rng.random(len(x)))
-    return with_zeros(x, rng, 1 + rng.poisson(left), rate / positive)
+    return with_zeros(bump, rng, 1 + rng.poisson(left), rate / positive)
 
 
-def hurdle_gamma(x, rng):
-    mean = np.exp(1 + 0.6 * wave(x))
-    return with_zeros(x, rng, rng.gamma(4, mean / 4), mean)
+def hurdle_gamma(x, wave, bump, rng):
+    mean = np.exp(1 + 0.6 * wave)
+    return with_zeros(bump, rng, rng.gamma(4, mean / 4), mean)
 
 
 def categories(rng, p):
@@ -112,14 +99,14 @@ def categories(rng, p):
     return pd.Categorical.from_codes(codes, levels), dict(zip(levels, p.T))
 
 
-def ordinal(x, rng):
-    below = expit(np.array([-1.2, 0, 1.5]) - 1.2 * wave(x)[:, None])
+def ordinal(x, wave, bump, rng):
+    below = expit(np.array([-1.2, 0, 1.5]) - 1.2 * wave[:, None])
     y, truth = categories(rng, np.diff(below, prepend=0, append=1))
     return y.as_ordered(), truth
 
 
-def multinomial(x, rng):
-    return categories(rng, softmax(np.c_[0 * x, 1.2 * wave(x), bump(x)], axis=1))
+def multinomial(x, wave, bump, rng):
+    return categories(rng, softmax(np.c_[0 * x, 1.2 * wave, bump], axis=1))
 
 
 MODELS = {
@@ -137,9 +124,10 @@ NAMED = {model.__name__: model for model in MODELS}
 
 def covered(name, n, seed):
     model, rng = NAMED[name], np.random.default_rng([n, seed, *name.encode()])
-    x, CURVES[:] = rng.uniform(size=n), [random_curve(rng), random_curve(rng)]
-    res = lbr.fit("y ~ local(x)", pd.DataFrame({"x": x, "y": model(x, rng)[0]}), **MODELS[model])
-    new, truth = pd.DataFrame({"x": GRID}), model(GRID, rng)[1]
+    x, curves = rng.uniform(size=n), [random_curve(rng), random_curve(rng)]
+    (y, _), (_, truth) = (model(at, *(own(at) for own in curves), rng) for at in (x, GRID))
+    res = lbr.fit("y ~ local(x)", pd.DataFrame({"x": x, "y": y}), **MODELS[model])
+    new = pd.DataFrame({"x": GRID})
     if "mean" in truth:
         return {key: covers(res.bands(new, which=key), truth[key]).mean() for key in truth}
     bands = res.bands(new).sort_values("x")

@@ -10,7 +10,7 @@ PAGE = Path(__file__).parent / "format.md"
 
 
 def names(found):
-    return ", ".join(f"`{name}`" for name in sorted(found, key=str.lower))
+    return ", ".join(f"`{name}`" for name in sorted(found, key=lambda n: (n.lower(), n)))
 
 
 def expressions():

@@ -101,9 +101,11 @@ def kinds_for(model):
 
 
 def case(model, kind):
+    """The quick suite takes a third of each model's kinds, and so each kind for many models."""
     why = "Beside a local term, the weak prior of z:g depends on the reference level of g."
     known = pytest.mark.xfail((model, kind) == ("hurdle", "plain"), reason=why, strict=True)
-    return pytest.param(model, kind, marks=known)
+    later = (list(MODELS).index(model) + kinds_for(model).index(kind)) % 3
+    return pytest.param(model, kind, marks=[known, *[pytest.mark.exhaustive] * bool(later)])
 
 
 @pytest.mark.filterwarnings("ignore::localbayes.LocalBayesWarning")

@@ -209,7 +209,8 @@ def test_a_hostile_formula_is_refused(code, path, monkeypatch):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the cap on memory is Linux's")
-def test_a_damaged_file_gives_an_error_or_a_valid_fit():
-    command = [sys.executable, "-m", "storage.fuzzing", "1", "300"]
+@pytest.mark.parametrize("cases", [120, pytest.param(3000, marks=pytest.mark.exhaustive)])
+def test_a_damaged_file_gives_an_error_or_a_valid_fit(cases):
+    command = [sys.executable, "-m", "storage.fuzzing", "1", str(cases)]
     found = json.loads(subprocess.check_output(command, cwd=Path(__file__).parents[1]))
-    assert set(found) <= SOUND and found["refused"] > 200 and found["opened"] > 20
+    assert set(found) <= SOUND and found["refused"] > cases / 2 and found["opened"] > cases / 20

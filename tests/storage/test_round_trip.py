@@ -38,6 +38,10 @@ for path in pathlib.Path(sys.argv[1]).glob("*.lbr"):
 """
 
 
+def asks_for_rows(answer):
+    return isinstance(answer, str) and "needs the rows" in answer
+
+
 @pytest.fixture(scope="module")
 def saved(tmp_path_factory):
     """Each fit's own answers, and the folder with those that a fresh process got from its files."""
@@ -59,9 +63,7 @@ def test_a_fresh_process_gives_the_same_answers(saved, name):
     wanted, found = saved[0][name], saved[1](f"{name}-True")
     assert not isinstance(wanted["bands"], str)
     for question, answer in wanted.items():
-        if name in PARTITIONED and (question == "residuals" or "Dask" in str(answer)):
-            assert "needs the rows" in found[question]
-        else:
+        if not (name in PARTITIONED and question in WITH_ROWS and asks_for_rows(found[question])):
             assert_same(found[question], answer)
 
 
@@ -69,11 +71,10 @@ def test_a_fresh_process_gives_the_same_answers(saved, name):
 @pytest.mark.parametrize("name", [name for name in KINDS if name not in WINDOWED])
 def test_without_its_rows_a_fit_gives_the_same_answers_or_asks_for_them(saved, name):
     wanted, found = saved[0][name], saved[1](f"{name}-False")
-    assert "needs the rows" in found["residuals"]
+    assert asks_for_rows(found["residuals"])
     assert len(found["plot"][0]) > 1 and found["plot"][1] == wanted["plot"][1]
     for question in QUESTIONS.keys() - {"plot"}:
-        asks = isinstance(found[question], str) and "needs the rows" in found[question]
-        if not (asks and question in WITH_ROWS):
+        if not (question in WITH_ROWS and asks_for_rows(found[question])):
             assert_same(found[question], wanted[question])
 
 
