@@ -44,8 +44,8 @@ def _zone_name(zone: datetime.tzinfo) -> list[Any]:
 
 
 def _zone(name: str | float) -> datetime.tzinfo:
-    if isinstance(name, str):
-        return ZoneInfo(name)
+    if isinstance(name, str):  # of the class that pandas itself uses, and never from a path
+        return pd.Timestamp(0, tz=ZoneInfo(name).key).tz
     return datetime.timezone(datetime.timedelta(seconds=name))
 
 

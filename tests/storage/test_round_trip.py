@@ -88,7 +88,8 @@ def test_a_stored_file_predicts_what_it_did(file):
     for part, columns in wanted.items():
         for column, values in columns.items():
             slack = drawn * 0.3 * np.max(columns["mean_se"], initial=0)
-            np.testing.assert_allclose(found[part][column], values, 1e-8, 1e-10 + slack)
+            # Releases of SciPy differ by 2e-8 in the quantiles of Student's t.
+            np.testing.assert_allclose(found[part][column], values, 1e-7, 1e-10 + slack)
 
 
 def test_the_stored_files_hold_every_kind_of_record():
