@@ -61,6 +61,7 @@ _NUMBERS = _names(
 )
 _OTHERS = _names("linspace cut day_name month_name")
 _SIZES = {"linspace": (2, "num"), "cut": (1, "bins")}  # the argument that says how many to make
+_DIGITS = 308  # all that a float has, on either side of the point
 _FOLDED = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -79,6 +80,12 @@ def is_flat(value: object) -> bool:
         return True
     items = value.values() if isinstance(value, dict) else value
     return not any(isinstance(item, containers) for item in items)
+
+
+def _is_zone(named: dict[str, ast.expr]) -> bool:
+    """Is any tz= written out as a zone's name? With 'dateutil/' before it, pandas takes a path."""
+    zone = named.get("tz", ast.Constant("UTC"))
+    return isinstance(zone, ast.Constant) and not str(zone.value).startswith("dateutil")
 
 
 @dataclass(frozen=True)
@@ -186,6 +193,13 @@ class Allowed:
         if name == "custom":  # whose contrasts are a table
             given = [row for own in given for row in getattr(own, "elts", [own])]
         numbers = list(map(self._is_number, given))
+        if name == "Timestamp" and not (all(numbers[1 : len(node.args)]) and _is_zone(named)):
+            self._refuse(node)
+        if name == "round":  # whose time grows with the digits
+            of_column = isinstance(f := node.func, ast.Attribute) and not self._names_in(f.value)
+            digits = [*node.args[0 if of_column else 1 :], *named.values()]
+            if not all(abs(self._value(own)) <= _DIGITS for own in digits):
+                self._refuse(node)
         if name in _SIZES:
             place, key = _SIZES[name]
             size = node.args[place] if node.args[place:] else named.get(key, ast.Constant(0))

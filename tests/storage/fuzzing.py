@@ -26,24 +26,34 @@ SECONDS, BYTES = 20, 3 * 2**30
 SOUND = {"refused", "opened", "opened, and refuses these rows"}
 VALUES = [None, True, 0, 1, -1, 2, 7, 499, 10**6, 10**30, 0.5, -1e300, "", "x", [], [[]], {}]
 VALUES += [{"float": "nan"}, {"same": 1}, {"omitted": "rows"}, {"constant": 1.0, "length": 10**12}]
-HOSTILE = [
-    "__import__('os').getcwd()",
-    "eval('1')",
+# Each is spelt as localbayes itself would store it, or it would be refused for that alone.
+UNSAFE = [
+    "I(x + __import__('os').getpid())",
+    "I(x + eval('1'))",
     "x.__class__",
     "x.to_csv('fuzzed.csv')",
-    "np.load('fuzzed.npy')",
-    "np.ones(10**12)",
-    "np.linspace(0, 1, 10**12)",
-    "I(x * 9**9**9**9)",
-    "I('a' * 10**12)",
-    "I([x] * 10**12)",
-    "I(1 << 10**12)",
+    "I(x + np.load('fuzzed.npy'))",
+    "I(x + np.ones(10 ** 12))",
+    "I(x + np.linspace(0, 1, 10 ** 12))",
+    "I(x * 9 ** 9 ** 9 ** 9)",
+    "I(x == 'a' * 10 ** 12)",
+    "I([x] * 10 ** 12)",
+    "I(x + (1 << 10 ** 12))",
+    "pd.cut(x, 10 ** 10)",
+    "I(x + round(1, -10 ** 9))",
+    "I(x + np.round(x, decimals=10 ** 9))",
+    "x.round(10 ** 9)",
+    "I(x > pd.Timestamp(0, tz='dateutil/fuzzed'))",
+    "I(x > pd.Timestamp(0, tz=x.astype(str).max()))",
+]
+ABSURD = [
     "I(f'{x:999999999999}')",
     "I([k for k in x])",
     "I((lambda: x)())",
-    "bs(x, df=10**9)",
-    "poly(x, 10**9)",
-    "pd.cut(x, 10**10)",
+    "bs(x, df=10 ** 9)",
+    "poly(x, 10 ** 9)",
+    "I(x + np.power(2, 10 ** 30))",
+    "I(2 ** (x.astype(int) + 10 ** 30))",
     "(x + u + z + w + t + k + hour)**99999",
     "(" * 5000 + "x" + ")" * 5000,
     " + ".join(["x"] * 20_000),
@@ -106,8 +116,9 @@ def altered_array(content, rng):
 
 def hostile_formula(content, rng):
     def change(document):
-        formula, code = document["formulas"]["formulas"][0], rng.choice(HOSTILE)
-        if rng.random() < 0.5:
+        formula, code = document["formulas"]["formulas"][0], rng.choice(UNSAFE + ABSURD)
+        document["formulas"]["modules"].append(["pd", "pandas"])
+        if rng.random() < 0.2:
             formula["text"] += f" + {code}"
         else:  # in the place of a variable, and of all that is stored about it
             old = rng.choice(formula["expressions"])["text"]

@@ -1,5 +1,6 @@
 """What save and load do with odd tables, the user's own functions, and bad files."""
 
+import contextlib
 import datetime
 import decimal
 import io
@@ -16,7 +17,7 @@ import pandas as pd
 import pytest
 from scipy import special, stats  # noqa: F401
 from storage.files import FOLDER, members_of, packed
-from storage.fuzzing import HOSTILE, SOUND
+from storage.fuzzing import ABSURD, SOUND, UNSAFE
 from storage.kinds import NEW, assert_same, squashed, table
 
 import localbayes as lbr
@@ -45,6 +46,7 @@ def again(res, path, **options):
         "I(day > DAY) + I((day - DAY).dt.days)",
         "pd.cut(x, [-1, 0.5, 2]) + special.expit(z)",
         "C(g, contr.treatment('b')):center(z)",
+        "x.round(1) + round(u, 2) + I(day > pd.Timestamp('2024-04-01', tz='Europe/Oslo'))",
         "ifelse(x > 0.5, 'high', 'low') + I(2**u)",
     ],
 )
@@ -198,13 +200,39 @@ def test_a_bad_file_gets_a_clear_error(name, path):
         lbr.load(path)
 
 
-@pytest.mark.parametrize("code", HOSTILE, ids=lambda code: code[:30])
+@pytest.mark.parametrize("code", UNSAFE + ABSURD, ids=lambda code: code[:30])
 def test_a_hostile_formula_is_refused(code, path, monkeypatch):
     monkeypatch.chdir(path.parent)
     lbr.fit("y ~ I(x + 1)", table()).save(path)
-    path.write_bytes(rewritten("I(x + 1)", code, path.read_bytes()))
-    with pytest.raises(lbr.LocalBayesError):
+    content = rewritten('"modules": []', '"modules": [["pd", "pandas"]]', path.read_bytes())
+    path.write_bytes(rewritten("I(x + 1)", code, content))
+    with pytest.raises(lbr.LocalBayesError) as error:
         lbr.load(path)
+    assert "does not match" not in str(error.value) or "99999" in code
+    assert ("safe expressions" in str(error.value)) == (code in UNSAFE)
+    assert list(path.parent.iterdir()) == [path]
+
+
+@pytest.mark.parametrize(
+    ("file", "old", "new"),
+    [
+        ("window", "h=0.3", "h={}"),
+        ("window", "poly(x, 2)", "poly(x, {})"),
+        ("theory", "a=1", "a={}"),
+        ("theory", "b * x", "b * x + {}"),
+        ("groups", "by=g:k", "by=I(k + {})"),
+        ("effects", "1 + u", "1 + I(u + {})"),
+        ("variance", "local(u)", "local(u + {})"),
+        ("poisson", "z / 10", "z / {}"),
+        ("student", "y ~", "I(y + {}) ~"),
+    ],
+)
+def test_no_part_of_a_formula_runs_code(file, old, new, path, monkeypatch):
+    monkeypatch.chdir(path.parent)
+    new = new.format("float(np.save('ran', 1) or 1)")
+    path.write_bytes(rewritten(old, new, (FOLDER / f"{file}.lbr").read_bytes()))
+    with contextlib.suppress(lbr.LocalBayesError):
+        lbr.load(path).model.fit().summary()
     assert list(path.parent.iterdir()) == [path]
 
 
