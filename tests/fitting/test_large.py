@@ -136,9 +136,11 @@ DASK = pytest.mark.xdist_group("dask")
     [
         ("gaussian", "local(x)", {"weights": "u"}),
         ("gaussian", "local(x, u)", {}),
-        ("gaussian", "local(x, h=0.2) + start(poly(x, 2))", {}),
+        pytest.param(
+            "gaussian", "local(x, h=0.2) + start(poly(x, 2))", {}, marks=pytest.mark.exhaustive
+        ),
         ("poisson", "local(x)", {"exposure": "people"}),
-        ("binomial", "local(x)", {}),
+        pytest.param("binomial", "local(x)", {}, marks=pytest.mark.exhaustive),
         ("poisson", "local(x) + local(u) + g", {}),
     ],
 )

@@ -116,6 +116,7 @@ def test_a_scale_that_collapses_is_named(floor):
     assert len(said) == 1
 
 
+@pytest.mark.exhaustive
 def test_a_narrow_window_does_not_inherit_sigma_from_a_fit_that_missed_fast_waves():
     t = np.arange(1200.0)
     truth = 5 * np.sin(2 * np.pi * t / 16)

@@ -5,7 +5,6 @@ import pickle
 import re
 import subprocess
 import sys
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -42,40 +41,33 @@ def asks_for_rows(answer):
     return isinstance(answer, str) and "needs the rows" in answer
 
 
-@pytest.fixture(scope="module")
-def saved(tmp_path_factory):
-    """Each fit's own answers, and the folder with those that a fresh process got from its files."""
-    folder, wanted = tmp_path_factory.mktemp("saved"), {}
-    with warnings.catch_warnings(action="ignore"):
-        for name in KINDS:
-            res = fitted(name)
-            for data in (True,) if name in WINDOWED else (True, False):
-                res.save(folder / f"{name}-{data}.lbr", data=data)
-            wanted[name] = answers(res, QUESTIONS)
-    command = [sys.executable, "-W", "ignore", "-c", LOADER, folder]
+@pytest.mark.parametrize(
+    "names",
+    [
+        pytest.param(list(KINDS)[k::3], marks=[pytest.mark.exhaustive] * bool(k), id=f"third {k}")
+        for k in range(3)
+    ],
+)
+def test_a_fresh_process_gives_the_same_answers_or_asks_for_the_rows(names, tmp_path):
+    wanted = {}
+    for name in names:
+        own = answers(res := fitted(name), QUESTIONS)
+        for data in (True,) if name in WINDOWED else (True, False):
+            res.save(tmp_path / f"{name}-{data}.lbr", data=data)
+            wanted[name, data] = own
+    command = [sys.executable, "-W", "ignore", "-c", LOADER, tmp_path]
     subprocess.run(command, cwd=Path(__file__).parent.parent, check=True)
-    return wanted, lambda name: pickle.loads((folder / f"{name}.answers").read_bytes())
 
-
-@pytest.mark.xdist_group("saved")
-@pytest.mark.parametrize("name", KINDS)
-def test_a_fresh_process_gives_the_same_answers(saved, name):
-    wanted, found = saved[0][name], saved[1](f"{name}-True")
-    assert not isinstance(wanted["bands"], str)
-    for question, answer in wanted.items():
-        if not (name in PARTITIONED and question in WITH_ROWS and asks_for_rows(found[question])):
-            assert_same(found[question], answer)
-
-
-@pytest.mark.xdist_group("saved")
-@pytest.mark.parametrize("name", [name for name in KINDS if name not in WINDOWED])
-def test_without_its_rows_a_fit_gives_the_same_answers_or_asks_for_them(saved, name):
-    wanted, found = saved[0][name], saved[1](f"{name}-False")
-    assert asks_for_rows(found["residuals"])
-    assert len(found["plot"][0]) > 1 and found["plot"][1] == wanted["plot"][1]
-    for question in QUESTIONS.keys() - {"plot"}:
-        if not (question in WITH_ROWS and asks_for_rows(found[question])):
-            assert_same(found[question], wanted[question])
+    for (name, data), own in wanted.items():
+        print(name, data)  # which a failure then shows
+        found = pickle.loads((tmp_path / f"{name}-{data}.answers").read_bytes())
+        whole = data and name not in PARTITIONED
+        assert not isinstance(own["bands"], str) and asks_for_rows(found["residuals"]) != whole
+        for question in QUESTIONS:
+            if question == "plot" and not data:  # it lacks the points, and has the same words
+                assert len(found["plot"][0]) > 1 and found["plot"][1] == own["plot"][1]
+            elif whole or question in WITHOUT_ROWS or not asks_for_rows(found[question]):
+                assert_same(found[question], own[question])
 
 
 @pytest.mark.parametrize("file", STORED)
