@@ -180,3 +180,18 @@ def test_the_score_of_rows_left_out_is_that_of_dense_algebra():
     table = lbr.compare({"serial": res, "independent": lbr.fit("y ~ t", data)})
     assert table["loo"]["serial"] == pytest.approx(exact, abs=1e-4)
     assert table["loo_diff"]["independent"] < -10
+
+
+@pytest.mark.filterwarnings("ignore::localbayes.LocalBayesWarning")
+@pytest.mark.parametrize(
+    ("seed", "variance", "copies"),
+    [(5, "local", [1] * 8 + [2, 3]), (0, "~ local(x)", [0, 1, 1]), (1, "local", [0, 1, 1])],
+)
+def test_a_variance_of_its_own_does_not_make_independent_rows_seem_serial(seed, variance, copies):
+    """With repeated rows, or with gaps in the series."""
+    rng = np.random.default_rng(seed)
+    x, g = rng.uniform(size=120), rng.choice(list("abc"), 120)
+    data = pd.DataFrame({"x": x, "g": g, "t": range(120), "copies": rng.choice(copies, 120)})
+    data["y"] = np.sin(5 * x) + 0.3 * rng.normal(size=120)
+    res = lbr.fit("y ~ local(x) + ar(t, by=g)", data, freq_weights="copies", variance=variance)
+    assert abs(res.autocorrelation) < 0.5 and 0.05 < res.scale < 0.15
