@@ -75,7 +75,7 @@ def save(results: Results, path: Any, data: Any) -> None:
     formulas.needs.extend([_STRUCTURE] * callable(structure))
     with busy(results._progress):
         ranges = outline(intake)
-        write = Writer(SCHEMA, {}, rows=data)
+        write = Writer(SCHEMA, rows=data)
         document = {"written_by": __version__, "formulas": write(formulas)}
         document["rows"] = write(all_rows(intake) if data else ranges)
         write.give(_given(intake if data else intake.without_rows(), structure))

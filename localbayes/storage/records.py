@@ -113,14 +113,13 @@ def _key(value: Any) -> object:
 class Writer:
     """What is met a second time is written as a reference to the first."""
 
-    def __init__(self, schema: Schema, given: Mapping[str, Any], rows: bool) -> None:
-        """The `given` objects are those that a reader makes for itself, by name."""
+    def __init__(self, schema: Schema, rows: bool) -> None:
         self.schema, self.rows, self.arrays = schema, rows, dict[str, Array]()
         self._seen: dict[object, tuple[Any, dict[str, Any]]] = {}
         self._ids = 0
-        self.give(given)
 
     def give(self, given: Mapping[str, Any]) -> None:
+        """These are what a reader makes for itself, and are written by name."""
         self._seen |= {_key(own): (own, {"given": name}) for name, own in given.items()}
 
     def met(self, *kinds: type) -> list[Any]:
@@ -229,7 +228,7 @@ class Parser:
             if "same" in found
             else self.schema.records.get(found.get("is", ""))
         )
-        return record is not None and wanted in (record.name.replace(" ", "_"), record.group)
+        return record is not None and wanted in (record.name, record.group)
 
     def __call__(self, found: Any, written: str) -> Any:
         """As one of the types that are `written`."""
