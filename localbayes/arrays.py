@@ -132,6 +132,11 @@ def log_sum(logs: Array, axis: int = 0) -> Array:
     return np.log(np.exp(logs - top).sum(axis=axis)) + top.squeeze(axis)
 
 
+def finite_exp(values: Array) -> Array:
+    """The exponential, held where its square and that of its reciprocal are still finite."""
+    return np.exp(np.clip(values, -230, 230))
+
+
 def ramp(value: float, low: float, high: float) -> float:
     """0 up to `low`, 1 from `high`, linear between: a switch that makes no jump in the fit."""
     return float(np.clip((value - low) / (high - low), 0, 1))

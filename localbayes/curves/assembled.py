@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csc_array
 
-from ..arrays import Array, row_forms, scaled_root
+from ..arrays import Array, finite_exp, row_forms, scaled_root
 from ..records import Points
 from ..starts.derivatives import along
 from ..terms.smooth import Domain
@@ -118,7 +118,7 @@ class WithTerms(Forwarding):
 
     def jet(self, points: Points, axis: int = 0, order: int = 0) -> Jet:
         own, other = (curve.jet(points, axis, order) for curve in (self.inner, self.terms))
-        count = own.one_count * np.exp(np.clip(other.mean[:, 0], -230, 230))
+        count = own.one_count * finite_exp(other.mean[:, 0])
         return own._replace(mean=own.mean + other.mean, cov=own.cov + other.cov, one_count=count)
 
     def paths(

@@ -8,11 +8,13 @@ own direction, with the true likelihood in place of its approximation.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from ..arrays import Array, chunks
 from ..families.base import Family
+from ..families.predictive import halved
 from ..records import Rows
 
 UNSURE = 0.5  # a standard error on the link scale, below which the approximation holds
@@ -42,17 +44,17 @@ class Walls:
         y = np.clip(self.family.link.inverse(eta), *np.add(self.family.bounds, [1e-300, -1e-16]))
         score, weight = self.family.derivatives(y, self.mass, eta)
         now = self.family.loss(y, eta)
+
+        def dear(moves: Array, size: Array) -> Array:
+            step = size[:, None] * moves
+            true = self.mass * (self.family.loss(y, eta + step) - now)
+            excess = np.maximum(true + step * (2 * score - weight * step), 0).sum(axis=1)
+            return size**2 + excess / self.scale > normal**2
+
         for part in chunks(len(directions), 4 * len(eta)) if len(eta) else ():
             for side, sign in enumerate((-1, 1)):
-                moves = sign * directions[part] @ self.loadings.T
-                low, high = np.zeros(len(moves)), np.full(len(moves), normal)
-                for _ in range(_HALVINGS):
-                    step = (middle := (low + high) / 2)[:, None] * moves
-                    true = self.mass * (self.family.loss(y, eta + step) - now)
-                    excess = np.maximum(true + step * (2 * score - weight * step), 0).sum(axis=1)
-                    dear = middle**2 + excess / self.scale > normal**2
-                    low, high = np.where(dear, low, middle), np.where(dear, middle, high)
-                result[part, side] = high
+                moves, whole = sign * directions[part] @ self.loadings.T, result[part, side]
+                result[part, side] = halved(partial(dear, moves), whole, 0 * whole, _HALVINGS)
         return result
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import expit, logit
 
-from ..arrays import Array
+from ..arrays import Array, finite_exp
 
 WEAK_PRECISION = 0.02  # of a prior on the link scale; keeps coefficients finite under separation
 
@@ -34,7 +34,7 @@ class Log(Identity):
         return np.log(mean)
 
     def inverse(self, eta: Array) -> Array:
-        return np.exp(np.clip(eta, -230, 230))  # so that squares stay finite
+        return finite_exp(eta)
 
     def derivatives(self, eta: Array) -> list[Array]:
         return [self.inverse(eta)] * 4

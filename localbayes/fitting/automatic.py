@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, evenly, generalised_inverse
+from ..arrays import Array, evenly, finite_exp, generalised_inverse
 from ..batches import Batch
 from ..curves.assembled import Embedding, GlobalTerms, Mapped
 from ..curves.base import Curve
@@ -63,7 +63,7 @@ class Dispersion:
             return np.ones(len(points))
         if self.follows and points.terms is None:
             curve = curve.only({term.label for term in curve.posterior.terms} - {FOLLOWED}, True)
-        return np.exp(np.clip(curve.mean(points.for_predictor(1)), -230, 230)) / self.mean
+        return finite_exp(curve.mean(points.for_predictor(1))) / self.mean
 
     def weight(self, points: Points) -> Array:
         return 1 / self(points)

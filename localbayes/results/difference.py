@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, finite_exp
 from .posterior import Marginal, TargetPosterior, symmetric
 
 
@@ -27,8 +27,8 @@ class Difference:
         found = symmetric(first - second, variance, a.curve.degrees)
         if not self.ratio:
             return found
-        mean = _exp(found.mean)
-        return Marginal(mean, mean * found.sd, lambda share: _exp(found.at(share)))
+        mean = finite_exp(found.mean)
+        return Marginal(mean, mean * found.sd, lambda share: finite_exp(found.at(share)))
 
     def _apart(self, size: int, seed: int) -> Array:
         a, b = (
@@ -47,8 +47,4 @@ class Difference:
         """On the link scale, or as a ratio."""
         mean = self.first.jet.mean[:, 0] - self.second.jet.mean[:, 0]
         draws = mean + self._apart(size, int(rng.integers(2**62)))
-        return _exp(draws) if self.ratio else draws
-
-
-def _exp(values: Array) -> Array:
-    return np.exp(np.clip(values, -230, 230))
+        return finite_exp(draws) if self.ratio else draws

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import gammaincinv, ndtr, ndtri
 
-from ..arrays import Array, apply, chunks
+from ..arrays import Array, apply, chunks, finite_exp
 from ..curves.base import Curve, Jet
 from ..curves.monotone import Monotone
 from ..curves.walls import UNSURE
@@ -205,7 +205,7 @@ class TargetPosterior:
         shape = 1 / np.maximum(self.jet.cov[:, 0, 0], 1e-30)
         none = shape < _NO_EVENTS
         mean, mirrored = link.inverse(eta), (eta > 0) & none & (link.name == "logit")
-        one = self.jet.one_count * np.exp(np.clip(eta - self._curve.mean[:, 0], -230, 230))
+        one = self.jet.one_count * finite_exp(eta - self._curve.mean[:, 0])
 
         def at(share: Array | float) -> Array:
             usual = gammaincinv(np.maximum(shape, _NO_EVENTS), share) / shape * mean

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Array
+from ...arrays import Array, finite_exp
 from ...records import Rows
 from ..base import Family, Likelihood, Visit
 from ..pearson import Pearson
@@ -88,7 +88,7 @@ class MultiFamily(Family):
 
     def typical(self, eta: Array, count: Array) -> Array:
         """For each predictor but the first, the log of its exponential's mean over the rows."""
-        return np.log(np.exp(np.clip(eta, -230, 230)) @ count / count.sum())
+        return np.log(finite_exp(eta) @ count / count.sum())
 
     def needs(self, role: Role, y: Array) -> dict[str, Array]:
         """The kinds of row that a level must have, for a finite effect on one predictor."""
@@ -177,7 +177,7 @@ class MultiLikelihood(Likelihood):
 
     def _over(self, eta: Array) -> tuple[Array, Array]:
         """Half of the floor over the dispersion; and of that plus the scatter inside a site."""
-        rows, half = self.rows, np.exp(-np.clip(eta, -230, 230)) / 2
+        rows, half = self.rows, finite_exp(-eta) / 2
         floor = self.floor * half
         return floor, floor if rows.scatter is None else floor + rows.scatter / rows.count * half
 
@@ -232,7 +232,7 @@ class MultiLikelihood(Likelihood):
         if (k := self.family.find("variance")) is None:
             return self
         rows, found = self.rows, self.slopes(eta)
-        mean = np.average(np.exp(np.clip(eta[k], -230, 230)), weights=rows.count)
+        mean = np.average(finite_exp(eta[k]), weights=rows.count)
         new = replace(self, floor=max(_LEAST[0] * float(mean), self.lowest))
         if self.classical:
             return new

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.special import digamma, expit, zeta
 
-from ...arrays import Array
+from ...arrays import Array, finite_exp
 from ...records import Rows
 from ..base import Family, Fault
 from ..beta import Beta, shapes_of
@@ -23,10 +23,6 @@ from .base import MEAN, VARIANCE, Derivatives, MultiFamily, Role
 
 _TAILS = 10.0  # the degrees of freedom round which the prior of Student's lies
 _TABLE = np.linspace(-8, 8, 65)  # of the log mean and the log size of a negative binomial
-
-
-def _exp(values: Array) -> Array:
-    return np.exp(np.clip(values, -230, 230))
 
 
 class Dispersed(MultiFamily):
@@ -48,7 +44,7 @@ class Dispersed(MultiFamily):
 
     def given(self, eta: Any) -> tuple[Family, Any]:
         """The base family and its scale, at the other predictors."""
-        return self.base, _exp(eta[1])
+        return self.base, finite_exp(eta[1])
 
     def log_zero(self, weight: Array, eta: Array) -> Array:
         """The log probability of a zero, with all its digits where that is nearly certain."""
@@ -96,7 +92,7 @@ class DispersedGaussian(Dispersed):
     orthogonal, least = True, 0.0
 
     def slopes(self, y: Array, weight: Array, eta: Array) -> Derivatives:
-        precision, errors = weight * _exp(-eta[1]), y - eta[0]
+        precision, errors = weight * finite_exp(-eta[1]), y - eta[0]
         score = np.array([precision * errors, (precision * errors**2 - 1) / 2])
         return Derivatives(score, {(0, 0): precision, (1, 1): np.full(len(y), 0.5)})
 
@@ -108,14 +104,14 @@ class DispersedStudent(Dispersed):
     orthogonal, least = True, 0.0
 
     def given(self, eta: Any) -> tuple[Family, Any]:
-        scale: Any = _exp(eta[1])
+        scale: Any = finite_exp(eta[1])
         return Student(np.exp(np.clip(eta[2], -5, 15)), scale), scale
 
     def guesses(self, rows: Rows, main: Array) -> list[float]:
         return [*super().guesses(rows, main), float(np.log(_TAILS))]
 
     def slopes(self, y: Array, weight: Array, eta: Array) -> Derivatives:
-        precision, errors = weight * _exp(-eta[1]), y - eta[0]
+        precision, errors = weight * finite_exp(-eta[1]), y - eta[0]
         v, squares = np.exp(np.clip(eta[2, 0], -5, 15)), precision * errors**2
         kept, ones = (v + 1) / (v + squares), np.ones(len(y))
         tails = digamma((v + 1) / 2) - digamma(v / 2) - np.log1p(squares / v)
@@ -131,8 +127,8 @@ class DispersedStudent(Dispersed):
 
     def moments(self, weight: Array, eta: Array) -> tuple[Array, Array]:
         """With 2 degrees of freedom or fewer, the variance is infinite."""
-        share = 1 - 2 * _exp(-eta[2])
-        return eta[0], np.where(share > 0, _exp(eta[1]) / weight / np.maximum(share, 1e-9), np.inf)
+        share, scale = 1 - 2 * finite_exp(-eta[2]), finite_exp(eta[1]) / weight
+        return eta[0], np.where(share > 0, scale / np.maximum(share, 1e-9), np.inf)
 
 
 class DispersedGamma(Dispersed):
@@ -141,7 +137,7 @@ class DispersedGamma(Dispersed):
     orthogonal = True
 
     def slopes(self, y: Array, weight: Array, eta: Array) -> Derivatives:
-        shape, ratio = weight * _exp(-eta[1]), y / self._mean(eta)
+        shape, ratio = weight * finite_exp(-eta[1]), y / self._mean(eta)
         large = np.minimum(shape, 1e6)  # beyond which these have reached their limits
         expected, told = (
             large * (np.log(large) - digamma(large)),
@@ -155,7 +151,7 @@ class DispersedBeta(Dispersed):
     """The dispersion is one over the precision."""
 
     def given(self, eta: Any) -> tuple[Family, Any]:
-        precision: Any = _exp(-eta[1])
+        precision: Any = finite_exp(-eta[1])
         return Beta(precision), 1.0
 
     def guesses(self, rows: Rows, main: Array) -> list[float]:
@@ -163,7 +159,7 @@ class DispersedBeta(Dispersed):
         return [float(np.log(share / (1 - share)))]
 
     def slopes(self, y: Array, weight: Array, eta: Array) -> Derivatives:
-        total = weight * _exp(-eta[1])
+        total = weight * finite_exp(-eta[1])
         a, b = shapes_of(eta[0], total)
         first, second = np.log(y) - digamma(a), np.log1p(-y) - digamma(b)
         slope, bends = a * b / total, (zeta(2, a), zeta(2, b))
@@ -177,7 +173,7 @@ class DispersedBeta(Dispersed):
         return Derivatives(np.array(score), blocks)
 
     def moments(self, weight: Array, eta: Array) -> tuple[Array, Array]:
-        return self._mean(eta), self.link.slope(eta[0]) / (1 + weight * _exp(-eta[1]))
+        return self._mean(eta), self.link.slope(eta[0]) / (1 + weight * finite_exp(-eta[1]))
 
 
 @cache
@@ -200,7 +196,7 @@ class DispersedCounts(Dispersed):
     discrete, relative, least = True, False, 1e-10
 
     def given(self, eta: Any) -> tuple[Family, Any]:
-        theta: Any = _exp(-eta[1])
+        theta: Any = finite_exp(-eta[1])
         return NegativeBinomial(theta), 1.0
 
     def guesses(self, rows: Rows, main: Array) -> list[float]:
@@ -209,7 +205,7 @@ class DispersedCounts(Dispersed):
         return [float(np.log(np.clip(excess / np.sum(rows.count * mean**2), 0.05, 5)))]
 
     def log_zero(self, weight: Array, eta: Array) -> Array:
-        return -weight * _exp(-eta[1]) * np.log1p(self._mean(eta) * _exp(eta[1]))
+        return -weight * finite_exp(-eta[1]) * np.log1p(self._mean(eta) * finite_exp(eta[1]))
 
     def loosening(self, eta: Array) -> Array:
         return expit(eta[0] + eta[1])
@@ -217,7 +213,7 @@ class DispersedCounts(Dispersed):
     def slopes(self, y: Array, weight: Array, eta: Array) -> Derivatives:
         from scipy.ndimage import map_coordinates  # slow to import
 
-        mean, size, share = self._mean(eta), weight * _exp(-eta[1]), self.loosening(eta)
+        mean, size, share = self._mean(eta), weight * finite_exp(-eta[1]), self.loosening(eta)
         pull = weight * (y - mean) * expit(-eta[0] - eta[1])
         rise = digamma(weight * y + size) - digamma(size) - np.logaddexp(0, eta[0] + eta[1])
         places = (np.log([weight * mean, size]) - _TABLE[0]) / (_TABLE[1] - _TABLE[0])
